@@ -1,0 +1,35 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALLED := .venv/.installed
+RUN_DIR ?= outputs/run-$(shell date +%Y%m%d-%H%M%S)
+RUN_DIR := $(RUN_DIR)
+
+.PHONY: install run test lint models
+
+install: $(INSTALLED)
+
+$(INSTALLED): pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	touch $@
+
+# Train the default network, then compare it with the baselines.
+run: install
+	$(BIN)/python train.py run_dir='$(RUN_DIR)'
+	$(BIN)/python evaluate.py run_dir='$(RUN_DIR)' checkpoint='$(RUN_DIR)/checkpoints/best.ckpt'
+
+test: install
+	$(BIN)/python -m pytest
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Train the shipped models again. `make -j2 models` runs one on each of two cores.
+MODELS := coherent-default coherent-deep coherent-estimated noncoherent-default noncoherent-deep
+models: $(MODELS:%=model-%)
+
+model-%: install
+	OMP_NUM_THREADS=1 $(BIN)/python train.py experiment=$* run_dir='$(RUN_DIR)/$*'
+	cp '$(RUN_DIR)/$*/checkpoints/best.ckpt' unfolded_ucf/models/$*.ckpt
