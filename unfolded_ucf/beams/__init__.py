@@ -1,0 +1,1 @@
+"""The DFT beamspace and the choice of beams."""
