@@ -1,0 +1,1 @@
+"""Signal models, baselines, the WSMSE solver and the unfolded networks."""

@@ -1,0 +1,152 @@
+"""The unfolded network: a start and a stack of layers."""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from unfolded_ucf import limits
+from unfolded_ucf.errors import InputError
+from unfolded_ucf.precoding.layer import LAYERS, Layer, LayerSpec, Start
+from unfolded_ucf.precoding.links import Links, find_slots, gather_links, measure, scatter_links
+from unfolded_ucf.precoding.problem import Problem
+from unfolded_ucf.precoding.rates import rate
+from unfolded_ucf.precoding.wsmse import CORRECTIONS
+from unfolded_ucf.settings import PLUGIN_HINT, among, within
+
+PARAMETER_KINDS = ("beta", "steps")
+
+
+@dataclass(frozen=True, kw_only=True)
+class NetworkSpec(LayerSpec):
+    """A network's architecture. docs/network.md explains each key."""
+
+    layer: str = among("wsmse", LAYERS, PLUGIN_HINT)
+    layers: int = within(5, 1, limits.LAYERS)
+    tied: bool = False
+    learn: tuple[str, ...] = among(PARAMETER_KINDS, PARAMETER_KINDS)
+    corrections: tuple[str, ...] = among((), CORRECTIONS)
+
+    def check(self) -> None:
+        if self.layer == "paper" and (self.link_mlp or self.user_mlp):
+            raise InputError("the paper's layer has no MLPs: use model=paper, and leave them off")
+        if self.layer != "paper" and self.corrections:
+            raise InputError("model.corrections belongs to model=paper: other layers have all four")
+
+
+class Runner:
+    """Calls a network's stages. This one is eager, and `compiled.Compiler` is not."""
+
+    least = 1
+    """Drops and slots are padded to this many."""
+    broken = False
+    """Whether compiling was tried and failed."""
+
+    def __call__(self, stage: Callable[..., Any], *arguments: Any) -> Any:
+        return stage(*arguments)
+
+
+class Network(nn.Module):
+    """What training and evaluation need of a network. Calling it maps a `Problem` to z."""
+
+    def __init__(self, spec: NetworkSpec, signal: str) -> None:
+        super().__init__()
+        self.spec, self.signal, self.run = spec, signal, Runner()
+
+    def forward(self, problem: Problem, depth: int | None = None) -> Tensor:
+        """z [drop, AP, user, chain] after all layers, or after the first `depth`."""
+        raise NotImplementedError
+
+    def rates_by_layer(self, known: Problem, true: Problem) -> Iterator[Tensor]:
+        """Rates [drop, user] on the true channels, at the start and after each layer."""
+        raise NotImplementedError
+
+    def learned(self) -> dict[str, dict[int, float]]:
+        """Each β and step parameter by name, then by layer; 0 is the start."""
+        values: dict[str, dict[int, float]] = {}
+        for number, stage in self.stages().items():
+            for name, value in stage.learned().items():
+                values.setdefault(name, {})[number] = value
+        return values
+
+    def stages(self) -> dict[int, Any]:
+        """The modules that have parameters, by layer number. Tied layers are one module."""
+        raise NotImplementedError
+
+    def freeze_unlearned(self) -> None:
+        """Leave gradients on only for the MLPs, and the kinds of parameter in `spec.learn`."""
+        kinds = {"log_beta": "beta", "log_momentum": "beta", "steps": "steps"}
+        for name, parameter in self.named_parameters():
+            kind = kinds.get(name.rpartition(".")[2])
+            parameter.requires_grad_(kind is None or kind in self.spec.learn)
+
+
+class LinkNetwork(Network):
+    """The default network, whose layers work on `Links`."""
+
+    def __init__(self, spec: NetworkSpec, signal: str, source: torch.Generator) -> None:
+        super().__init__(spec, signal)
+        layer: type[Layer] = LAYERS[spec.layer]
+        self.start = Start(spec, source)
+        count = 1 if spec.tied else spec.layers
+        self.layers = nn.ModuleList(layer(spec, signal == "coherent", source) for _ in range(count))
+
+    def stages(self) -> dict[int, Any]:
+        layers = {n + 1: self.layers[n % len(self.layers)] for n in range(self.spec.layers)}
+        return {0: self.start, **layers}
+
+    def forward(self, problem: Problem, depth: int | None = None) -> Tensor:
+        slots = max(self.run.least, _count_slots(problem))
+        count, _, users, chains = problem.h.shape
+        # Pieces whose links stay in the processor's cache.
+        size = limits.drops_per_chunk(8 * slots * users**2 * chains)
+        whole = (_real(problem.h), problem.serving.contiguous(), problem.weights.contiguous())
+        pieces = []
+        for first in range(0, count, size):
+            h, serving, weights = (x[first : first + size] for x in whole)
+            if (wanted := len(h)) < min(self.run.least, size):
+                h, serving, weights = (torch.cat([x, x]) for x in (h, serving, weights))
+            pieces.append(self.precode(h, serving, weights, slots, depth)[:wanted])
+        return torch.view_as_complex(pieces[0] if len(pieces) == 1 else torch.cat(pieces))
+
+    def precode(
+        self, h: Tensor, serving: Tensor, weights: Tensor, slots: int, depth: int | None = None
+    ) -> Tensor:
+        """`forward` in real arithmetic, for clusters of up to `slots` APs; this is what exports.
+
+        h and the result are [drop, AP, user, chain, 2].
+        """
+        ap = find_slots(serving, slots)
+        links = self.run(gather_links, h, ap, weights)
+        return scatter_links(deque(self._iterates(links, depth), 1)[0], ap, h.shape[1])
+
+    def rates_by_layer(self, known: Problem, true: Problem) -> Iterator[Tensor]:
+        ap = find_slots(known.serving, max(self.run.least, _count_slots(known)))
+        links = self.run(gather_links, _real(known.h), ap, known.weights)
+        actual = links if true.h is known.h else gather_links(_real(true.h), ap, true.weights)
+        for z in self._iterates(links):
+            yield rate(*measure(actual, z, known.coherent)[1:])
+
+    def _iterates(self, links: Links, depth: int | None = None) -> Iterator[Tensor]:
+        start, *layers = self.stages().values()
+        state = self.run(start, links)
+        yield state.z
+        for layer in layers[:depth]:
+            state = self.run(layer, links, state)
+            yield state.z
+
+
+def _real(h: Tensor) -> Tensor:
+    return torch.view_as_real(h.resolve_conj().contiguous())
+
+
+def _count_slots(problem: Problem) -> int:
+    _, _, users, chains = problem.h.shape
+    slots = max(1, int(problem.serving.sum(1).max()))
+    entries = slots * users**2 * max(chains, slots)
+    fix = "use fewer users or smaller clusters"
+    limits.check_drop(entries, "cluster size × users² × max(chains, cluster size)", fix)
+    return slots
