@@ -1,0 +1,1 @@
+"""Hydra configs. A wheel ships this folder as `unfolded_ucf/conf`."""

@@ -1,0 +1,10 @@
+# @package _global_
+defaults:
+  - override /mix: wide
+
+signal: coherent
+trainer:
+  max_steps: 8000
+  validate_every: 500
+optimizer:
+  lr: 0.02

@@ -1,0 +1,12 @@
+# @package _global_
+# Cost from selected beams to precoders, as the network grows.
+drops: 32
+study:
+  vary:
+    scenario:
+      antennas: [16, 32, 64]
+      users: [4, 8, 16, 32]
+      aps: [16, 32, 64, 128]
+  y: [multiplications, scalars, ms_per_drop]
+  log_x: true
+  schemes: {mrt: mrt, zf: zf, rzf: rzf, central_zf: central_zf, paper: paper, wsmse: wsmse, wmmse: wmmse, unfolded: unfolded}

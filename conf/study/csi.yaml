@@ -1,0 +1,14 @@
+# @package _global_
+# Beams and precoders from LMMSE estimates, rates on the true channels.
+drops: 128
+study:
+  vary:
+    pilots:
+      power_w: [0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1]
+  log_x: true
+  schemes:
+    mrt: mrt
+    rzf: rzf
+    wmmse: wmmse
+    unfolded: unfolded
+    estimated: {label: "unfolded, for estimates", method: unfolded, checkpoint: estimated}

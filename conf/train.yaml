@@ -1,0 +1,8 @@
+# Every key and its default comes from the schema, unfolded_ucf/training/config.py.
+# `python train.py --cfg job` prints them all.
+defaults:
+  - train_defaults
+  - model: default
+  - mix: default
+  - _self_
+  - experiment: null

@@ -1,0 +1,35 @@
+"""Deep-unfolded precoding for user-centric cell-free mmWave MIMO. See docs/api.md.
+
+These names are the public interface, and stay working in later releases. Submodules may change.
+"""
+
+from unfolded_ucf.api import (
+    Precoding,
+    compute_rates,
+    draw_channels,
+    export_model,
+    load_model,
+    load_results,
+    precode,
+    select_beams,
+)
+from unfolded_ucf.errors import InputError, InputWarning
+from unfolded_ucf.plugins import register
+from unfolded_ucf.precoding.layer import Layer
+from unfolded_ucf.precoding.problem import Problem
+
+__all__ = [
+    "InputError",
+    "InputWarning",
+    "Layer",
+    "Precoding",
+    "Problem",
+    "compute_rates",
+    "draw_channels",
+    "export_model",
+    "load_model",
+    "load_results",
+    "precode",
+    "register",
+    "select_beams",
+]

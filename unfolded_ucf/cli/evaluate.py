@@ -1,0 +1,64 @@
+"""`python evaluate.py`, and `ucf-evaluate`."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from hydra.core.hydra_config import HydraConfig
+
+from unfolded_ucf.cli.folders import claim, save_config
+from unfolded_ucf.cli.launch import launch
+from unfolded_ucf.errors import InputError
+from unfolded_ucf.evaluation.config import Evaluation, Study
+from unfolded_ucf.terminal import say
+
+
+def main() -> None:
+    """Evaluate, as the command line says."""
+    launch("evaluate", Evaluation(study=Study()).plain(), evaluate)
+
+
+def evaluate(values: dict[str, Any]) -> None:
+    """One comparison or study, from its composed config."""
+    config = Evaluation.build(values | {"study": _study(values.get("study"))})
+
+    # matplotlib is slow to import, and a mistake should not wait for it
+    from unfolded_ucf.evaluation.benchmark import Benchmark
+    from unfolded_ucf.evaluation.comparison import Comparison
+    from unfolded_ucf.evaluation.studies import Sweep, load_study, show
+
+    if config.replot is not None:
+        sheet = Path(config.replot).expanduser()
+        study = load_study(sheet)
+        folder = (
+            sheet.parent if config.run_dir is None else claim("plot", config, [f"{study.name}.p??"])
+        )
+        show(sheet, study, folder)
+    elif config.study is None:
+        comparison = Comparison(config)
+        folder = claim("evaluate", config, comparison.outputs)
+        save_config(folder / "evaluation.yaml", config.plain())
+        comparison.run(folder)
+    else:
+        engine = Benchmark(config) if config.study.kind == "speed" else Sweep(config)
+        folder = claim(config.study.name, config, ())
+        if not (isinstance(engine, Sweep) and engine.continues(folder)):
+            claim(
+                config.study.name,
+                replace(config, run_dir=str(folder)),
+                [f"{config.study.name}.csv"],
+            )
+        engine.run(folder)
+    say(f"Results are in {folder}")
+
+
+def _study(values: Any) -> dict[str, Any] | None:
+    """The study's keys, named after its file; None if no study was asked for."""
+    chosen = HydraConfig.get().runtime.choices.get("study")
+    if values is None or values == Study().plain():
+        if chosen:
+            raise InputError(f"study={chosen} sets nothing: give it `vary` and `schemes`")
+        return None
+    if chosen and isinstance(values, dict) and values.get("name") == Study.name:
+        return values | {"name": Path(chosen).name.removesuffix(".yaml")}
+    return values

@@ -1,0 +1,75 @@
+"""Run folders. A run never writes over another's files unless it is told to."""
+
+import os
+import tempfile
+import time
+from collections.abc import Iterable
+from itertools import count
+from pathlib import Path
+
+import yaml
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+
+from unfolded_ucf.errors import InputError
+from unfolded_ucf.job import Job
+from unfolded_ucf.storage import replacing, writing
+
+
+def in_sweep() -> bool:
+    """Whether this job is one of a `--multirun`."""
+    return HydraConfig.get().mode == RunMode.MULTIRUN
+
+
+def sweep_overrides(name: str, overrides: list[str]) -> list[str]:
+    """Make `run_dir` the sweep's folder. Each job then gets a numbered folder in it."""
+    given = [o.partition("=")[2].strip("'\"") for o in overrides if o.startswith("run_dir=")]
+    folder = given[-1] if given else f"outputs/{name}-sweep-{_now()}-{os.getpid()}"
+    if "${" in folder or "," in folder:
+        raise InputError(
+            "with --multirun, run_dir is the sweep's: name the jobs' with hydra.sweep.subdir"
+        )
+    return [f"hydra.sweep.dir='{Path(folder).expanduser()}'"]
+
+
+def claim(name: str, config: Job, outputs: Iterable[str]) -> Path:
+    """The run's folder, made and known to be writable. `outputs` are globs of its files."""
+    if in_sweep():
+        folder = Path(HydraConfig.get().runtime.output_dir)
+    elif config.run_dir is None:
+        return _fresh(name)
+    else:
+        folder = Path(config.run_dir).expanduser()
+    there = [path for pattern in outputs for path in sorted(folder.glob(pattern))]
+    if there and not config.overwrite:
+        raise InputError(
+            f"{there[0]} is from an earlier run: choose another run_dir, or set overwrite=true"
+        )
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    return folder
+
+
+def save_config(path: Path, values: dict[str, object]) -> None:
+    """The resolved config, which `--config-dir` and `--config-name` can run again."""
+    portable = values | {"run_dir": None, "overwrite": False}
+    with replacing(path) as file:
+        file.write(yaml.safe_dump(portable, sort_keys=False, allow_unicode=True).encode())
+
+
+def _fresh(name: str) -> Path:
+    folder = stem = Path("outputs") / f"{name}-{_now()}"
+    with writing(stem):
+        stem.parent.mkdir(exist_ok=True)
+        for attempt in count(2):
+            try:
+                folder.mkdir()
+                break
+            except FileExistsError:
+                folder = Path(f"{stem}-{attempt}")
+    return folder
+
+
+def _now() -> str:
+    return time.strftime("%Y%m%d-%H%M%S")

@@ -1,0 +1,1 @@
+"""Comparing methods: scores, studies, tables, plots and the benchmark."""

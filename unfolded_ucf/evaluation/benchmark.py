@@ -1,0 +1,223 @@
+"""`study=speed`: warm, interleaved times of every method, and the ratio at equal rate."""
+
+import copy
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from unfolded_ucf.channels.drops import Drops
+from unfolded_ucf.errors import InputError
+from unfolded_ucf.evaluation import plots, tables
+from unfolded_ucf.evaluation.config import Evaluation
+from unfolded_ucf.evaluation.counting import count_multiplications
+from unfolded_ucf.evaluation.memory import peak_megabytes
+from unfolded_ucf.evaluation.results import environment, save_json
+from unfolded_ucf.evaluation.scoring import timed
+from unfolded_ucf.evaluation.setup import Setup
+from unfolded_ucf.evaluation.sheets import save_rows
+from unfolded_ucf.precoding.compiled import use_compiler
+from unfolded_ucf.precoding.exported import exported_precoder
+from unfolded_ucf.precoding.methods import Method, NetworkMethod, Precoder, SolverMethod
+from unfolded_ucf.precoding.rates import user_rates
+from unfolded_ucf.terminal import progress_bar, say
+
+EQUAL_RATE = "wmmse at equal rate"
+MOST_ITERATIONS = 1000
+SINGLE_DROPS = 4
+SGEMM_SIZE = 768
+
+
+@dataclass
+class Case:
+    """One thing to time. `work` handles `drops` drops, `batch` at a time."""
+
+    method: str
+    mode: str
+    stage: str
+    batch: int
+    drops: int
+    work: Callable[[], object]
+    sum_rate: float | None = None
+    compile_s: float | None = None
+
+
+class Benchmark:
+    """Building one checks its input and writes nothing; `run` does the work."""
+
+    def __init__(self, config: Evaluation) -> None:
+        assert config.study is not None
+        self.config, self.study = config, config.study
+        if self.study.vary or self.study.schemes:
+            raise InputError("study=speed takes no vary or schemes: choose with methods=[...]")
+        names = (*config.method_names, "wmmse", "unfolded")
+        self.setup = Setup(replace(config, methods=names, compile=False))
+        self.setup.announce()
+
+    @torch.no_grad()
+    def run(self, folder: Path) -> list[dict[str, Any]]:
+        """Time one chunk of drops, on one thread and on two, then save, print and plot."""
+        setup, threads_before = self.setup, torch.get_num_threads()
+        self.drops = next(setup.chunks())
+        self.posed = setup.pose(self.drops)
+        unfolded = setup.methods["unfolded"]
+        matched, reached = self._wmmse_at(self._sum_rate(unfolded))
+        rows: list[dict[str, Any]] = []
+        sgemm = {}
+        try:
+            for threads in (1, 2):
+                torch.set_num_threads(threads)  # compiled code is made for one count
+                cases = list(self._cases(setup.methods | {EQUAL_RATE: matched}, threads))
+                measured, sgemm[str(threads)] = self._time(cases, threads)
+                rows += measured
+                save_rows(folder / f"{self.study.name}.csv", rows)
+        finally:
+            torch.set_num_threads(threads_before)
+        flops = 2 * count_multiplications(partial(unfolded, self.posed.known)) / len(self.drops.h)
+        headline = self._headline(rows, sgemm["1"], flops)
+        headline |= {"iterations": matched.depth, "rate_reached": reached, "sgemm_gflops": sgemm}
+        record = {"headline": headline, "config": self.config.plain(), **environment()}
+        save_json(folder / f"{self.study.name}.json", "study", record)
+        tables.print_speed(rows, headline)
+        plots.plot_speed(rows, folder / self.study.name)
+        return rows
+
+    def _sum_rate(self, precoder: Precoder, one_by_one: bool = False) -> float:
+        known = self.posed.known
+        parts = (
+            [known.take(slice(n, n + 1)) for n in range(len(known.h))] if one_by_one else [known]
+        )
+        return self._mean(user_rates(self.posed.true, torch.cat([precoder(p) for p in parts])))
+
+    def _mean(self, rates: torch.Tensor) -> float:
+        return float((rates * self.posed.true.weights).sum(-1).mean())
+
+    def _wmmse_at(self, target: float) -> tuple[Method, bool]:
+        """WMMSE with the fewest iterations that reach the target, and whether any number did."""
+        say(f"Running wmmse until it reaches the network's {target:.2f} bit/s/Hz")
+        method = SolverMethod(solver=self.config.wmmse, depth=MOST_ITERATIONS)
+        for count, rates in enumerate(method.trace(self.posed.known, self.posed.true)):
+            if self._mean(rates) >= target:
+                return replace(method, depth=count), True
+        return method, False
+
+    def _cases(self, methods: dict[str, Method], threads: int) -> Iterator[Case]:
+        setup, known, count = self.setup, self.posed.known, len(self.drops.h)
+        some = [slice(n, n + 1) for n in islice(range(count), SINGLE_DROPS)]
+        ways = {
+            count: ([self.drops], [known]),
+            1: ([self.drops.take(n) for n in some], [known.take(n) for n in some]),
+        }
+        for batch, (drops, _) in ways.items():
+            yield Case(
+                "",
+                "eager",
+                "selection",
+                batch,
+                batch * len(drops),
+                partial(_each, setup.pose, drops),
+            )
+        for name, mode, precoder, compile_s in self._precoders(methods, threads):
+            sum_rate = self._sum_rate(precoder, one_by_one=mode == "exported")
+            for batch, (drops, problems) in ways.items():
+                if mode == "exported" and batch > 1:
+                    continue
+                case = partial(
+                    Case,
+                    name,
+                    mode,
+                    batch=batch,
+                    drops=batch * len(drops),
+                    sum_rate=sum_rate,
+                    compile_s=compile_s,
+                )
+                yield case(stage="precoding", work=partial(_each, precoder, problems))
+                if name == "unfolded":
+                    yield case(
+                        stage="both", work=partial(_each, partial(self._both, precoder), drops)
+                    )
+
+    def _both(self, precoder: Precoder, drops: Drops) -> torch.Tensor:
+        return precoder(self.setup.pose(drops).known)
+
+    def _precoders(
+        self, methods: dict[str, Method], threads: int
+    ) -> Iterator[tuple[str, str, Precoder, float | None]]:
+        for name, method in methods.items():
+            # The equal-rate run is the slowest by far, and only the headline needs it.
+            if name != EQUAL_RATE or threads == 1:
+                yield name, "eager", method, None
+        unfolded = methods["unfolded"]
+        assert isinstance(unfolded, NetworkMethod)
+        network, start = copy.deepcopy(unfolded.network), time.perf_counter()
+        if self.config.compile is not False and use_compiler(network, say):
+            compiled = replace(unfolded, network=network)
+            compiled(self.posed.known)
+            if not network.run.broken:
+                yield "unfolded", "compiled", compiled, time.perf_counter() - start
+        if self.study.export and threads == 1:
+            say("Exporting the network: a few minutes, once")
+            slots, start = max(1, int(self.posed.known.serving.sum(1).max())), time.perf_counter()
+            scenario = replace(
+                self.setup.scenario,
+                rf_chains=self.posed.known.h.shape[-1],
+                cluster=None,
+                cluster_size=slots,
+            )
+            yield (
+                "unfolded",
+                "exported",
+                exported_precoder(network, scenario),
+                time.perf_counter() - start,
+            )
+
+    def _time(self, cases: list[Case], threads: int) -> tuple[list[dict[str, Any]], float]:
+        """Round by round, so that a slow spell of the machine hits every case alike."""
+        device = self.setup.device
+        matrix = torch.ones(SGEMM_SIZE, SGEMM_SIZE, device=device)
+        works = [case.work for case in cases] + [partial(torch.mm, matrix, matrix)]
+        with progress_bar() as progress:
+            task = progress.add_task(f"{threads} thread(s)", total=self.study.rounds + 1)
+            peaks = [peak_megabytes(case.work, device) for case in cases]  # also the warm-up
+            progress.advance(task)
+            rounds = []
+            for _ in range(self.study.rounds):
+                rounds.append([timed(work, device, repeat_s=0.05)[1] for work in works])
+                progress.advance(task)
+        *quartiles, sgemm = np.percentile(rounds, [25, 50, 75], axis=0).T
+        rows = []
+        for case, peak, seconds in zip(cases, peaks, quartiles, strict=True):
+            low, median, high = (1000 * seconds / case.drops).tolist()
+            rows.append(
+                {"method": case.method, "mode": case.mode, "stage": case.stage, "batch": case.batch}
+                | {"threads": threads, "ms_per_drop": median, "ms_q1": low, "ms_q3": high}
+                | {"sum_rate": case.sum_rate, "peak_mb": peak, "compile_s": case.compile_s}
+            )
+        return rows, float(2 * SGEMM_SIZE**3 / sgemm[1] / 1e9)
+
+    def _headline(self, rows: list[dict[str, Any]], sgemm: float, flops: float) -> dict[str, Any]:
+        def fastest(method: str, batch: int) -> float:
+            wanted = (method, "precoding", batch, 1)
+            keys = ("method", "stage", "batch", "threads")
+            return min(r["ms_per_drop"] for r in rows if tuple(r[k] for k in keys) == wanted)
+
+        count = len(self.drops.h)
+        ours = fastest("unfolded", count)
+        return {
+            "ratio_at_equal_rate": fastest(EQUAL_RATE, count) / ours,
+            "ratio_at_equal_rate_one_drop": fastest(EQUAL_RATE, 1) / fastest("unfolded", 1),
+            "ratio_to_wmmse": fastest("wmmse", count) / ours,
+            "flops_per_drop": flops,
+            "share_of_sgemm": flops / (ours * 1e6) / sgemm,
+        }
+
+
+def _each(function: Callable[[Any], object], arguments: list[Any]) -> None:
+    for argument in arguments:
+        function(argument)

@@ -1,0 +1,72 @@
+"""The main evaluation: all methods on one set of drops, as a table, files and plots."""
+
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from unfolded_ucf.evaluation import plots, tables
+from unfolded_ucf.evaluation.config import Evaluation
+from unfolded_ucf.evaluation.results import PrecoderWriter, environment, save_json, save_rates
+from unfolded_ucf.evaluation.scoring import score
+from unfolded_ucf.evaluation.setup import Setup
+from unfolded_ucf.precoding.problem import Posed, antenna_precoders
+from unfolded_ucf.terminal import progress_bar
+
+
+class Comparison:
+    """Building one checks its input and writes nothing; `run` does the work."""
+
+    outputs = ("results.json", "rates.npz", "precoders/*.npz")
+
+    def __init__(self, config: Evaluation) -> None:
+        self.setup = Setup(config)
+        self.notes = self.setup.announce()
+
+    def run(self, folder: Path) -> dict[str, Any]:
+        """Score, save, print and plot. Returns what results.json holds."""
+        setup, config, scenario = self.setup, self.setup.config, self.setup.scenario
+        count = len(setup.source)
+        saved = setup.methods if config.save_precoders else ()
+        writers = {
+            name: PrecoderWriter(folder / "precoders" / f"{name}.npz", count) for name in saved
+        }
+        with progress_bar() as progress:
+            task = progress.add_task("drops", total=count)
+
+            def on_result(name: str, z: Tensor, posed: Posed) -> None:
+                progress.advance(task, len(z) / len(setup.methods) + 1e-9)
+                if name in writers:
+                    writers[name].add(
+                        w=antenna_precoders(z, posed.beams, scenario).cpu().numpy(),
+                        beams=posed.beams.cpu().numpy(),
+                        serving=setup.methods[name].links(posed.known).cpu().numpy(),
+                    )
+
+            scores = score(setup, trace=True, on_result=on_result)
+
+        results = {
+            "methods": {name: scores.summary(name) for name in setup.methods},
+            "beam_selection_ms_per_drop": 1000 * scores.selection_seconds / count,
+            "drops": count,
+            "seed": config.seed,
+            "signal": config.signal,
+            "scenario": setup.scenario_record(),
+            **self.notes,
+            "config": config.plain(),
+            **environment(),
+        }
+        for stale in folder.glob("precoders/*.npz"):  # only there with overwrite=true
+            stale.unlink()
+        for writer in writers.values():
+            writer.finish(
+                signal=config.signal, power_w=scenario.power_w, noise_dbm=scenario.noise_dbm
+            )
+        rates = {name: outcome.rates for name, outcome in scores.methods.items()}
+        save_rates(folder / "rates.npz", rates)
+        save_json(folder / "results.json", "results", results)
+        tables.print_comparison(results, weighted=scores.weights is not None)
+        traces = {name: s.trace for name, s in scores.methods.items() if s.trace is not None}
+        plots.plot_traces(traces, folder / "rate_by_layer")
+        plots.plot_cdfs(rates, folder / "cdfs")
+        return results

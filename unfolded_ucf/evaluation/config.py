@@ -1,0 +1,76 @@
+"""The schema of `evaluate.py`. docs/evaluation.md explains each key."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from unfolded_ucf import limits
+from unfolded_ucf.errors import InputError
+from unfolded_ucf.job import Job
+from unfolded_ucf.precoding.methods import METHODS
+from unfolded_ucf.precoding.wsmse import Solver, Wmmse, Wsmse
+from unfolded_ucf.settings import PLUGIN_HINT, Settings, among, within
+
+COLUMNS = {
+    "sum_rate": "Sum-rate (bit/s/Hz)",
+    "weighted_sum_rate": "Weighted sum-rate (bit/s/Hz)",
+    "user_rate_p5": "5th-percentile user rate (bit/s/Hz)",
+    "ms_per_drop": "Time per drop (ms)",
+    "multiplications": "Real multiplications per drop",
+    "scalars": "Real scalars exchanged per drop",
+}
+"""What a study measures at each point, and the axis label of each."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Study(Settings):
+    """What varies, which schemes are compared, and what is plotted. See docs/studies.md."""
+
+    section = "study."
+
+    name: str = "study"
+    kind: str = among("sweep", ("sweep", "speed"))
+    vary: dict[str, Any] = field(default_factory=dict)
+    schemes: dict[str, Any] = field(default_factory=dict)
+    x: tuple[str, ...] = among(("value",), ("value", *COLUMNS))
+    y: tuple[str, ...] = among(("sum_rate",), COLUMNS)
+    log_x: bool = False
+    plot_learned: bool = False
+    rounds: int = within(5, 1, 1000)
+    export: bool = False
+
+    def check(self) -> None:
+        if not self.name.replace("-", "").replace("_", "").replace(".", "").isalnum():
+            raise InputError(f"study.name={self.name!r} names files: use letters, digits, - and _")
+        if not (self.x and self.y):
+            raise InputError("study.x and study.y each need a column, as in study.y=[sum_rate]")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Evaluation(Job):
+    """One comparison, or one study. `steps` stops the iterative methods early."""
+
+    checkpoint: str | None = None
+    methods: tuple[str, ...] | None = among(None, METHODS, PLUGIN_HINT)
+    drops: int | None = within(None, 1, limits.DROPS)
+    batch_size: int | None = within(None, 1, 65_536)
+    precision: str = among("float32", ("float32", "float64"))
+    save_precoders: bool = False
+    steps: int | None = within(None, 0, limits.ITERATIONS)
+    paper: Solver = Solver()
+    wsmse: Wsmse = Wsmse()
+    wmmse: Wmmse = Wmmse()
+    study: Study | None = None
+    replot: str | None = None
+
+    def check(self) -> None:
+        super().check()
+        if self.methods == ():
+            raise InputError("methods is empty: name at least one, as in methods=[rzf,unfolded]")
+        if self.study and self.save_precoders:
+            raise InputError("a study saves no precoders: drop study=, or save_precoders=true")
+
+    @property
+    def method_names(self) -> tuple[str, ...]:
+        """The methods that were asked for, or else the standard ones."""
+        standard = ("mrt", "zf", "rzf", "paper", "wsmse", "wmmse", "untrained", "unfolded")
+        return tuple(dict.fromkeys(self.methods or standard))

@@ -1,0 +1,57 @@
+"""Counting the real multiplications that a method executes, by watching its tensor operations.
+
+A complex product counts as 4 and a division as 1. Factorisations get their textbook counts.
+Padding and masks are counted, as they are executed; logarithms, roots and the like are not.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+
+_PRODUCTS = ("mul", "div", "addcmul")
+_MATMULS = ("mm", "bmm", "mv", "dot")
+
+
+def _cost(*operands: Any) -> int:
+    """Real multiplications in one product of these operands' entries."""
+    return 2 ** sum(isinstance(x, Tensor) and x.is_complex() for x in operands)
+
+
+def _count(name: str, arguments: tuple[Any, ...], result: Any) -> float:
+    if name in _PRODUCTS:
+        real = result.is_floating_point() or result.is_complex()
+        return result.numel() * _cost(*arguments[-2:]) * real
+    if name == "reciprocal" or (name == "pow" and isinstance(arguments[1], int)):
+        return result.numel()
+    if name in _MATMULS:
+        return result.numel() * arguments[0].shape[-1] * _cost(*arguments)
+    if name not in ("linalg_eigh", "linalg_solve_ex", "linalg_inv_ex", "linalg_pinv"):
+        return 0
+    matrix = arguments[0]
+    n, m = sorted(matrix.shape[-2:])
+    each = {
+        "linalg_eigh": 4.5 * n**3,  # symmetric QR, with eigenvectors
+        "linalg_solve_ex": n**3 / 3 + n**2 * (arguments[1].shape[-1] if "solve" in name else 0),
+        "linalg_inv_ex": n**3,
+        "linalg_pinv": 4 * m * n**2 + 10 * n**3,  # a thin SVD, and one product
+    }[name]
+    return each * matrix.shape[:-2].numel() * _cost(matrix, matrix)
+
+
+class _Counter(TorchDispatchMode):
+    total = 0.0
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        self.total += _count(func.overloadpacket.__name__.strip("_"), args, result)
+        return result
+
+
+def count_multiplications(work: Callable[[], object]) -> float:
+    """Run `work`, eagerly, and return its real multiplications."""
+    with torch.no_grad(), _Counter() as counter:
+        work()
+    return counter.total

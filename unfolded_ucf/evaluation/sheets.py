@@ -1,0 +1,46 @@
+"""A study's figures as CSV, in a form that a spreadsheet opens without running any label."""
+
+import csv
+import io
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from unfolded_ucf.storage import VERSIONS, check_version, reading, replacing
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
+_TEXT = ("scheme", "panel", "method", "vary", "mode", "stage")
+
+
+def save_rows(path: Path, rows: Sequence[dict[str, Any]]) -> None:
+    """Text that a spreadsheet would take for a formula gets a ' in front."""
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow([*rows[0], "format_version"])
+    for row in rows:
+        cells = [
+            f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
+            for cell in (row[column] for column in rows[0])
+        ]
+        writer.writerow([*cells, VERSIONS["study"]])
+    with replacing(path) as file:
+        file.write(text.getvalue().encode())
+
+
+def load_rows(path: Path) -> list[dict[str, Any]]:
+    """What `save_rows` wrote, with numbers as floats and empty figures as None."""
+    with reading(path, "a study's CSV"), path.open(newline="", encoding="utf-8-sig") as file:
+        rows = list(csv.DictReader(file))
+        check_version(rows[0]["format_version"], "study", path)
+        return [{k: _cell(k, v) for k, v in row.items() if k != "format_version"} for row in rows]
+
+
+def _cell(column: str, text: str) -> Any:
+    if column in _TEXT:
+        return text.removeprefix("'")
+    try:
+        return float(text) if text else None
+    except ValueError:
+        if column != "value":
+            raise
+        return text.removeprefix("'")

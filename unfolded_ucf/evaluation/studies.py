@@ -1,0 +1,191 @@
+"""The engine behind every sweep: each scheme at each value of each varied key."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import cache, partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from unfolded_ucf.errors import InputError, unknown
+from unfolded_ucf.evaluation import plots, tables
+from unfolded_ucf.evaluation.config import COLUMNS, Evaluation, Study
+from unfolded_ucf.evaluation.counting import count_multiplications
+from unfolded_ucf.evaluation.results import environment, load_json, save_json
+from unfolded_ucf.evaluation.scoring import score
+from unfolded_ucf.evaluation.setup import Setup
+from unfolded_ucf.evaluation.sheets import load_rows, save_rows
+from unfolded_ucf.precoding.compiled import eagerly
+from unfolded_ucf.precoding.methods import METHODS
+from unfolded_ucf.settings import PLUGIN_HINT, flatten
+from unfolded_ucf.terminal import progress_bar, say
+from unfolded_ucf.training.checkpoints import locate
+
+COUNTED_DROPS = 3
+_FIXED = ("run_dir", "overwrite", "plugins", "methods", "study", "replot", "save_precoders")
+
+
+class Point(NamedTuple):
+    """One scheme at one value. `labels` are its first cells in the CSV."""
+
+    labels: dict[str, Any]
+    config: Evaluation
+
+
+class Sweep:
+    """Building one checks every point and writes nothing; `run` does the work."""
+
+    def __init__(self, config: Evaluation) -> None:
+        assert config.study is not None
+        self.config, self.study = config, config.study
+        self.points: list[Point] = []
+        self._inputs: dict[str, list[int]] = {}
+        say_once = cache(say)
+        for point in self._all_points():
+            setup = Setup(point.config)
+            (method,) = setup.methods.values()
+            if point.labels["vary"] == "steps" and point.config.steps != method.depth:
+                continue  # past this method's last iteration
+            setup.announce(say_once)
+            self.points.append(point)
+            self._note_inputs(setup)
+        if not self.points:
+            raise InputError("no scheme runs for as many steps as study.vary.steps asks: add 0")
+
+    def continues(self, folder: Path) -> bool:
+        """Whether the folder holds this same study, on the same input files."""
+        record = folder / f"{self.study.name}.json"
+        if self.config.overwrite or not record.exists():
+            return False
+        saved = load_json(record, "study")
+        return all(saved.get(key) == value for key, value in self._identity().items())
+
+    def run(self, folder: Path) -> list[dict[str, Any]]:
+        """Measure the points that are not yet in the CSV, saving each, and plot."""
+        sheet = folder / f"{self.study.name}.csv"
+        rows = load_rows(sheet) if self.continues(folder) and sheet.exists() else []
+        if rows:
+            say(f"Keeping the {len(rows)} finished points in {sheet}")
+        else:
+            sheet.unlink(missing_ok=True)
+            save_json(sheet.with_suffix(".json"), "study", self._identity() | environment())
+        with progress_bar() as progress:
+            for point in progress.track(self.points[len(rows) :], description=self.study.name):
+                rows.append(point.labels | self._measure(Setup(point.config)))
+                save_rows(sheet, rows)
+        if self.study.plot_learned:
+            learned = Setup(self.config).checkpoint.network.learned()
+            plots.plot_learned(learned, folder / f"{self.study.name}_learned")
+        return show(sheet, self.study, folder)
+
+    def _all_points(self) -> Iterator[Point]:
+        varied = {k: v for k, v in flatten(self.study.vary).items() if v is not None}
+        if not varied:
+            raise InputError(
+                "study.vary is empty: give a key and its values, as in steps: [0, 1, 5]"
+            )
+        base = replace(self.config, study=None)
+        ours, defaults = flatten(base.plain()), flatten(Evaluation().plain())
+        for key, values in varied.items():
+            if not isinstance(values, list) or not values:
+                raise InputError(f"study.vary.{key} must be a list of values, not {values!r}")
+            if ours.get(key) != defaults.get(key):
+                raise InputError(
+                    f"this study varies {key}: set study.vary.{key}=[...] in its place"
+                )
+            for value in values:
+                for label, scheme in self._schemes().items():
+                    changes = {
+                        k: v for k, v in scheme.items() if k not in ("method", "panel", "label")
+                    }
+                    if key in changes:
+                        raise InputError(
+                            f"scheme {label!r} sets {key}, which is varied: remove one"
+                        )
+                    changes[key] = value
+                    for changed in changes:
+                        if changed.split(".")[0] in _FIXED:
+                            raise InputError(
+                                f"{changed} cannot change within a study: set it outside"
+                            )
+                    labels = {
+                        "scheme": str(scheme.get("label", label)),
+                        "panel": str(scheme.get("panel", "")),
+                        "method": scheme["method"],
+                        "vary": key,
+                        "value": value if type(value) in (int, float) else str(value),
+                    }
+                    yield Point(labels, base.changed(changes | {"methods": [scheme["method"]]}))
+
+    def _schemes(self) -> dict[str, dict[str, Any]]:
+        """The study's own, of the chosen `methods` if there are any; or else one per method."""
+        schemes = {}
+        for label, scheme in self.study.schemes.items():
+            if scheme is not None:
+                schemes[label] = flatten(
+                    scheme if isinstance(scheme, Mapping) else {"method": scheme}
+                )
+                if (method := schemes[label].get("method")) not in METHODS:
+                    raise unknown(f"method of scheme {label!r},", method, METHODS, PLUGIN_HINT)
+        if schemes and not self.config.methods:
+            return schemes
+        chosen: dict[str, dict[str, Any]] = {}
+        for name in self.config.method_names:
+            own = {label: scheme for label, scheme in schemes.items() if scheme["method"] == name}
+            chosen |= own or {name: {"method": name}}
+        return chosen
+
+    def _measure(self, setup: Setup) -> dict[str, Any]:
+        ((name, method),) = setup.methods.items()
+        figures = score(setup).summary(name)
+        row = {
+            key: figures.get(key)
+            for key in ("sum_rate", "ci95", "weighted_sum_rate", "weighted_ci95", *COLUMNS)
+        }
+        if "multiplications" in self.study.x + self.study.y:
+            known = setup.pose(next(setup.chunks()).take(slice(COUNTED_DROPS))).known
+            # Drop by drop, as a batch would pad each to the busiest.
+            drops = [known.take(slice(n, n + 1)) for n in range(len(known.h))]
+            with eagerly():
+                counts = [count_multiplications(partial(method, drop)) for drop in drops]
+            row["multiplications"] = sum(counts) / len(counts)
+        return row | {"drops": len(setup.source)}
+
+    def _note_inputs(self, setup: Setup) -> None:
+        paths = [setup.source.file.path] if setup.source.file else []
+        if setup.config.checkpoint:
+            paths.append(locate(setup.config.checkpoint, setup.config.signal))
+        for path in paths + [Path(name) for name in self.config.plugins if Path(name).is_file()]:
+            self._inputs[str(path)] = [path.stat().st_size, path.stat().st_mtime_ns]
+
+    def _identity(self) -> dict[str, Any]:
+        config = replace(self.config, run_dir=None, overwrite=False)
+        return {"config": config.plain(), "inputs": self._inputs}
+
+
+def load_study(sheet: Path) -> Study:
+    """The study that wrote a CSV, from the JSON beside it."""
+    load_rows(sheet)  # so that a wrong path is reported as such
+    return Study.build(load_json(sheet.with_suffix(".json"), "study")["config"]["study"])
+
+
+def show(sheet: Path, study: Study, folder: Path) -> list[dict[str, Any]]:
+    """Print and plot the saved figures, so that what is shown is what was saved."""
+    rows = load_rows(sheet)
+    if study.kind == "speed":
+        plots.plot_speed(rows, folder / study.name)
+        return rows
+    for key in dict.fromkeys(row["vary"] for row in rows):
+        shown = [row for row in rows if row["vary"] == key]
+        values = list(dict.fromkeys(row["value"] for row in shown))
+        for column in study.y:
+            cells: dict[str, dict[Any, str]] = {}
+            for row in shown:
+                figure = row[column]
+                text = "" if figure is None else f"{figure:{'.2f' if 'rate' in column else '.3g'}}"
+                cells.setdefault(f"{row['panel']} {row['scheme']}".strip(), {})[row["value"]] = text
+            say(f"\n{COLUMNS[column]}")
+            header = [key, *(f"{v:g}" if isinstance(v, float) else str(v) for v in values)]
+            lines = [[label, *(line.get(v, "") for v in values)] for label, line in cells.items()]
+            tables.print_table(header, lines)
+    plots.plot_sweep(study, rows, folder / study.name)
+    return rows

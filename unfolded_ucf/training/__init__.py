@@ -1,0 +1,1 @@
+"""Training with Lightning: mixtures, data, the module and its checkpoints."""

@@ -1,0 +1,62 @@
+"""The schema of `train.py`. docs/training.md explains each key."""
+
+from dataclasses import dataclass
+
+from unfolded_ucf import limits
+from unfolded_ucf.errors import InputError
+from unfolded_ucf.job import Job
+from unfolded_ucf.precoding.network import NetworkSpec
+from unfolded_ucf.settings import Settings, within
+from unfolded_ucf.training.mixture import Mixture
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainerConfig(Settings):
+    """How long, on how many processes, and how often to look. `batch_size` is per process."""
+
+    section = "trainer."
+
+    max_steps: int = within(1000, 1, 10**8)
+    batch_size: int = within(32, 1, 4096)
+    devices: int = within(1, 1, 64)
+    num_nodes: int = within(1, 1, 1024)
+    validate_every: int = within(100, 1, 10**8)
+    validation_drops: int = within(32, 1, 4096)
+    save_every: int = within(50, 1, 100)
+
+
+@dataclass(frozen=True, kw_only=True)
+class OptimizerConfig(Settings):
+    """Adam with warm-up and cosine decay. `every_layer` weighs the earlier layers in the loss."""
+
+    section = "optimizer."
+
+    lr: float | None = within(None, 1e-12, 1e12)
+    mlp_lr_scale: float = within(0.3, 0, 1000)
+    warmup_steps: int = within(20, 1, limits.ITERATIONS)
+    clip_norm: float = within(1.0, 1e-12, 1e12)
+    every_layer: float = within(0.0, 0, 1000)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Training(Job):
+    """One training run. `init` names a model to fine-tune, and `resume` a run to go on with."""
+
+    model: NetworkSpec = NetworkSpec()
+    mix: Mixture = Mixture()
+    trainer: TrainerConfig = TrainerConfig()
+    optimizer: OptimizerConfig = OptimizerConfig()
+    init: str | None = None
+    resume: str | None = None
+
+    @property
+    def peak_lr(self) -> float:
+        """As set, or else 0.03; fine-tuning takes far less, to keep what the model has."""
+        return self.optimizer.lr or (0.001 if self.init else 0.03)
+
+    def check(self) -> None:
+        super().check()
+        if self.channels.split != "all":
+            raise InputError("channels.split is for evaluation: training splits the file itself")
+        if any(p.pilot_power_db for p in self.mix.every_part()) and self.pilots.power_w is None:
+            raise InputError("mix.pilot_power_db is relative to pilots.power_w: set that too")

@@ -1,0 +1,153 @@
+"""Training batches and validation regimes, synthesized or from a file."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import lightning
+import torch
+
+from unfolded_ucf import limits
+from unfolded_ucf.channels.drops import Drops, join
+from unfolded_ucf.channels.estimation import Pilots, estimate
+from unfolded_ucf.channels.scenario import Scenario
+from unfolded_ucf.channels.sources import Source
+from unfolded_ucf.channels.streams import generator, uniform
+from unfolded_ucf.channels.synthesis import draw
+from unfolded_ucf.errors import InputError
+from unfolded_ucf.precoding.problem import Posed, pose
+from unfolded_ucf.training.config import Training
+from unfolded_ucf.training.mixture import CHOICES, RANGES, Mixture, fitted
+
+
+class Batch(NamedTuple):
+    """A step's problem, and the step's number in the whole run."""
+
+    posed: Posed
+    step: int
+
+
+class ChannelData(lightning.LightningDataModule):
+    """Each batch is a function of (seed, step, rank), so a resumed run sees what it would have."""
+
+    def __init__(self, config: Training, first_step: int = 0) -> None:
+        super().__init__()
+        self.config, self.first_step = config, first_step
+        self.file = config.open_channels()
+        # What the user set is never drawn, and a file brings its own networks and powers.
+        self.mix = Mixture() if self.file else config.mix
+        self.nominal = self.file.scenario if self.file else fitted({}, config.given)
+        self.regimes = self._regimes()
+        for source in self.regimes.values():
+            s = source.scenario
+            most = 2 * limits.DROP_ENTRIES // (s.aps * s.users * s.antennas)
+            if config.trainer.batch_size > most:
+                raise InputError(
+                    f"a batch of {s.aps} APs and {s.users} users would not fit in memory: "
+                    f"set trainer.batch_size to {most} or less"
+                )
+
+    def train_dataloader(self) -> Iterator[Batch]:
+        """The remaining steps' batches, for this process."""
+        assert self.trainer is not None
+        steps = range(self.first_step, self.config.trainer.max_steps)
+        return (Batch(self.batch(step, self.trainer.global_rank), step) for step in steps)
+
+    def batch(self, step: int, rank: int) -> Posed:
+        """All ranks draw one scenario, so that they take equally long, and each its own drops."""
+        config = self.config
+        shared = generator(config.seed, "train", step)
+        own = generator(config.seed, "train", step, rank)
+        scenario, part = (
+            self.mix.draw(config.given, shared) if not self.file else (self.nominal, self.mix)
+        )
+        count = max(1, round(config.trainer.batch_size * part.batch_scale))
+        drops = self._from_file(count, own) if self.file else draw(scenario, count, own)
+        pilots = config.pilots
+        if part.pilot_power_db:
+            pilots = _louder(pilots, float(_between(part.pilot_power_db, shared, 1)))
+        drops = estimate(drops, pilots, scenario.noise_w, own)
+        if self._power_range(part):
+            gain = 10 ** (_between(part.power_db, own, count) / 20)[:, None, None, None]
+            known = None if drops.estimate is None else drops.estimate * gain
+            drops = drops._replace(h=drops.h * gain, estimate=known)
+        return pose(drops, scenario, config.beams, config.signal)
+
+    def source(self, split: str) -> Source:
+        """A split of the channel file."""
+        assert self.file is not None
+        config = self.config
+        return Source(
+            self.nominal, self.file.split(split), config.seed, split, config.pilots, self.file
+        )
+
+    def _power_range(self, part: Mixture) -> tuple[float, ...]:
+        return () if {"power_w", "noise_dbm"} & set(self.config.given) else part.power_db
+
+    @cached_property
+    def _in_memory(self) -> Drops | None:
+        """The training drops of a file that is small enough to hold."""
+        source, s = self.source("train"), self.nominal
+        small = len(source) * s.aps * s.users * s.antennas <= 16 * limits.CHUNK_ENTRIES
+        return replace(source, pilots=Pilots()).first(len(source)) if small else None
+
+    def _from_file(self, count: int, source: torch.Generator) -> Drops:
+        assert self.file is not None
+        available = len(self.file.split("train"))
+        index = torch.randint(available, (count,), generator=source, device=source.device)
+        if self._in_memory is not None:
+            return self._in_memory.take(index)
+        drops = join([self.file.read(number, number + 1) for number in index.tolist()])
+        return drops._replace(h=drops.h.to(torch.complex64))
+
+    def _regimes(self) -> dict[str, Source]:
+        """The nominal scenario; it with each end of each range, and each choice; and each part."""
+        config, mix, given = self.config, self.mix, self.config.given
+        if self.file:
+            source = self.source("validation")
+            most = max(config.trainer.validation_drops, source.chunk)
+            return {"nominal": replace(source, numbers=source.numbers[:most])}
+        cases = {"nominal": (self.nominal, config.pilots)}
+        for key in (key for key in RANGES + CHOICES if key not in given):
+            for value in getattr(mix, key):
+                cases[f"{key}={value}"] = fitted({key: value}, given), config.pilots
+        for db in self._power_range(mix):
+            louder = replace(self.nominal, power_w=self.nominal.power_w * 10 ** (db / 10))
+            cases[f"power_db={db:g}"] = louder, config.pilots
+        for db in mix.pilot_power_db:
+            cases[f"pilot_power_db={db:g}"] = self.nominal, _louder(config.pilots, db)
+        for name, part in mix.parts.items():
+            far_end = {key: part[key][-1] for key in RANGES + CHOICES if part.get(key)}
+            cases[name] = fitted(far_end, given), config.pilots
+
+        regimes: dict[str, Source] = {}
+        for name, (scenario, pilots) in cases.items():
+            if all(
+                (_resolved(scenario), pilots) != (_resolved(r.scenario), r.pilots)
+                for r in regimes.values()
+            ):
+                # About as many users in each regime, so that the large ones stay affordable.
+                count = config.trainer.validation_drops * min(1, 8 / scenario.users)
+                numbers = range(max(1, round(count)))
+                regimes[name] = Source(scenario, numbers, config.seed, "validation", pilots)
+        return regimes
+
+
+def _resolved(scenario: Scenario) -> Scenario:
+    """With unset keys spelt out, so that equal scenarios compare equal."""
+    return replace(
+        scenario,
+        rf_chains=scenario.chains,
+        cluster=scenario.cluster or "nearest",
+        cluster_size=scenario.cluster_members,
+    )
+
+
+def _between(ends: tuple[float, ...], source: torch.Generator, count: int) -> torch.Tensor:
+    return ends[0] + (ends[1] - ends[0]) * uniform(source, count)
+
+
+def _louder(pilots: Pilots, db: float) -> Pilots:
+    assert pilots.power_w is not None
+    return replace(pilots, power_w=pilots.power_w * 10 ** (db / 10))

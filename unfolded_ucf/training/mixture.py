@@ -1,0 +1,104 @@
+"""What a network is trained on: ranges from which each batch draws its scenario."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, NamedTuple
+
+import torch
+
+from unfolded_ucf import limits
+from unfolded_ucf.channels.scenario import CHANNEL_MODELS, CLUSTER_RULES, Scenario
+from unfolded_ucf.channels.streams import uniform
+from unfolded_ucf.errors import InputError
+from unfolded_ucf.settings import PLUGIN_HINT, Settings, among, within
+
+RANGES = ("aps", "users", "antennas", "rf_chains", "cluster_size", "side_m", "weight_spread")
+"""Scenario keys drawn per batch from [low, high]."""
+
+CHOICES = ("model", "blockage", "array_gain", "cluster")
+"""Scenario keys drawn per batch from a list; repeat an item to draw it more often."""
+
+
+class Draw(NamedTuple):
+    """One batch's scenario, and the part of the mixture that it came from."""
+
+    scenario: Scenario
+    part: "Mixture"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Mixture(Settings):
+    """Ranges and choices for scenario keys. An empty list leaves that key to the scenario.
+
+    power_db is drawn per drop, in dB over the scenario's power, and pilot_power_db per batch, in
+    dB over `pilots.power_w`. Each of `parts` takes its `share` of the batches, replaces the keys
+    that it names, and may thin its batches by `batch_scale`.
+    """
+
+    section = "mix."
+
+    aps: tuple[int, ...] = within((), 1, limits.APS)
+    users: tuple[int, ...] = within((), 1, limits.USERS)
+    antennas: tuple[int, ...] = within((), 1, limits.ANTENNAS)
+    rf_chains: tuple[int, ...] = within((), 1, limits.ANTENNAS)
+    cluster_size: tuple[int, ...] = within((), 1, limits.APS)
+    side_m: tuple[float, ...] = within((), 1, 100_000)
+    weight_spread: tuple[float, ...] = within((), 1, 1_000)
+    power_db: tuple[float, ...] = within((), -100, 100)
+    pilot_power_db: tuple[float, ...] = within((), -100, 100)
+    model: tuple[str, ...] = among((), CHANNEL_MODELS, PLUGIN_HINT)
+    blockage: tuple[bool, ...] = ()
+    array_gain: tuple[bool, ...] = ()
+    cluster: tuple[str, ...] = among((), CLUSTER_RULES)
+    share: float = within(0.0, 0, 1)
+    batch_scale: float = within(1.0, 1e-4, 1)
+    parts: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+    def check(self) -> None:
+        for key in (*RANGES, "power_db", "pilot_power_db"):
+            ends = getattr(self, key)
+            if ends and (len(ends) != 2 or ends[0] > ends[1]):
+                raise InputError(f"mix.{key}={list(ends)} is no range: give [low,high], or []")
+        if sum(part.share for part in self.every_part()[1:]) > 1:
+            raise InputError("the shares of mix.parts add up to more than 1: lower some")
+
+    def every_part(self) -> list["Mixture"]:
+        """The base, then each part with the base's keys filled in."""
+        base = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "parts"}
+        return [self, *(self.build(base | part) for part in self.parts.values())]
+
+    def draw(self, given: Mapping[str, Any], source: torch.Generator) -> Draw:
+        """One batch's scenario. The keys in `given` are the user's, and are never drawn."""
+        pick, *numbers = uniform(source, 1 + len(RANGES) + len(CHOICES)).tolist()
+        part, *others = self.every_part()
+        for other in others:
+            if 0 <= pick < other.share:
+                part = other
+            pick -= other.share
+        drawn: dict[str, Any] = {}
+        for key, number in zip(RANGES + CHOICES, numbers, strict=True):
+            if options := getattr(part, key):
+                drawn[key] = _pick(options, number, is_range=key in RANGES)
+        return Draw(fitted(drawn, given), part)
+
+
+def _pick(options: tuple[Any, ...], number: float, is_range: bool) -> Any:
+    if not is_range:
+        return options[int(number * len(options))]
+    low, high = options
+    return low + (int(number * (high - low + 1)) if isinstance(low, int) else number * (high - low))
+
+
+def fitted(drawn: Mapping[str, Any], given: Mapping[str, Any]) -> Scenario:
+    """A scenario of both. Where they clash, as more chains than antennas do, `drawn` gives way."""
+    values = {**drawn, **given}
+    if "rows" in given or "columns" in given:
+        values["antennas"] = given.get("antennas", Scenario.antennas)
+    pool = "users" if values.get("cluster") == "ap_strongest" else "aps"
+    for small, large in (("rf_chains", "antennas"), ("cluster_size", pool)):
+        room = values.get(large, getattr(Scenario, large))
+        if values.get(small, 0) > room and small not in given:
+            values[small] = room
+        elif values.get(small, 0) > room and large in drawn and large not in given:
+            values[large] = values[small]
+    return Scenario.build(values)
