@@ -18,7 +18,7 @@ from hydra.errors import HydraException, MissingConfigException, OverrideParseEx
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from unfolded_ucf.cli.folders import sweep_overrides
+from unfolded_ucf.cli.folders import in_sweep, sweep_overrides
 from unfolded_ucf.errors import InputError, InputWarning, first_line, unknown
 from unfolded_ucf.job import Job
 from unfolded_ucf.plugins import load_plugins
@@ -46,29 +46,45 @@ def launch(name: str, defaults: dict[str, Any], task: Callable[[dict[str, Any]],
         return
     ConfigStore.instance().store(f"{name}_defaults", defaults)
     os.environ["HYDRA_FULL_ERROR"] = "1"  # let exceptions reach us
-    started = False
 
     def job(composed: DictConfig) -> None:
-        nonlocal started
-        values: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
-        started, sys.argv = True, original  # Lightning starts its other processes from sys.argv
+        sys.argv = original  # Lightning starts its other processes from sys.argv
         _tidy_output()
-        load_plugins(Job.check_one("plugins", values.get("plugins", ())))
-        task(values)
+        try:
+            values = _resolved(composed, defaults)
+            load_plugins(Job.check_one("plugins", values.get("plugins", ())))
+            task(values)
+        except (InputError, OSError) as error:
+            if in_sweep():
+                raise  # Hydra lets the other jobs finish, and says which one this was
+            fail(_explain(error, defaults))
 
     try:
         sys.argv = [original[0], *_for_hydra(name, original[1:])]
         hydra.main(str(CONF), name, version_base="1.3")(job)()
-    except InputError as error:
-        fail(str(error))
     except KeyboardInterrupt:
         fail("interrupted", 128 + signal.SIGINT)
-    except (*_CONFIG_ERRORS, ValueError, OSError) as error:
-        if started and not isinstance(error, OSError):
-            raise
+    except (InputError, OSError, *_CONFIG_ERRORS) as error:
+        fail(_explain(error, defaults))
+    except ValueError as error:
+        if sys.argv is original:
+            raise  # from a job, so not the config's fault
         fail(_explain(error, defaults))
     finally:
         sys.argv = original
+
+
+def _resolved(composed: DictConfig, defaults: dict[str, Any]) -> dict[str, Any]:
+    try:
+        values: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
+    except OmegaConfBaseException as error:
+        raise InputError(_explain(error, defaults)) from error
+    if "experiment" in values:
+        raise InputError(
+            "an experiment's file must begin with the line '# @package _global_': "
+            "add it, and save as UTF-8 with no byte-order mark"
+        )
+    return values
 
 
 def fail(message: str, status: int = 2) -> NoReturn:
@@ -113,6 +129,8 @@ def _quote(text: str) -> str:
 def _explain(error: Exception, defaults: dict[str, Any]) -> str:
     """Hydra's and YAML's complaints, as a cause and a fix."""
     text = " ".join(str(error).split())
+    if isinstance(error, InputError):
+        return str(error)
     if isinstance(error, MissingConfigException) and error.options:
         group, _, choice = str(error.missing_cfg_file).rpartition("/")
         return str(unknown(group, choice, error.options, "; or add a folder with --config-dir"))

@@ -119,7 +119,7 @@ def _prepare_folder(config: Training, checkpoint: Checkpoint) -> Path:
     save_config(folder / "config.yaml", checkpoint.config | {"plugins": list(config.plugins)})
     size = sum(p.numel() for p in checkpoint.network.parameters() if p.requires_grad)
     say(
-        f"Training {size:,} parameters, steps {checkpoint.step}-{config.trainer.max_steps}, in {folder}"
+        f"Training {size:,} parameters, steps {checkpoint.step}-{config.trainer.max_steps}: {folder}"
     )
     return folder
 

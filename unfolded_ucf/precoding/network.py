@@ -144,9 +144,6 @@ def _real(h: Tensor) -> Tensor:
 
 
 def _count_slots(problem: Problem) -> int:
-    _, _, users, chains = problem.h.shape
     slots = max(1, int(problem.serving.sum(1).max()))
-    entries = slots * users**2 * max(chains, slots)
-    fix = "use fewer users or smaller clusters"
-    limits.check_drop(entries, "cluster size × users² × max(chains, cluster size)", fix)
+    limits.check_links(slots, *problem.h.shape[2:])
     return slots

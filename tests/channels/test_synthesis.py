@@ -1,0 +1,122 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+from unfolded_ucf.channels.clusters import form_clusters
+from unfolded_ucf.channels.drops import Drops
+from unfolded_ucf.channels.estimation import Pilots, estimate
+from unfolded_ucf.channels.pathloss import PATH_LOSS, Site
+from unfolded_ucf.channels.scenario import Scenario
+from unfolded_ucf.channels.sources import Source
+from unfolded_ucf.channels.streams import SPLITS, generator
+from unfolded_ucf.channels.synthesis import draw
+from unfolded_ucf.errors import InputError, InputWarning
+
+FIRST_METRE_DB = 61.391  # free space at 28 GHz
+
+
+def drawn(count=40, **keys):
+    return draw(Scenario(**keys), count, generator(3, "test"))
+
+
+@pytest.mark.parametrize(
+    ("model", "exponent", "sigma"), [("open_square", 1.85, 4.2), ("street_canyon", 1.98, 3.1)]
+)
+def test_los_loss_and_shadowing_follow_the_formula(model, exponent, sigma):
+    drops = drawn(model=model, nlos_paths=0)
+    loss = -10 * np.log10(16 * drops.variance.numpy())
+    shadow = loss - FIRST_METRE_DB - 10 * exponent * np.log10(drops.distance_m.numpy())
+    assert stats.kstest(shadow.ravel(), "norm", (0, sigma)).pvalue > 0.01
+
+
+@pytest.mark.parametrize(
+    ("model", "exponent", "sigma"), [("open_square", 2.89, 7.1), ("street_canyon", 3.19, 8.2)]
+)
+def test_nlos_loss_and_shadowing_follow_the_formula(model, exponent, sigma):
+    drops = drawn(model=model, nlos_paths=1, blockage=True, side_m=100_000)  # no line of sight
+    loss = -10 * np.log10(16 * drops.variance.double().numpy())
+    shadow = loss - FIRST_METRE_DB - 10 * exponent * np.log10(drops.distance_m.numpy())
+    assert stats.kstest(shadow.ravel(), "norm", (0, sigma)).pvalue > 0.01
+
+
+@pytest.mark.parametrize(("model", "near", "decay"), [("open_square", 20, 39), ("tr38901", 18, 36)])
+def test_los_share_follows_the_formula(model, near, decay):
+    drops = drawn(200, model=model, blockage=True, nlos_paths=0)
+    d = np.sqrt(drops.distance_m.numpy() ** 2 - 8.5**2 + 1e-3)
+    expected = np.minimum(near / d, 1) * (1 - np.exp(-d / decay)) + np.exp(-d / decay)
+    for ring in (d < 40, (d >= 40) & (d < 120), d >= 120):
+        share = (drops.variance.numpy() > 0)[ring].mean()
+        assert abs(share - expected[ring].mean()) < 4 * 0.5 / math.sqrt(ring.sum())
+
+
+def test_tr38901_against_values_worked_by_hand():
+    loss = PATH_LOSS["tr38901"](Site(torch.tensor([3.0, 100, 3000]), 28, 10, 1.5, False))
+    # 3 m counts as 10 m, and 3 km is past the break point of 1,681 m.
+    assert loss.los_db.tolist() == pytest.approx([84.82, 103.38, 139.14], abs=0.02)
+    assert loss.nlos_db.tolist() == pytest.approx([92.69, 123.88, 175.97], abs=0.02)
+    assert (loss.los_sigma_db, loss.nlos_sigma_db) == (4, 7.82)
+
+
+def test_fading_is_rayleigh_and_angles_are_uniform():
+    drops = drawn(nlos_paths=0)
+    fading = drops.h.abs().square().mean(-1) / drops.variance
+    assert stats.kstest(fading.ravel(), "expon").pvalue > 0.01
+    sine = (drops.h[..., 0] / drops.h[..., 1]).angle() / math.pi
+    assert stats.kstest(sine.ravel(), "arcsine", (-1, 2)).pvalue > 0.01
+
+
+def test_array_gain_is_root_n_and_the_3gpp_default():
+    torch.testing.assert_close(drawn(array_gain=True).h * 1e6, drawn().h * 4e6)
+    assert torch.equal(drawn(model="tr38901").h, drawn(model="tr38901", array_gain=True).h)
+
+
+def test_splits_never_share_a_stream_and_the_global_generator_is_untouched():
+    before = torch.get_rng_state()
+    for index, split in enumerate(SPLITS):
+        assert {generator(s, split, s).initial_seed() >> 30 for s in range(200)} == {index}
+    drawn()
+    assert torch.equal(before, torch.get_rng_state())
+
+
+@pytest.mark.parametrize("size", [1, 7, 64, 500])
+def test_test_drops_do_not_depend_on_chunks_or_count(size):
+    def source(count):
+        return Source(Scenario(aps=3), range(count), 0, "test", Pilots(power_w=0.1))
+
+    whole, pieces = source(200).first(150), list(source(150).chunks(size))
+    assert torch.equal(whole.h, torch.cat([piece.h for piece in pieces]))
+    assert torch.equal(whole.estimate, torch.cat([piece.estimate for piece in pieces]))
+
+
+@pytest.mark.parametrize(("rule", "axis"), [("nearest", 1), ("strongest", 1), ("ap_strongest", 2)])
+def test_cluster_rules_pick_the_best(rule, axis):
+    drops = drawn()
+    score = -drops.distance_m if rule == "nearest" else drops.h.abs().square().sum(-1)
+    third = score.sort(axis, descending=True).values.narrow(axis, 2, 1)
+    assert torch.equal(form_clusters(drops, Scenario(cluster=rule, cluster_size=3)), score >= third)
+
+
+def test_an_ap_keeps_its_strongest_users_and_none_with_a_zero_channel():
+    h = torch.tensor([3.0, 0, 1, 2]).view(1, 1, 4, 1).expand(1, 1, 4, 4) + 0j
+    everyone = Drops(h, torch.ones(1, 1, 4, dtype=torch.bool))
+    with pytest.warns(InputWarning, match="more users than"):
+        serving = form_clusters(everyone, Scenario(aps=1, users=4, antennas=4, rf_chains=2))
+    assert serving.flatten().tolist() == [True, False, False, True]
+    serving = form_clusters(everyone, Scenario(aps=1, users=4, antennas=4))
+    assert serving.flatten().tolist() == [True, False, True, True]
+    with pytest.raises(InputError, match="needs positions"):
+        form_clusters(Drops(h), Scenario(aps=1, users=4, antennas=4, cluster="nearest"))
+
+
+@pytest.mark.parametrize(("count", "error"), [(2, (1 / 3, 2 / 5)), (1, (3 / 4, 2 / 2))])
+def test_lmmse_error_has_its_theoretical_variance(count, error):
+    # β = (1, 2) and p/σ² = 1: the error is β − τβ² / (1 + τ Σβ), the sum over one pilot.
+    beta = torch.tensor([1.0, 2.0])
+    h = torch.randn(4000, 1, 2, 8, dtype=torch.cfloat, generator=generator(0, "test"))
+    drops = Drops(h * beta.sqrt()[:, None], variance=beta.expand(4000, 1, 2))
+    known = estimate(drops, Pilots(power_w=1, count=count), 1.0, generator(1, "test")).estimate
+    assert (known - drops.h).abs().square().mean((0, 1, 3)).tolist() == pytest.approx(error, 0.03)
+    assert abs(((known - drops.h) * known.conj()).mean()) < 0.01

@@ -1,0 +1,156 @@
+"""Fixtures shared by all tests."""
+
+import os
+import subprocess
+import sys
+from importlib import import_module
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import settings
+
+from unfolded_ucf.beams.selection import BeamRule
+from unfolded_ucf.channels.scenario import Scenario
+from unfolded_ucf.channels.streams import generator
+from unfolded_ucf.channels.synthesis import draw
+from unfolded_ucf.precoding.network import NetworkSpec
+from unfolded_ucf.precoding.problem import pose
+from unfolded_ucf.training.checkpoints import build_network
+
+ROOT = Path(__file__).parents[1]
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+torch.set_num_threads(1)
+
+
+@pytest.fixture(scope="session")
+def root():
+    return ROOT
+
+
+@pytest.fixture(scope="session")
+def shared():
+    folder = ROOT.parent / "shared"
+    if not (folder / "data").is_dir():
+        pytest.skip("the reference channels and scorer are not beside this checkout")
+    return folder
+
+
+@pytest.fixture(params=["coherent", "noncoherent"])
+def signal(request):
+    return request.param
+
+
+@pytest.fixture(scope="session")
+def problem():
+    def make(signal="coherent", drops=4, seed=0, double=True, **keys):
+        scenario = Scenario(**keys)
+        drawn = draw(scenario, drops, generator(seed, "test"))
+        if double:
+            drawn = drawn._replace(h=drawn.h.to(torch.complex128))
+        return pose(drawn, scenario, BeamRule(), signal).known
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def network():
+    """A float64 network whose parameters are all off their initial values."""
+
+    def make(signal="coherent", **keys):
+        net = build_network(NetworkSpec(**keys), signal, 0).double()
+        source = torch.Generator().manual_seed(1)
+        with torch.no_grad():
+            for p in net.parameters():
+                p += 0.05 * torch.randn(p.shape, generator=source)
+        return net
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def plain_rates():
+    """Rates by the definition, in NumPy, with none of the package's code."""
+
+    def rates(h, w, noise_w=10**-11.5, coherent=True):
+        gain = np.einsum("dlkn,dlin->dlki", np.conj(np.asarray(h, complex)), np.asarray(w, complex))
+        power = abs(gain.sum(1)) ** 2 if coherent else (abs(gain) ** 2).sum(1)
+        wanted = np.einsum("dkk->dk", power)
+        others = (power * (1 - np.eye(power.shape[-1]))).sum(-1)
+        return np.log2(1 + wanted / (others + noise_w))
+
+    return rates
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """Run a command in this process, from an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(command, *arguments, status=0):
+        monkeypatch.setattr(sys, "argv", [f"{command}.py", *map(str, arguments)])
+        code = 0
+        try:
+            import_module(f"unfolded_ucf.cli.{command}").main()
+        except SystemExit as stop:
+            code = stop.code
+        out, err = capsys.readouterr()
+        assert code == status, err
+        return SimpleNamespace(out=out, err=err)
+
+    return run
+
+
+@pytest.fixture
+def refused(cli):
+    """The one line with which a command refuses."""
+
+    def run(command, *arguments):
+        lines = cli(command, *arguments, status=2).err.splitlines()
+        assert len(lines) == 1 and lines[0].startswith("error: "), lines
+        return lines[0]
+
+    return run
+
+
+@pytest.fixture
+def spawn(tmp_path):
+    """Start a script as a real process, which is killed if the test leaves it running."""
+    processes = []
+
+    def start(script, *arguments, env=(), **options):
+        environment = os.environ | {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(ROOT)} | dict(env)
+        command = [sys.executable, str(ROOT / script), *map(str, arguments)]
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+        processes.append(
+            subprocess.Popen(command, cwd=tmp_path, env=environment, **pipes, **options)
+        )
+        return processes[-1]
+
+    yield start
+    for process in processes:
+        process.kill()
+        process.wait()
+
+
+@pytest.fixture
+def finish():
+    def wait(process, status=0):
+        out, err = process.communicate(timeout=400)
+        assert process.returncode == status, err
+        return SimpleNamespace(out=out, err=err)
+
+    return wait
+
+
+@pytest.fixture
+def tiny():
+    """Overrides for a training run that takes a few milliseconds a step."""
+    return [
+        *("mix=none", "scenario.aps=4", "scenario.users=3", "scenario.antennas=4"),
+        *("scenario.side_m=80", "model.layers=2", "model.order=1"),
+        *("trainer.batch_size=4", "trainer.validation_drops=4"),
+    ]

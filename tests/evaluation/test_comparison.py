@@ -1,0 +1,72 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from unfolded_ucf import draw_channels, load_results
+
+
+def test_the_reported_figures_follow_from_the_saved_precoders(cli, plain_rates, signal):
+    h, serving = (x.numpy() for x in draw_channels(9, aps=6, users=4, side_m=100))
+    weights = np.array([1, 2, 0, 4.0])
+    np.savez("mes données.npz", h=h, serving=serving, weights=weights)
+    keys = "save_precoders=true", "batch_size=4", "scenario.power_w=2", f"signal={signal}"
+    out = cli("evaluate", "channels.path=mes données.npz", *keys, "run_dir=007").out
+    results, saved = load_results("007/results.json"), load_results("007/rates.npz")
+    assert len(results["methods"]) == 8 and results["beam_selection_ms_per_drop"] > 0
+    assert results["seed"] == 0 and "torch" in results["versions"]
+    for name, figures in results["methods"].items():
+        precoders = load_results(f"007/precoders/{name}.npz")
+        np.testing.assert_array_equal(precoders["serving"], serving)
+        rates = plain_rates(h, precoders["w"], coherent=signal == "coherent")
+        np.testing.assert_allclose(saved[name], rates, atol=1e-3)
+        sums = rates.sum(1)
+        low, high = stats.ttest_1samp(sums, 0).confidence_interval()
+        gain = stats.ttest_rel(sums, saved["untrained"].sum(1)).confidence_interval()
+        expected = {
+            "sum_rate": sums.mean(),
+            "ci95": (high - low) / 2,
+            "weighted_sum_rate": (rates @ weights).mean(),
+            "user_rate_p5": np.percentile(rates, 5),
+            "gain_over_untrained": np.mean(gain),
+            "gain_ci95": (gain.high - gain.low) / 2,
+        }
+        assert {key: figures[key] for key in expected} == pytest.approx(expected, abs=2e-3)
+        assert f"{figures['sum_rate']:.2f} ±" in out
+    assert {"cdfs.png", "rate_by_layer.pdf"} <= {path.name for path in Path("007").iterdir()}
+
+
+def test_drops_depend_on_the_seed_alone(cli):
+    def rzf(folder, *keys):
+        cli("evaluate", "pilots.power_w=1", f"run_dir={folder}", *keys)
+        return load_results(f"{folder}/rates.npz")["rzf"]
+
+    first = rzf("a", "methods=[rzf]", "drops=70")
+    np.testing.assert_allclose(
+        rzf("b", "methods=[mrt,rzf]", "drops=90", "batch_size=7")[:70], first, atol=1e-4
+    )
+    assert abs(rzf("c", "methods=[rzf]", "drops=70", "seed=1") - first).mean() > 1
+
+
+def test_one_drop_has_no_interval_and_results_are_not_overwritten(cli, refused):
+    keys = "drops=1", "methods=[wmmse]", "wmmse.tolerance=0.01", "run_dir=run"
+    assert "100% converged" in cli("evaluate", *keys).out
+    assert json.loads(Path("run/results.json").read_text())["methods"]["wmmse"]["ci95"] is None
+    assert "overwrite=true" in refused("evaluate", *keys)
+    cli("evaluate", *keys, "overwrite=true")
+
+
+@pytest.mark.parametrize(
+    ("override", "note"),
+    [
+        ("seed=3", ""),
+        ("scenario.power_w=10000", "median_snr_db"),
+        ("scenario.users=100", "users=100"),
+        ("pilots.power_w=0.1", "pilot_power_w=0.1"),
+    ],
+)
+def test_a_model_off_its_range_says_so(cli, override, note):
+    err = cli("evaluate", "methods=[unfolded]", "drops=2", override).err
+    assert note in err and ("trained for" in err) == bool(note)

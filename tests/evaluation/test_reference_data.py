@@ -1,0 +1,100 @@
+"""Against channels, figures and a scorer from outside the project. Skipped where they are absent."""
+
+import subprocess
+import sys
+from importlib import import_module
+
+import numpy as np
+import pytest
+import torch
+
+from unfolded_ucf import load_results, precode
+from unfolded_ucf.precoding.problem import Problem
+from unfolded_ucf.precoding.rates import user_rates
+from unfolded_ucf.precoding.wsmse import Solver, iterates
+
+REFERENCE = {"coherent": (44.7, 69.5, 90.9), "noncoherent": (34.2, 57.0, 68.5)}
+
+
+def test_baselines_match_the_reference_and_the_scorer_accepts_all(cli, shared, signal):
+    file = shared / "data" / "paper_default.npz"
+    cli("evaluate", f"channels.path={file}", f"signal={signal}", "save_precoders=true", "run_dir=r")
+    rates = {k: v["sum_rate"] for k, v in load_results("r/results.json")["methods"].items()}
+    assert (rates["mrt"], rates["rzf"], rates["wmmse"]) == pytest.approx(REFERENCE[signal], 0.015)
+    for name, rate in rates.items():
+        command = [sys.executable, "-B", shared / "tools/score.py", file, f"r/precoders/{name}.npz"]
+        printed = subprocess.check_output([*command, "--signal", signal])
+        assert float(printed) == pytest.approx(rate, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("corrections", "exact", "expected"),
+    [
+        ("", False, (34.2, 31.9, 25.7, 23.2)),
+        ("", True, (34.2, 33.2, 28.8, 26.1)),
+        ("ab", False, (34.2, 37.0, 38.2, 38.8)),
+        ("ab", True, (34.2, 37.7, 38.5, 39.0)),
+        ("abc", False, (34.2, 43.3, 51.3, 57.1)),
+        ("abc", True, (34.2, 49.2, 58.8, 63.8)),
+    ],
+)
+def test_each_correction_has_its_reference_effect(
+    shared, monkeypatch, corrections, exact, expected
+):
+    monkeypatch.syspath_prepend(shared / "tools")
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    reference, saved = import_module("reference"), np.load(shared / "data/paper_default.npz")
+    h = reference.effective(saved["h"], reference.select_beams(saved["h"], saved["serving"], 8))
+    p = Problem(torch.tensor(h), torch.tensor(saved["serving"]), torch.ones(64, 8), False)
+    steps = iterates(p, Solver(iterations=20, exact=exact, corrections=list(corrections)))
+    rates = [float(user_rates(p, z).sum(-1).mean()) for z in steps]
+    assert [rates[n] for n in (0, 1, 5, 20)] == pytest.approx(expected, 0.02)
+
+
+@pytest.mark.parametrize(
+    ("name", "signal", "default", "deep"),
+    [
+        ("paper_default", "coherent", 1.003, 1.015),
+        ("munich_raytraced", "coherent", 0.995, 1.005),
+        ("tr38901_umi", "coherent", 1.01, 1.02),
+        ("paper_default", "noncoherent", 1.06, 1.07),
+        ("munich_raytraced", "noncoherent", 1.06, 1.07),
+    ],
+)
+def test_shipped_models_against_wmmse(shared, name, signal, default, deep):
+    saved = np.load(shared / "data" / f"{name}.npz")
+
+    def rate(**keys):
+        return precode(saved["h"], saved["serving"], signal=signal, **keys).rates.sum()
+
+    reference = rate(method="wmmse")
+    assert rate() >= default * reference and rate(model="deep") >= deep * reference
+
+
+@pytest.mark.parametrize(
+    ("name", "key", "preset", "formula"),
+    [
+        ("sionna_rt_munich", "cfr", "sionna_rt", "kxlntd,dlin->dki"),
+        ("sionna_tr38901_umi", "h_freq", "sionna", "dkxlntf,dlin->dki"),
+    ],
+)
+def test_precoders_work_on_sionnas_raw_array(cli, shared, name, key, preset, formula):
+    file = shared / "data" / "exports" / f"{name}.npz"
+    keys = f"channels.preset={preset}", "methods=[unfolded]", "save_precoders=true"
+    cli("evaluate", f"channels.path={file}", *keys, "run_dir=r")
+    raw, w = np.load(file)[key].astype(complex), np.load("r/precoders/unfolded.npz")["w"]
+    power = abs(np.einsum(formula, raw, w)) ** 2  # y = hᵀx
+    wanted = np.einsum("dkk->dk", power)
+    rate = np.log2(1 + wanted / (power.sum(-1) - wanted + 10**-11.5)).sum(-1).mean()
+    assert load_results("r/results.json")["methods"]["unfolded"]["sum_rate"] == pytest.approx(
+        rate, 1e-4
+    )
+
+
+def test_matlab_exports(cli, refused, shared):
+    two_cells = f"channels.path={shared}/data/exports/matlab_two_cells.mat"
+    assert "not known" in refused("evaluate", two_cells)
+    keys = "channels.axes=[_,antenna,user,ap]", "channels.conjugate=true", "scenario.noise_dbm=30"
+    assert "2 APs, 4 users, 8 antennas" in cli("evaluate", two_cells, *keys).out
+    cells = f"channels.path={shared}/data/exports/matlab_cell_array.mat"
+    assert "unequal size" in refused("evaluate", cells)

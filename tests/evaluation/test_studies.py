@@ -1,0 +1,113 @@
+import csv
+import json
+from pathlib import Path
+
+import pytest
+import torch
+from torch.utils.flop_counter import FlopCounterMode
+
+from unfolded_ucf.evaluation.counting import count_multiplications
+from unfolded_ucf.precoding.links import find_slots, gather_links
+from unfolded_ucf.precoding.methods import make_method
+
+
+def sheet(path):
+    return list(csv.DictReader(Path(path).read_text().splitlines()))
+
+
+@pytest.mark.parametrize(
+    ("name", "points"),
+    [
+        ("convergence", 100),
+        ("power", 42),
+        ("antennas", 49),
+        ("complexity", 88),
+        ("layers", 43),
+        ("csi", 35),
+    ],
+)
+def test_each_study_writes_its_figures_and_plots(cli, name, points):
+    cli("evaluate", f"study={name}", "drops=2", "wmmse.iterations=3", "run_dir=run")
+    rows = sheet(f"run/{name}.csv")
+    assert len(rows) == points and all(float(row["ci95"]) > 0 for row in rows)
+    assert Path(f"run/{name}.png").read_bytes()[1:4] == b"PNG"
+    assert Path(f"run/{name}.pdf").read_bytes()[:4] == b"%PDF"
+
+
+def test_a_users_study_agrees_with_a_plain_run_and_labels_stay_text(cli, refused):
+    labels = ["=SUM(A1)", "[bold]$\\nope{$", "_hidden\x1b[31m"]
+    Path("conf/study").mkdir(parents=True)
+    schemes = {label: {"method": "rzf", "beams.spare": "idle"} for label in labels}
+    study = {"vary": {"scenario.model": ["open_square", "tr38901"]}, "schemes": schemes}
+    Path("conf/study/mine.yaml").write_text(json.dumps(study))
+    keys = "--config-dir", "conf", "study=mine", "run_dir=run"
+    out = cli("evaluate", *keys, "drops=5").out
+    assert labels[1] in out and "\x1b" not in out
+    rows = sheet("run/mine.csv")
+    assert [row["scheme"] for row in rows[:3]] == ["'=SUM(A1)", *labels[1:]]
+
+    plain = "methods=[rzf]", "beams.spare=idle", "scenario.model=tr38901", "drops=5"
+    cli("evaluate", *plain, "run_dir=plain")
+    expected = json.loads(Path("plain/results.json").read_text())["methods"]["rzf"]["sum_rate"]
+    assert float(rows[-1]["sum_rate"]) == pytest.approx(expected)
+
+    assert "overwrite=true" in refused("evaluate", *keys, "drops=6")
+    picture = Path("run/mine.png").read_bytes()
+    Path("run/mine.png").unlink()
+    cli("evaluate", "replot=run/mine.csv")
+    assert Path("run/mine.png").read_bytes() == picture
+
+
+def test_the_benchmark_matches_wmmse_to_the_networks_rate(cli):
+    keys = "scenario.aps=4", "scenario.users=3", "scenario.power_w=0.01", "study.rounds=2"
+    cli(
+        "evaluate",
+        "study=speed",
+        *keys,
+        "checkpoint=deep",
+        "steps=2",
+        "drops=3",
+        "methods=[mrt]",
+        "compile=false",
+        "run_dir=run",
+    )
+    rows = {(r["method"], r["stage"], r["batch"], r["threads"]): r for r in sheet("run/speed.csv")}
+    ours, theirs = (
+        rows[name, "precoding", "3", "1"] for name in ("unfolded", "wmmse at equal rate")
+    )
+    headline = json.loads(Path("run/speed.json").read_text())["headline"]
+    assert headline["rate_reached"] and float(theirs["sum_rate"]) >= float(ours["sum_rate"])
+    ratio = float(theirs["ms_per_drop"]) / float(ours["ms_per_drop"])
+    assert headline["ratio_at_equal_rate"] == pytest.approx(ratio)
+    assert {("", "selection", "1", "2"), ("unfolded", "both", "3", "2")} <= set(rows)
+
+
+def test_multiplications_agree_with_a_hand_count_and_torchs_counter(problem):
+    p = problem(drops=1, aps=2, users=3, antennas=5)
+    links = gather_links(torch.view_as_real(p.h), find_slots(p.serving, 2), p.weights)
+    # 6 links × 3 users × 5 chains, and 4 real products in a complex one
+    assert count_multiplications(lambda: links.combine(links.gains(links.own))) == 2 * 360
+    # per entry: two squares and a scaling, and the mask; the last two are complex times real
+    assert count_multiplications(lambda: make_method("mrt", None)(p)) == 30 * (2 + 2 + 2)
+    a, b = torch.ones(7, 3, 4), torch.ones(7, 4, 5)
+    with FlopCounterMode(display=False) as flops:
+        a @ b
+    assert count_multiplications(lambda: a @ b) == flops.get_total_flops() / 2
+    matrix = torch.eye(6, dtype=torch.cfloat).expand(2, 6, 6)
+    assert count_multiplications(lambda: torch.linalg.eigh(matrix)) == 2 * 4 * 4.5 * 6**3
+    assert count_multiplications(lambda: torch.linalg.solve(matrix, matrix)) == 2 * 4 * (72 + 216)
+
+
+def test_scalars_exchanged_agree_with_a_hand_count(problem, network):
+    p = problem(drops=1, aps=2, users=3, antennas=5)  # 6 links
+    expected = {
+        "rzf": 0,
+        "central_zf": 2 * (2 * 3 * 5) * 2,
+        "paper": 5 * 3 * 3,
+        "wsmse": 5 * (6 + 18),
+        "wmmse": 100 * (6 + 6 * 6),
+        "unfolded": 3 + 5 * (12 + 18),
+    }
+    assert {
+        name: make_method(name, lambda _: network()).scalars(p) for name in expected
+    } == expected

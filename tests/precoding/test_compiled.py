@@ -1,0 +1,59 @@
+"""Compiling takes most of the suite's time, so these use one small network."""
+
+import pytest
+import torch
+
+from unfolded_ucf import InputWarning, draw_channels, export_model, precode
+from unfolded_ucf.channels.scenario import Scenario
+from unfolded_ucf.precoding.compiled import has_compiler, use_compiler, worth_compiling
+
+needs_compiler = pytest.mark.skipif(not has_compiler(), reason="no C++ compiler")
+SMALL = {"users": 3, "antennas": 4, "rf_chains": 2, "double": False}
+
+
+@needs_compiler
+@pytest.mark.filterwarnings("error::unfolded_ucf.InputWarning")
+@torch.no_grad()
+def test_compiled_equals_eager_with_one_compile_for_all_sizes(problem, network):
+    eager, compiled = (network(order=1, layers=3).float() for _ in range(2))
+    assert use_compiler(compiled, print)
+    graphs = torch._dynamo.utils.counters["stats"]
+    before = graphs["unique_graphs"]
+    for drops, cluster, aps in [
+        (2, 2, 6),
+        (5, 3, 6),
+        (1, 1, 6),
+        (33, 6, 9),
+        (300, 4, 32),
+        (3, 3, 3),
+    ]:
+        p = problem(drops=drops, cluster_size=cluster, aps=aps, weight_spread=3, **SMALL)
+        torch.testing.assert_close(compiled(p), eager(p), atol=2e-4, rtol=0)
+        assert graphs["unique_graphs"] - before == 3  # the gather, the start and the layer
+
+
+@needs_compiler
+def test_an_exported_package_equals_eager(problem, network, tmp_path):
+    net = network(order=0, layers=1, link_mlp=False, user_mlp=False).float()
+    path = export_model(tmp_path / "net.pt2", net, aps=6, users=3, rf_chains=2, cluster_size=3)
+    package = torch._inductor.aoti_load_package(path)
+    for cluster in (1, 3):
+        p = problem(drops=1, aps=6, cluster_size=cluster, **SMALL)
+        z = package(torch.view_as_real(p.h[0]), p.serving[0], p.weights[0])
+        torch.testing.assert_close(torch.view_as_complex(z), net(p)[0], atol=1e-4, rtol=0)
+    too_large = torch.ones_like(p.serving[0])
+    assert package(torch.view_as_real(p.h[0]), too_large, p.weights[0]).isnan().all()
+
+
+def test_without_a_compiler_one_line_says_so_and_the_result_is_eager(monkeypatch):
+    monkeypatch.setenv("CXX", "no-such-compiler")
+    h = draw_channels(2).h
+    with pytest.warns(InputWarning, match=r"no C\+\+ compiler"):
+        result = precode(h, model="deep", compile=True)
+    assert torch.equal(result.w, precode(h, model="deep").w)
+
+
+@needs_compiler
+def test_only_large_jobs_compile_by_default():
+    assert not worth_compiling(Scenario(), 1000, 5)
+    assert worth_compiling(Scenario(), 10**6, 5)

@@ -1,0 +1,88 @@
+"""What a new user meets: the wheel, the examples and the manual."""
+
+import ast
+import os
+import re
+import runpy
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def test_the_wheel_runs_outside_the_checkout(tmp_path, tiny):
+    litter = shutil.ignore_patterns(".*", "outputs", "build", "*.egg-info", "__pycache__")
+    shutil.copytree(ROOT, tmp_path / "source", ignore=litter)
+
+    def run(*command):
+        environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+        done = subprocess.run(
+            command, cwd=tmp_path, env=environment, capture_output=True, text=True
+        )
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    run(sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", ".", "source")
+    shutil.rmtree(tmp_path / "source")
+    run(
+        sys.executable,
+        "-m",
+        "pip",
+        "install",
+        "--no-deps",
+        "--target",
+        "site",
+        *tmp_path.glob("*.whl"),
+    )
+    where = run(sys.executable, "-c", "from unfolded_ucf.cli.launch import CONF; print(CONF)")
+    assert Path(where.strip()) == tmp_path / "site/unfolded_ucf/conf"
+    assert (tmp_path / "site/unfolded_ucf/py.typed").exists()
+    assert "channels.axes" in run("site/bin/ucf-evaluate", "--help")
+    assert "ucf-evaluate checkpoint=" in run("site/bin/ucf-train", *tiny, "trainer.max_steps=1")
+    assert "for estimates" in run(
+        "site/bin/ucf-evaluate", "study=csi", "drops=2", "methods=[unfolded]"
+    )
+
+
+def test_the_scheduler_example_helps_the_worst_user(capsys):
+    runpy.run_path(str(ROOT / "examples/simulator_loop.py"))
+    greedy, fair = map(float, re.findall(r"worst user ([\d.]+)", capsys.readouterr().out))
+    assert fair > greedy
+
+
+def test_the_gradient_example_raises_the_rate(capsys):
+    runpy.run_path(str(ROOT / "examples/gradient_through_precoder.py"))
+    rates = [float(rate) for rate in re.findall(r": ([\d.]+)", capsys.readouterr().out)]
+    assert rates[-1] > 1.02 * rates[0]
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/api.md"])
+def test_the_manuals_snippets_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    snippets = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.S)
+    names = {}
+    exec("\n".join(snippets), names)
+    assert names["result"].rates.sum(-1).mean() > 50
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_manuals_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_imports_point_up_the_layout():
+    order = ["channels", "beams", "precoding", "training", "evaluation", "cli"]
+    for rank, folder in enumerate(order):
+        barred = {f"unfolded_ucf.{later}" for later in order[rank + 1 :]}
+        barred |= {"lightning", "hydra", "matplotlib"} if rank < 3 else set()
+        for path in (ROOT / "unfolded_ucf" / folder).glob("*.py"):
+            for node in ast.walk(ast.parse(path.read_text())):
+                if isinstance(node, ast.Import | ast.ImportFrom):
+                    name = getattr(node, "module", None) or node.names[0].name
+                    assert not name.startswith(tuple(barred)), f"{path.name} imports {name}"

@@ -1,0 +1,56 @@
+"""Files that a release wrote must open in every later one. Add to tests/fixtures; never change it."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import unfolded_ucf as ucf
+
+V1 = Path(__file__).parent / "fixtures" / "v1"
+
+
+def test_a_version_1_checkpoint_gives_the_results_that_it_gave(plain_rates):
+    h = np.load(V1 / "channels.npz")["h"]
+    saved = ucf.load_results(V1 / "precoders" / "unfolded.npz")
+    result = ucf.precode(h, model=V1 / "checkpoints" / "last.ckpt")
+    np.testing.assert_allclose(result.w, saved["w"], atol=1e-4)
+    np.testing.assert_array_equal(result.beams, saved["beams"])
+    rates = plain_rates(h, saved["w"])
+    np.testing.assert_allclose(ucf.load_results(V1 / "rates.npz")["unfolded"], rates, atol=1e-3)
+    reported = ucf.load_results(V1 / "results.json")["methods"]["unfolded"]["sum_rate"]
+    assert reported == pytest.approx(rates.sum(1).mean(), 1e-4)
+
+
+def test_version_1_runs_resume_rerun_and_replot(cli):
+    shutil.copytree(V1, "old")
+    assert (
+        "steps 20-22"
+        in cli("train", "resume=old/checkpoints/last.ckpt", "trainer.max_steps=22").out
+    )
+    cli("train", "--config-dir", "old", "--config-name", "config", "run_dir=new")
+    old, new = (ucf.load_model(Path(f, "checkpoints/last.ckpt")) for f in (V1, "new"))
+    torch.testing.assert_close(new.state_dict(), old.state_dict(), atol=0.01, rtol=0)
+    cli("evaluate", "replot=old/chains.csv")
+    assert Path("old/chains.png").exists()
+
+
+def test_a_newer_version_is_refused_by_name(tmp_path):
+    newer = {"format_version": 2}
+    torch.save(
+        torch.load(V1 / "checkpoints/last.ckpt", weights_only=True) | newer, tmp_path / "a.ckpt"
+    )
+    (tmp_path / "a.json").write_text(
+        json.dumps(json.loads((V1 / "results.json").read_text()) | newer)
+    )
+    np.savez(tmp_path / "a.npz", **dict(np.load(V1 / "precoders/unfolded.npz")) | newer)
+    for load, name, kind in (
+        (ucf.load_model, "a.ckpt", "checkpoint"),
+        (ucf.load_results, "a.json", "results"),
+        (ucf.load_results, "a.npz", "precoders"),
+    ):
+        with pytest.raises(ucf.InputError, match=f"{name} has {kind} format version 2.*upgrade"):
+            load(tmp_path / name)
