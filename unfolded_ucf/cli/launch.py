@@ -98,7 +98,7 @@ def command_name(name: str) -> str:
     script = Path(sys.argv[0])
     if script.suffix == ".py":
         inside = sys.prefix != sys.base_prefix and "VIRTUAL_ENV" not in os.environ
-        python = os.path.relpath(sys.executable) if inside else "python"
+        python = sys.executable.removeprefix(f"{Path.cwd()}{os.sep}") if inside else "python"
         return f"{python} {script.with_name(name + '.py')}"
     return f"ucf-{name}"
 

@@ -130,7 +130,7 @@ def _panel(
     axes: Axes, rows: Sequence[Row], schemes: list[str], x: str, y: str, log_x: bool
 ) -> None:
     values = list(dict.fromkeys(row["value"] for row in rows))
-    named = x == "value" and not all(isinstance(value, float) for value in values)
+    named = x == "value" and any(isinstance(value, str) for value in values)
     for index, scheme in enumerate(schemes):
         own = [row for row in rows if row["scheme"] == scheme]
         level = x != "ms_per_drop" and [(r["vary"], r["value"]) for r in own] == [("steps", 0)]
@@ -152,7 +152,7 @@ def _panel(
         axes.xaxis.set_minor_locator(NullLocator())
         if min(values) == 0:
             axes.set_xlim(-0.2, 1.2 * max(values) + 0.2)
-    elif x == "value" and all(value.is_integer() for value in values):
+    elif x == "value" and all(value % 1 == 0 for value in values):
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 8, 10]))
 
 

@@ -28,7 +28,7 @@ def save_rows(path: Path, rows: Sequence[dict[str, Any]]) -> None:
 
 
 def load_rows(path: Path) -> list[dict[str, Any]]:
-    """What `save_rows` wrote, with numbers as floats and empty figures as None."""
+    """What `save_rows` wrote, with empty figures as None."""
     with reading(path, "a study's CSV"), path.open(newline="", encoding="utf-8-sig") as file:
         rows = list(csv.DictReader(file))
         check_version(rows[0]["format_version"], "study", path)
@@ -39,7 +39,7 @@ def _cell(column: str, text: str) -> Any:
     if column in _TEXT:
         return text.removeprefix("'")
     try:
-        return float(text) if text else None
+        return int(text) if text.isdecimal() else float(text) if text else None
     except ValueError:
         if column != "value":
             raise

@@ -82,6 +82,16 @@ class ChannelData(lightning.LightningDataModule):
             self.nominal, self.file.split(split), config.seed, split, config.pilots, self.file
         )
 
+    def extremes(self) -> list[Source]:
+        """Drops that span what training sees: the regimes, and the lower ends of each part."""
+        nominal = self.regimes["nominal"]
+        lower = [replace(nominal, scenario=self._corner(name, 0)) for name in self.mix.parts]
+        return [*self.regimes.values(), *lower]
+
+    def _corner(self, name: str, end: int) -> Scenario:
+        part = self.mix.parts[name]
+        return fitted({k: part[k][end] for k in RANGES + CHOICES if part.get(k)}, self.config.given)
+
     def _power_range(self, part: Mixture) -> tuple[float, ...]:
         return () if {"power_w", "noise_dbm"} & set(self.config.given) else part.power_db
 
@@ -117,9 +127,8 @@ class ChannelData(lightning.LightningDataModule):
             cases[f"power_db={db:g}"] = louder, config.pilots
         for db in mix.pilot_power_db:
             cases[f"pilot_power_db={db:g}"] = self.nominal, _louder(config.pilots, db)
-        for name, part in mix.parts.items():
-            far_end = {key: part[key][-1] for key in RANGES + CHOICES if part.get(key)}
-            cases[name] = fitted(far_end, given), config.pilots
+        for name in mix.parts:
+            cases[name] = self._corner(name, -1), config.pilots
 
         regimes: dict[str, Source] = {}
         for name, (scenario, pilots) in cases.items():

@@ -55,7 +55,7 @@ class Run:
         record = replace(config, run_dir=None, overwrite=False, resume=None, plugins=()).plain()
         if self.data.file:
             record["channels"]["path"] = str(self.data.file.path.resolve())
-        ranges = spanning(self.data.regimes.values(), earlier.trained_for if earlier else {})
+        ranges = spanning(self.data.extremes(), earlier.trained_for if earlier else {})
         progress = resumed.progress if resumed else {}
         self.checkpoint = Checkpoint(network, record, self.data.first_step, ranges, seen, progress)
 
