@@ -13,7 +13,8 @@ H, SERVING = ucf.draw_channels(3, aps=6, users=4, side_m=100)
 
 def test_importing_loads_no_framework(root):
     heavy = "{'lightning', 'hydra', 'omegaconf', 'matplotlib'}"
-    code = f"import sys, unfolded_ucf as u; u.precode(u.draw_channels().h); print({heavy} & set(sys.modules))"
+    code = "import sys, unfolded_ucf as u; u.precode(u.draw_channels().h)"
+    code += f"; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], cwd=root).strip() == b"set()"
 
 

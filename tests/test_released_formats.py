@@ -1,4 +1,4 @@
-"""Files that a release wrote must open in every later one. Add to tests/fixtures; never change it."""
+"""Files that a release wrote must open in every later one. Only ever add to fixtures/."""
 
 import json
 import shutil
@@ -27,11 +27,11 @@ def test_a_version_1_checkpoint_gives_the_results_that_it_gave(plain_rates):
 
 def test_version_1_runs_resume_rerun_and_replot(cli):
     shutil.copytree(V1, "old")
+    cli("train", "--config-dir", "old", "--config-name", "config", "run_dir=new")
     assert (
         "steps 20-22"
         in cli("train", "resume=old/checkpoints/last.ckpt", "trainer.max_steps=22").out
     )
-    cli("train", "--config-dir", "old", "--config-name", "config", "run_dir=new")
     old, new = (ucf.load_model(Path(f, "checkpoints/last.ckpt")) for f in (V1, "new"))
     torch.testing.assert_close(new.state_dict(), old.state_dict(), atol=0.01, rtol=0)
     cli("evaluate", "replot=old/chains.csv")

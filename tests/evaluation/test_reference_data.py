@@ -1,4 +1,4 @@
-"""Against channels, figures and a scorer from outside the project. Skipped where they are absent."""
+"""Against channels, figures and a scorer from outside the project; skipped if absent."""
 
 import subprocess
 import sys

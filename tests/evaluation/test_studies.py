@@ -22,7 +22,7 @@ def sheet(path):
         ("power", 42),
         ("antennas", 49),
         ("complexity", 88),
-        ("layers", 43),
+        ("layers", 44),
         ("csi", 35),
     ],
 )
@@ -56,6 +56,14 @@ def test_a_users_study_agrees_with_a_plain_run_and_labels_stay_text(cli, refused
     Path("run/mine.png").unlink()
     cli("evaluate", "replot=run/mine.csv")
     assert Path("run/mine.png").read_bytes() == picture
+
+
+def test_a_case_sets_several_keys(cli):
+    case = "+study.cases.one={scenario:{aps:1,users:1,antennas:1,model:rayleigh,noise_dbm:10}}"
+    cli("evaluate", case, "methods=[mrt]", "drops=2000", "run_dir=run")
+    (row,) = sheet("run/study.csv")
+    assert row["value"] == "one"  # Rayleigh fading at 20 dB has an ergodic capacity of 5.884
+    assert float(row["sum_rate"]) == pytest.approx(5.884, abs=float(row["ci95"]) * 1.5)
 
 
 def test_the_benchmark_matches_wmmse_to_the_networks_rate(cli):

@@ -5,7 +5,8 @@ import torch
 
 from unfolded_ucf import InputWarning, draw_channels, export_model, precode
 from unfolded_ucf.channels.scenario import Scenario
-from unfolded_ucf.precoding.compiled import has_compiler, use_compiler, worth_compiling
+from unfolded_ucf.precoding.compiled import use_compiler, worth_compiling
+from unfolded_ucf.precoding.packages import has_compiler
 
 needs_compiler = pytest.mark.skipif(not has_compiler(), reason="no C++ compiler")
 SMALL = {"users": 3, "antennas": 4, "rf_chains": 2, "double": False}
@@ -14,22 +15,30 @@ SMALL = {"users": 3, "antennas": 4, "rf_chains": 2, "double": False}
 @needs_compiler
 @pytest.mark.filterwarnings("error::unfolded_ucf.InputWarning")
 @torch.no_grad()
-def test_compiled_equals_eager_with_one_compile_for_all_sizes(problem, network):
+def test_compiled_equals_eager_with_one_compile_for_all_sizes(
+    problem, network, tmp_path, monkeypatch
+):
+    monkeypatch.setenv("TORCHINDUCTOR_CACHE_DIR", str(tmp_path))
     eager, compiled = (network(order=1, layers=3).float() for _ in range(2))
     assert use_compiler(compiled, print)
-    graphs = torch._dynamo.utils.counters["stats"]
-    before = graphs["unique_graphs"]
     for drops, cluster, aps in [
-        (2, 2, 6),
         (5, 3, 6),
         (1, 1, 6),
+        (2, 2, 2),
         (33, 6, 9),
         (300, 4, 32),
         (3, 3, 3),
     ]:
         p = problem(drops=drops, cluster_size=cluster, aps=aps, weight_spread=3, **SMALL)
         torch.testing.assert_close(compiled(p), eager(p), atol=2e-4, rtol=0)
-        assert graphs["unique_graphs"] - before == 3  # the gather, the start and the layer
+        assert len(list(tmp_path.glob("unfolded_ucf/*"))) == 3  # the gather, start and layer
+
+    # As in a later run: other parameters and another depth, and nothing to compile.
+    monkeypatch.setattr("unfolded_ucf.precoding.compiled._loaded", {})
+    deeper = network(order=1, layers=4).float()
+    expected = deeper(p)
+    use_compiler(deeper, pytest.fail)
+    torch.testing.assert_close(deeper(p), expected, atol=2e-4, rtol=0)
 
 
 @needs_compiler

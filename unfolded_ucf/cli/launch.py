@@ -137,7 +137,7 @@ def _explain(error: Exception, defaults: dict[str, Any]) -> str:
     if match := re.match(r"Could not override '([^']+)'", text):
         groups = [folder.name for folder in CONF.iterdir() if folder.is_dir()]
         keys = [*flatten(defaults), *groups]
-        if match[1].startswith(("study.vary.", "study.schemes.", "mix.parts.")):
+        if match[1].startswith(("study.vary.", "study.cases.", "study.schemes.", "mix.parts.")):
             return f"{match[1]} is not set yet: put a + in front to add it"
         if match[1] not in keys:
             return str(unknown("key", match[1], keys)).partition(" Known:")[0] + " See --help"
@@ -168,4 +168,5 @@ def _tidy_output() -> None:
     warnings.showwarning = show
     warnings.simplefilter("always", InputWarning)
     warnings.filterwarnings("ignore", module=r"lightning\.")
+    warnings.filterwarnings("ignore", category=FutureWarning, module=r"torch\.")
     logging.disable(logging.INFO)

@@ -118,9 +118,8 @@ def _prepare_folder(config: Training, checkpoint: Checkpoint) -> Path:
         shutil.rmtree(folder / "tensorboard", ignore_errors=True)
     save_config(folder / "config.yaml", checkpoint.config | {"plugins": list(config.plugins)})
     size = sum(p.numel() for p in checkpoint.network.parameters() if p.requires_grad)
-    say(
-        f"Training {size:,} parameters, steps {checkpoint.step}-{config.trainer.max_steps}: {folder}"
-    )
+    steps = f"steps {checkpoint.step}-{config.trainer.max_steps}"
+    say(f"Training {size:,} parameters, {steps}, in {folder}")
     return folder
 
 

@@ -54,8 +54,8 @@ class Benchmark:
     def __init__(self, config: Evaluation) -> None:
         assert config.study is not None
         self.config, self.study = config, config.study
-        if self.study.vary or self.study.schemes:
-            raise InputError("study=speed takes no vary or schemes: choose with methods=[...]")
+        if self.study.vary or self.study.cases or self.study.schemes:
+            raise InputError("study=speed varies nothing: choose with methods=[...]")
         names = (*config.method_names, "wmmse", "unfolded")
         self.setup = Setup(replace(config, methods=names, compile=False))
         self.setup.announce()
@@ -173,7 +173,7 @@ class Benchmark:
             yield (
                 "unfolded",
                 "exported",
-                exported_precoder(network, scenario),
+                exported_precoder(unfolded.network, scenario),
                 time.perf_counter() - start,
             )
 

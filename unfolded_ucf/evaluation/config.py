@@ -30,6 +30,7 @@ class Study(Settings):
     name: str = "study"
     kind: str = among("sweep", ("sweep", "speed"))
     vary: dict[str, Any] = field(default_factory=dict)
+    cases: dict[str, dict[str, Any] | None] = field(default_factory=dict)
     schemes: dict[str, Any] = field(default_factory=dict)
     x: tuple[str, ...] = among(("value",), ("value", *COLUMNS))
     y: tuple[str, ...] = among(("sum_rate",), COLUMNS)

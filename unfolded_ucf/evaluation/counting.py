@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 _PRODUCTS = ("mul", "div", "addcmul")
-_MATMULS = ("mm", "bmm", "mv", "dot")
+_MATMULS = ("mm", "bmm", "mv", "dot", "addmm", "baddbmm")
 
 
 def _cost(*operands: Any) -> int:
@@ -27,7 +27,7 @@ def _count(name: str, arguments: tuple[Any, ...], result: Any) -> float:
     if name == "reciprocal" or (name == "pow" and isinstance(arguments[1], int)):
         return result.numel()
     if name in _MATMULS:
-        return result.numel() * arguments[0].shape[-1] * _cost(*arguments)
+        return result.numel() * arguments[-2].shape[-1] * _cost(*arguments[-2:])
     if name not in ("linalg_eigh", "linalg_solve_ex", "linalg_inv_ex", "linalg_pinv"):
         return 0
     matrix = arguments[0]

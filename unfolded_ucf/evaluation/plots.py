@@ -33,6 +33,7 @@ _MARKERS = "osv^DxP*<>"
 _LOGARITHMIC = ("ms_per_drop", "multiplications", "scalars")
 _INTERVALS = {"sum_rate": "ci95", "weighted_sum_rate": "weighted_ci95"}
 _LABELS = COLUMNS | {
+    "case": " ",
     "steps": "Iterations or layers",
     "scenario.power_w": "Power per AP (W)",
     "scenario.antennas": "Antennas per AP, N",
@@ -70,11 +71,17 @@ def _figure(stem: Path, rows: int, columns: int, **shared: Any) -> Iterator[np.n
                 figure.savefig(file, format=suffix, dpi=150)
 
 
-def _curve(axes: Axes, label: str, index: int, x: Any, y: Any, half: Any, level: bool) -> None:
+def _curve(
+    axes: Axes, label: str, index: int, x: Any, y: Any, half: Any, level: bool, named: bool = False
+) -> None:
     """A line with its interval as a band; or for a one-shot method, a `level` line."""
     look = _look(index)
     if level:
         axes.axhline(y[0], color=look["color"], linestyle="--", linewidth=1, gid=label)
+        return
+    if named:  # nothing lies between named values
+        axes.plot(x, y, gid=label, linestyle="", **look)
+        axes.errorbar(x, y, np.asarray(half, float), linestyle="", color=look["color"])
         return
     axes.plot(x, y, gid=label, markevery=None if len(x) <= 25 else 0.1, **look)
     y, half = np.asarray(y, float), np.asarray(half, float)
@@ -139,11 +146,12 @@ def _panel(
         if own:
             xs = [values.index(row["value"]) if named else row[x] for row in own]
             half = [row[_INTERVALS[y]] if y in _INTERVALS else 0 for row in own]
-            _curve(axes, scheme, index, xs, [row[y] for row in own], half, level)
+            _curve(axes, scheme, index, xs, [row[y] for row in own], half, level, named)
     if y in _LOGARITHMIC and axes.lines:
         axes.set_yscale("log")
     if named:
         axes.set_xticks(range(len(values)), [_text(str(value)) for value in values])
+        axes.tick_params("x", labelrotation=90 if len(values) > 4 else 0)
     elif x in _LOGARITHMIC:
         axes.set_xscale("log" if any(row[x] for row in rows) else "linear")
     elif x == "value" and log_x:

@@ -78,43 +78,41 @@ class Sweep:
         return show(sheet, self.study, folder)
 
     def _all_points(self) -> Iterator[Point]:
-        varied = {k: v for k, v in flatten(self.study.vary).items() if v is not None}
-        if not varied:
-            raise InputError(
-                "study.vary is empty: give a key and its values, as in steps: [0, 1, 5]"
-            )
         base = replace(self.config, study=None)
         ours, defaults = flatten(base.plain()), flatten(Evaluation().plain())
-        for key, values in varied.items():
-            if not isinstance(values, list) or not values:
+        for key, value, varied in self._values():
+            for name in varied:
+                if ours.get(name) != defaults.get(name):
+                    place = "study.cases" if key == "case" else f"study.vary.{name}=[...]"
+                    raise InputError(f"this study varies {name}: set it through {place}")
+            for label, scheme in self._schemes().items():
+                own = {k: v for k, v in scheme.items() if k not in ("method", "panel", "label")}
+                for name in own | varied:
+                    if name.split(".")[0] in _FIXED:
+                        raise InputError(f"{name} cannot change within a study: set it outside")
+                    if name in own and name in varied:
+                        raise InputError(f"scheme {label!r} sets {name}, which varies: remove one")
+                labels = {
+                    "scheme": str(scheme.get("label", label)),
+                    "panel": str(scheme.get("panel", "")),
+                    "method": scheme["method"],
+                    "vary": key,
+                    "value": value if type(value) in (int, float) else str(value),
+                }
+                yield Point(labels, base.changed(own | varied | {"methods": [scheme["method"]]}))
+
+    def _values(self) -> list[tuple[str, Any, dict[str, Any]]]:
+        """Along the x axes: what varies, its value, and the keys which that sets."""
+        found = []
+        for key, values in flatten(self.study.vary).items():
+            if values is not None and not (isinstance(values, list) and values):
                 raise InputError(f"study.vary.{key} must be a list of values, not {values!r}")
-            if ours.get(key) != defaults.get(key):
-                raise InputError(
-                    f"this study varies {key}: set study.vary.{key}=[...] in its place"
-                )
-            for value in values:
-                for label, scheme in self._schemes().items():
-                    changes = {
-                        k: v for k, v in scheme.items() if k not in ("method", "panel", "label")
-                    }
-                    if key in changes:
-                        raise InputError(
-                            f"scheme {label!r} sets {key}, which is varied: remove one"
-                        )
-                    changes[key] = value
-                    for changed in changes:
-                        if changed.split(".")[0] in _FIXED:
-                            raise InputError(
-                                f"{changed} cannot change within a study: set it outside"
-                            )
-                    labels = {
-                        "scheme": str(scheme.get("label", label)),
-                        "panel": str(scheme.get("panel", "")),
-                        "method": scheme["method"],
-                        "vary": key,
-                        "value": value if type(value) in (int, float) else str(value),
-                    }
-                    yield Point(labels, base.changed(changes | {"methods": [scheme["method"]]}))
+            found += [(key, value, {key: value}) for value in values or ()]
+        cases = self.study.cases.items()
+        found += [("case", label, flatten(keys)) for label, keys in cases if keys is not None]
+        if not found:
+            raise InputError("study.vary is empty: give a key and its values, as in steps: [0, 5]")
+        return found
 
     def _schemes(self) -> dict[str, dict[str, Any]]:
         """The study's own, of the chosen `methods` if there are any; or else one per method."""
@@ -186,6 +184,8 @@ def show(sheet: Path, study: Study, folder: Path) -> list[dict[str, Any]]:
             say(f"\n{COLUMNS[column]}")
             header = [key, *(f"{v:g}" if isinstance(v, float) else str(v) for v in values)]
             lines = [[label, *(line.get(v, "") for v in values)] for label, line in cells.items()]
+            if key == "case":  # many long names read better down the side
+                header, *lines = map(list, zip(header, *lines, strict=True))
             tables.print_table(header, lines)
     plots.plot_sweep(study, rows, folder / study.name)
     return rows

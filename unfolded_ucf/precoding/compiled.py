@@ -1,75 +1,49 @@
-"""Running a network's stages through `torch.compile`: one compile serves all its layers."""
+"""Compiling a network stage by stage, so that one compile serves all layers, batches and clusters.
 
-import os
-import shutil
-import sys
+With gradients, a stage goes through `torch.compile`. Without, the same compiler builds it ahead of
+time: that is called in a third of the time, and loads from the cache in a tenth.
+"""
+
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import replace
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from unfolded_ucf import limits
 from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.errors import first_line, warn
+from unfolded_ucf.precoding import packages
+from unfolded_ucf.precoding.layer import State
 from unfolded_ucf.precoding.links import Links
 from unfolded_ucf.precoding.network import LinkNetwork, Network, Runner
 
-OPTIONS: dict[str, Any] = {
-    "unroll_reductions_threshold": 17,  # sums over 8 users or chains become straight code
-    "realize_reads_threshold": 1,  # store broadcast values once, so their loops use full vectors
-    "cpp.enable_tiling_heuristics": False,  # they leave the MLPs' first layer scalar
-    "cpp.enable_floating_point_contract_flag": "fast",  # fused multiply-add
-    "size_asserts": False,
-}
-BREAK_EVEN = 1.2e9
-"""Link-channel entries times layers at which a first compile pays for itself; about 120,000
-drops of the default scenario."""
+BREAK_EVEN = 1.6e9
+"""Link-channel entries times layers at which a first compile pays for itself: about 150,000 drops
+of the default scenario."""
 
-_compiled_for: set[tuple[Any, ...]] = set()
-"""Mirrors torch's own cache, which is one for the process, so that later calls skip our set-up."""
+_loaded: dict[tuple[Any, ...], packages.Package] = {}
 _eager = ContextVar("eager", default=False)
 
 
 def worth_compiling(scenario: Scenario, drops: int, layers: int) -> bool:
     """Whether compiling from nothing would finish sooner than running eagerly."""
     entries = scenario.cluster_members * scenario.users**2 * scenario.chains
-    return drops * entries * layers > BREAK_EVEN and has_compiler()
+    return drops * entries * layers > BREAK_EVEN and packages.has_compiler()
 
 
-def has_compiler() -> bool:
-    """Whether the C++ compiler that torch would call is there."""
-    default = {"win32": "cl", "darwin": "clang++"}.get(sys.platform, "g++")
-    return shutil.which(os.environ.get("CXX", default)) is not None
-
-
-def cache_folder() -> Path:
-    """Where compiled code is kept. torch's own default is under /tmp, which a reboot empties."""
-    name = "TORCHINDUCTOR_CACHE_DIR"
-    if not os.environ.get(name) or "torchinductor_" in Path(os.environ[name]).name:
-        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "unfolded_ucf"
-        try:
-            home.mkdir(parents=True, exist_ok=True)
-            os.environ[name] = str(home)
-        except OSError:
-            pass
-    from torch._inductor.runtime.cache_dir_utils import cache_dir
-
-    return Path(cache_dir())
-
-
-def use_compiler(network: Network, tell: Callable[[str], None]) -> bool:
+def use_compiler(network: Network, tell: Callable[[str], None], training: bool = False) -> bool:
     """Have the network compile on its next call. If it cannot, warn and leave it eager."""
     if not isinstance(network, LinkNetwork):
         warn("model=paper is complex arithmetic, which torch cannot compile: running eagerly")
-    elif not has_compiler():
+    elif not packages.has_compiler():
         warn("no C++ compiler found (install g++, or set CXX): running eagerly")
     else:
-        network.run = Compiler(tell, (replace(network.spec, layers=1), network.signal))
+        network.run = Compiler(network, tell, training)
         return True
     return False
 
@@ -85,75 +59,99 @@ def eagerly() -> Iterator[None]:
 
 
 class Compiler(Runner):
-    """Compiles each stage once per count of users and chains, for any drops and slots."""
+    """Compiles each kind of stage once per count of users and of chains."""
 
-    least = 2  # torch compiles an axis of length 1 separately
-
-    def __init__(self, tell: Callable[[str], None], architecture: object) -> None:
-        self.tell, self._architecture = tell, repr(architecture)
+    def __init__(self, network: Network, tell: Callable[[str], None], training: bool) -> None:
+        self._tell, self._training = cache(tell), training
+        self._architecture = repr((replace(network.spec, layers=1, tied=False), network.signal))
+        self._parameters = {stage: _parameters(stage) for stage in network.stages().values()}
 
     def __call__(self, stage: Callable[..., Any], *arguments: Any) -> Any:
-        if self.broken or _eager.get():
+        validating = self._training and not torch.is_grad_enabled()  # too little to compile for
+        if self.broken or validating or _eager.get():
             return stage(*arguments)
-        learning = torch.is_grad_enabled() and _needs_gradients(stage, arguments)
-        h = arguments[0].h if isinstance(arguments[0], Links) else arguments[0]
-        mode = (learning, torch.is_inference_mode_enabled(), torch.get_num_threads())
-        key = (self._architecture, type(stage), h.shape[2:4], h.dtype, h.device, mode)
-        if key in _compiled_for and not learning:
-            with torch.no_grad():
-                return _compiled(False)(stage, *arguments)
-        return self._first_call(key, learning, stage, arguments)
-
-    def _first_call(self, key: tuple[Any, ...], learning: bool, stage: Any, arguments: Any) -> Any:
-        if not _compiled_for:
-            self.tell(
-                "Compiling the layers: a minute or two for a new network size, then seconds "
-                f"from the cache in {cache_folder()}"
-            )
-        _compiled_for.add(key)
-        _mark_dynamic(arguments, learning)
+        tensors = [x for part in arguments for x in (part if isinstance(part, tuple) else (part,))]
+        tensors += self._parameters.get(stage, {}).values()
         try:
-            limits = torch._dynamo.config.patch(recompile_limit=256)
-            with limits, torch.set_grad_enabled(learning):
-                return _compiled(learning)(stage, *arguments)
-        except torch._dynamo.exc.TorchDynamoException as error:
+            if torch.is_grad_enabled() and any(x.requires_grad for x in tensors):
+                self._tell("Compiling the layers and their gradients: a few minutes the first time")
+                return _with_gradients()(stage, *arguments)
+            if self._training:  # the gather, whose sizes change from batch to batch
+                return stage(*arguments)
+            outputs = self._package(stage, tensors)([x.contiguous() for x in tensors])
+        except Exception as error:  # whatever is the stage's own fault will show again, eagerly
+            result = stage(*arguments)
             warn(f"compiling failed ({first_line(error)}): running eagerly")
             self.broken = True
-            return stage(*arguments)
+            return result
+        return State(*outputs) if isinstance(stage, nn.Module) else Links(*outputs)
+
+    def _package(self, stage: Any, tensors: list[Tensor]) -> packages.Package:
+        h = tensors[0]
+        kind = type(stage) if isinstance(stage, nn.Module) else stage.__name__
+        key = (self._architecture, kind, h.shape[2:4], h.dtype, h.device, torch.get_num_threads())
+        if key not in _loaded:
+            shared = key if isinstance(stage, nn.Module) else key[1:]  # one gather for all models
+            path = packages.cache_path(shared, stage)
+            if not path.exists():
+                self._tell(
+                    "Compiling the layers: a minute or two, once for each count of users and "
+                    f"chains. The result is kept in {path.parent}"
+                )
+                flat = _Flat(stage, len(tensors))
+                example, dynamic = _example(tensors, flat.inputs, isinstance(stage, nn.Module))
+                packages.build(flat, example, path, {}, (dynamic,))
+            _loaded[key] = packages.load(path)
+        return _loaded[key]
 
 
-def _needs_gradients(stage: Any, arguments: tuple[Any, ...]) -> bool:
-    parameters = stage.parameters() if isinstance(stage, torch.nn.Module) else ()
-    return any(x.requires_grad for x in (*_tensors(arguments), *parameters))
+def _parameters(stage: Any) -> dict[str, Tensor]:
+    if not isinstance(stage, nn.Module):
+        return {}
+    return dict(stage.named_parameters()) | dict(stage.named_buffers())
 
 
-def _tensors(arguments: tuple[Any, ...]) -> list[Tensor]:
-    return [x for part in arguments for x in (part if isinstance(part, tuple) else (part,))]
+class _Flat(nn.Module):
+    """A stage whose arguments and parameters are all inputs, so that one package serves any."""
+
+    def __init__(self, stage: Any, count: int) -> None:
+        super().__init__()
+        self._stage, self._names = [stage], list(_parameters(stage))  # a list hides the submodule
+        self.inputs = count - len(self._names)
+
+    def forward(self, *tensors: Tensor) -> tuple[Tensor, ...]:
+        (stage,), fields = self._stage, len(Links._fields)
+        if not isinstance(stage, nn.Module):
+            return tuple(stage(*tensors))
+        links, state = Links(*tensors[:fields]), tensors[fields : self.inputs]
+        parameters = dict(zip(self._names, tensors[self.inputs :], strict=True))
+        arguments = (links, State(*state)) if state else (links,)
+        return tuple(torch.func.functional_call(stage, parameters, arguments))
 
 
-def _mark_dynamic(arguments: tuple[Any, ...], learning: bool) -> None:
-    """Drops, APs and slots vary. So do users and chains in training, whose batches mix sizes."""
-    gathering = not isinstance(arguments[0], Links)
-    for x in _tensors(arguments):
-        if gathering:  # h, each link's AP, and the weights
-            axes = [0, 1] if x.ndim > 2 else [0]
-        else:
-            axes = [0, x.ndim - 2] if x.ndim > 2 else [0]
-        torch._dynamo.maybe_mark_dynamic(x, [axis for axis in axes if x.shape[axis] > 1])
-    if not gathering:
-        torch._dynamo.maybe_mark_dynamic(arguments[0].same_ap, 1)
-
-
-def _run_stage(stage: Callable[..., Any], *arguments: Any) -> Any:
-    return stage(*arguments)
-
-
-def _train_stage(stage: Callable[..., Any], *arguments: Any) -> Any:
-    return stage(*arguments)
+def _example(tensors: list[Tensor], inputs: int, on_links: bool) -> tuple[list[Tensor], Any]:
+    """Zeros of typical sizes, and their dynamic axes. torch would fix an axis of length 1."""
+    drops, slots, aps = torch.export.dims("drops", "slots", "aps")
+    users, chains = tensors[0].shape[2:4]
+    axes: list[dict[int, Any]] = [{0: drops, 1: aps}, {0: drops, 1: slots}, {0: drops}]
+    if on_links:
+        axes = [
+            {0: drops, x.ndim - 2: slots} if x.ndim > 2 else {0: drops} for x in tensors[:inputs]
+        ]
+        axes[Links._fields.index("same_ap")][1] = users * slots
+        del axes[Links._fields.index("is_own")][0]
+    axes += [{} for _ in tensors[inputs:]]
+    typical = {drops: max(2, limits.drops_per_chunk(32 * users**2 * chains)), slots: 4, aps: 32}
+    example = []
+    for x, dynamic in zip(tensors, axes, strict=True):
+        shape = [
+            typical.get(dynamic[n], 4 * users) if n in dynamic else size
+            for n, size in enumerate(x.shape)
+        ]
+        example.append(torch.zeros(shape, dtype=x.dtype, device=x.device))
+    return example, tuple(axes)
 
 
 @cache
-def _compiled(learning: bool) -> Callable[..., Any]:
-    if learning:
-        return torch.compile(_train_stage, options=OPTIONS)
-    return torch.compile(_run_stage, dynamic=False, options=OPTIONS | {"cpp_wrapper": True})
+def _with_gradients() -> Callable[..., Any]:
+    return torch.compile(lambda stage, *arguments: stage(*arguments), options=packages.OPTIONS)

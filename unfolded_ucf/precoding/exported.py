@@ -1,20 +1,21 @@
 """A whole network as one AOTInductor package: the fast way to run one drop, in Python or C++."""
 
 import copy
-import hashlib
-import platform
 from collections.abc import Callable
 from pathlib import Path
+from unittest.mock import patch
 
 import torch
 from torch import Tensor, nn
 
 from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.errors import InputError
-from unfolded_ucf.precoding.compiled import OPTIONS, cache_folder, has_compiler
+from unfolded_ucf.precoding import packages
 from unfolded_ucf.precoding.network import LinkNetwork, Network, Runner
 from unfolded_ucf.precoding.problem import Problem
-from unfolded_ucf.storage import VERSIONS, replacing
+from unfolded_ucf.storage import VERSIONS
+
+STACK_BYTES = 400_000
 
 
 class _OneDrop(nn.Module):
@@ -26,18 +27,25 @@ class _OneDrop(nn.Module):
         self.network.run = Runner()
 
     def forward(self, h: Tensor, serving: Tensor, weights: Tensor) -> Tensor:
-        # A cluster that is too large is cut to its first APs rather than read out of bounds;
-        # NaN makes sure that nobody takes the result for the right one.
-        fits = serving.cumsum(0) <= self.slots
-        z = self.network.precode(h[None], (serving & fits)[None], weights[None], self.slots)[0]
-        return torch.where(fits.all(), z, torch.nan)
+        # `find_slots` without its cumulative sum: one call out of the generated code would move
+        # every buffer from the stack to the heap, which makes a drop five times slower.
+        aps = len(serving)
+        number = torch.arange(aps, dtype=h.dtype, device=h.device)
+        candidates = torch.where(serving, number[:, None], aps)
+        found = [candidates.amin(0)]
+        for _ in range(self.slots):
+            found.append(torch.where(candidates > found[-1], candidates, aps).amin(0))
+        ap = torch.stack(found[:-1])
+        ap = torch.where(ap < aps, ap, -1).long()
+        z = self.network.precode(h[None], ap[None], weights[None])[0]
+        return torch.where(found[-1].amin() < aps, torch.nan, z)  # a cluster is too large
 
 
 def export_network(network: Network, scenario: Scenario, path: Path) -> Path:
     """Compile for the scenario's APs, users, chains and cluster size, and this processor."""
     if not isinstance(network, LinkNetwork):
         raise InputError("model=paper is complex arithmetic, which cannot be exported: use another")
-    if not has_compiler():
+    if not packages.has_compiler():
         raise InputError("exporting needs a C++ compiler: install g++, or set CXX")
     if path.suffix != ".pt2":
         raise InputError(f"{path} must end in .pt2, or torch will not load it")
@@ -47,31 +55,27 @@ def export_network(network: Network, scenario: Scenario, path: Path) -> Path:
         torch.zeros(shape, dtype=torch.bool, device=device),
         torch.ones(scenario.users, device=device),
     )
-    cache_folder()
-    metadata = {"unfolded_ucf.format_version": str(VERSIONS["package"])}
-    with torch.no_grad(), replacing(path) as file:
-        program = torch.export.export(_OneDrop(network, scenario.cluster_members), example)
-        options = OPTIONS | {"aot_inductor.metadata": metadata}
-        torch._inductor.aoti_compile_and_package(
-            program, package_path=file, inductor_configs=options
-        )
+    options = {
+        "aot_inductor.metadata": {"unfolded_ucf.format_version": str(VERSIONS["package"])},
+        "aot_inductor.allow_stack_allocation": True,
+        "unroll_reductions_threshold": 17,  # with fixed sizes, short sums become straight code
+        "cpp.threads": 1,
+    }
+    # torch allows 100 kB of stack, which five layers of the default size exceed.
+    limit = "torch._inductor.codegen.cpp_wrapper_cpu_array_ref.MAX_STACK_ALLOCATION_SIZE"
+    with patch(limit, STACK_BYTES, create=True):
+        packages.build(_OneDrop(network, scenario.cluster_members), example, path, options)
     return path
 
 
 def exported_precoder(network: Network, scenario: Scenario) -> Callable[[Problem], Tensor]:
     """A precoder for problems of one drop, from a package that is built once and then cached."""
     sizes = (scenario.aps, scenario.users, scenario.chains, scenario.cluster_members)
-    digest = hashlib.sha256(
-        repr((network.spec, sizes, torch.__version__, platform.node())).encode()
-    )
-    for parameter in network.parameters():
-        digest.update(parameter.numpy(force=True).tobytes())
-    for source in sorted(Path(__file__).parent.glob("*.py")):
-        digest.update(source.read_bytes())
-    path = cache_folder() / "packages" / f"{digest.hexdigest()[:24]}.pt2"
+    values = [parameter.tolist() for parameter in network.parameters()]
+    path = packages.cache_path((network.spec, network.signal, sizes, values), network)
     if not path.exists():
         export_network(network, scenario, path)
-    run = torch._inductor.aoti_load_package(str(path), run_single_threaded=True).loader.run
+    run = packages.load(path)
 
     def precoder(problem: Problem) -> Tensor:
         (z,) = run([torch.view_as_real(problem.h[0]), problem.serving[0], problem.weights[0]])

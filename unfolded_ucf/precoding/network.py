@@ -40,8 +40,6 @@ class NetworkSpec(LayerSpec):
 class Runner:
     """Calls a network's stages. This one is eager, and `compiled.Compiler` is not."""
 
-    least = 1
-    """Drops and slots are padded to this many."""
     broken = False
     """Whether compiling was tried and failed."""
 
@@ -99,32 +97,24 @@ class LinkNetwork(Network):
         return {0: self.start, **layers}
 
     def forward(self, problem: Problem, depth: int | None = None) -> Tensor:
-        slots = max(self.run.least, _count_slots(problem))
-        count, _, users, chains = problem.h.shape
-        # Pieces whose links stay in the processor's cache.
-        size = limits.drops_per_chunk(8 * slots * users**2 * chains)
-        whole = (_real(problem.h), problem.serving.contiguous(), problem.weights.contiguous())
-        pieces = []
-        for first in range(0, count, size):
-            h, serving, weights = (x[first : first + size] for x in whole)
-            if (wanted := len(h)) < min(self.run.least, size):
-                h, serving, weights = (torch.cat([x, x]) for x in (h, serving, weights))
-            pieces.append(self.precode(h, serving, weights, slots, depth)[:wanted])
-        return torch.view_as_complex(pieces[0] if len(pieces) == 1 else torch.cat(pieces))
+        ap = find_slots(problem.serving, _count_slots(problem))
+        return torch.view_as_complex(self.precode(_real(problem.h), ap, problem.weights, depth))
 
-    def precode(
-        self, h: Tensor, serving: Tensor, weights: Tensor, slots: int, depth: int | None = None
-    ) -> Tensor:
-        """`forward` in real arithmetic, for clusters of up to `slots` APs; this is what exports.
+    def precode(self, h: Tensor, ap: Tensor, weights: Tensor, depth: int | None = None) -> Tensor:
+        """`forward` in real arithmetic, from each link's AP; this is what exports.
 
         h and the result are [drop, AP, user, chain, 2].
         """
-        ap = find_slots(serving, slots)
-        links = self.run(gather_links, h, ap, weights)
-        return scatter_links(deque(self._iterates(links, depth), 1)[0], ap, h.shape[1])
+        count, aps, users, chains, _ = h.shape
+        # Pieces whose links stay in the processor's cache.
+        size = limits.drops_per_chunk(8 * ap.shape[1] * users**2 * chains)
+        whole = (h, ap, weights)
+        parts = [whole] if count <= size else zip(*(x.split(size) for x in whole), strict=True)
+        z = [deque(self._iterates(self.run(gather_links, *part), depth), 1)[0] for part in parts]
+        return scatter_links(z[0] if len(z) == 1 else torch.cat(z), ap, aps)
 
     def rates_by_layer(self, known: Problem, true: Problem) -> Iterator[Tensor]:
-        ap = find_slots(known.serving, max(self.run.least, _count_slots(known)))
+        ap = find_slots(known.serving, _count_slots(known))
         links = self.run(gather_links, _real(known.h), ap, known.weights)
         actual = links if true.h is known.h else gather_links(_real(true.h), ap, true.weights)
         for z in self._iterates(links):

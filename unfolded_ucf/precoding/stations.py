@@ -52,8 +52,8 @@ class Stations(NamedTuple):
 def find_stations(problem: Problem) -> Stations:
     """The problem's active APs, by drop and then by number."""
     drop, ap = problem.serving.any(-1).nonzero(as_tuple=True)
-    entries = problem.h.shape[1] * problem.h.shape[3] ** 2
-    limits.check_drop(entries, "APs × chains²", "use fewer APs or scenario.rf_chains")
+    entries = problem.h.shape[1] * problem.h.shape[3] ** 2  # digital beams exceed the scenario's
+    limits.check_drop(entries, "APs × chains²", "use fewer APs or beams")
     slots = max(1, int(problem.serving.sum(-1).max()))
     valid, stream = problem.serving[drop, ap].byte().topk(slots)
     h = problem.h[drop, ap].to(torch.complex128)

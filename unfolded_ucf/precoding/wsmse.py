@@ -76,8 +76,6 @@ class Iteration:
     def __init__(self, problem: Problem, solver: Solver) -> None:
         self.problem, self.solver = problem, solver
         self.coupled = problem.coherent and "d" in solver.corrections
-        _, aps, users, chains = problem.h.shape
-        limits.check_drop(aps * users * min(users, chains), "APs × users × chains", "use fewer")
         stations = find_stations(problem)
         self.turns = [slice(None)]
         self.damping: Tensor | float = 1.0

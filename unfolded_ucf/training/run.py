@@ -70,7 +70,7 @@ class Run:
                     checkpoint.save(path)
             return checkpoint.progress["best_percents"]
         if config.compile:
-            use_compiler(checkpoint.network, say)
+            use_compiler(checkpoint.network, say, training=True)
         module = RateMaximiser(checkpoint.network, config, checkpoint.progress.get("adam"))
         several = settings.devices * settings.num_nodes > 1
         one_gpu = self.device.type != "cpu" and self.device.index is not None and not several

@@ -1,0 +1,2 @@
+# For ablations: the link MLPs alone.
+user_mlp: false

@@ -1,0 +1,3 @@
+# For ablations: only the step parameters are learned.
+defaults: [plain]
+learn: [steps]

@@ -1,0 +1,2 @@
+# For ablations: all layers share their parameters.
+tied: true

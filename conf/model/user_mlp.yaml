@@ -1,0 +1,2 @@
+# For ablations: the user MLPs alone.
+link_mlp: false
