@@ -5,4 +5,4 @@ defaults:
   - model: default
   - mix: default
   - _self_
-  - experiment: null
+  - experiment@_global_: null  # `experiment=NAME` on the command line

@@ -1,4 +1,3 @@
-# @package _global_
 # Trained through the estimation error, for pilots of 1 to 100 mW.
 pilots:
   power_w: 0.01

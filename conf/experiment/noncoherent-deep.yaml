@@ -1,4 +1,3 @@
-# @package _global_
 defaults:
   - override /mix: wide
 

@@ -1,4 +1,3 @@
-# @package _global_
 # The textbook case of the unfolding literature: one AP, 4 antennas, 4 users, 10 dB.
 defaults:
   - override /mix: none

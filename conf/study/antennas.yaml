@@ -11,5 +11,6 @@ study:
     zf: {label: "Its beams, ZF", method: zf, beams.spare: idle}
     corrected: {label: "Proposed, corrected", method: wsmse, beams.spare: idle}
     corrected_fill: {label: "Corrected, chains filled", method: wsmse}
+    mrt: {label: MRT, method: mrt}
     rzf: {label: "Local RZF", method: rzf}
     unfolded: {label: "Unfolded network", method: unfolded}

@@ -77,7 +77,6 @@ def test_a_sweep_of_distributed_runs_is_refused(cli):
         (b"# @package _global_\nmodel:\n  layrs: 2\n", "did you mean 'model.layers'"),
         (b"# @package _global_\nmodel: [1\n", "mine.yaml"),
         (b"# @package _global_\nseed: 1\nseed: 2\n", "duplicate key seed"),
-        (b"seed: 1\n", "# @package _global_"),
         ("# @package _global_\nseed: 1\n".encode("utf-16"), "UTF-8"),
     ],
 )
@@ -85,6 +84,17 @@ def test_a_mistake_in_a_yaml_file(refused, contents, message):
     Path("conf/experiment").mkdir(parents=True)
     Path("conf/experiment/mine.yaml").write_bytes(contents)
     assert message in refused("train", "--config-dir", "conf", "experiment=mine")
+
+
+@pytest.mark.parametrize("start", ["", "\ufeff# café\r\n", "---\n# @package _global_\n"])
+def test_an_experiment_as_editors_save_it(cli, tiny, start):
+    Path("conf/experiment").mkdir(parents=True)
+    text = f"{start}seed: 5\ntrainer: {{max_steps: 9}}\n"
+    Path("conf/experiment/mine.yaml").write_bytes(text.encode())
+    keys = "experiment=mine", "trainer.max_steps=1", "run_dir=run"
+    cli("train", "--config-dir", "conf", *tiny, *keys)
+    saved = torch.load("run/checkpoints/last.ckpt")
+    assert (saved["config"]["seed"], saved["global_step"]) == (5, 1)
 
 
 @pytest.mark.parametrize("command", ["train", "evaluate"])

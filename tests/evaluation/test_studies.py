@@ -19,8 +19,8 @@ def sheet(path):
     ("name", "points"),
     [
         ("convergence", 100),
-        ("power", 42),
-        ("antennas", 49),
+        ("power", 48),
+        ("antennas", 56),
         ("complexity", 88),
         ("layers", 44),
         ("csi", 35),

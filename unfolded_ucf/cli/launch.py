@@ -79,11 +79,6 @@ def _resolved(composed: DictConfig, defaults: dict[str, Any]) -> dict[str, Any]:
         values: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
     except OmegaConfBaseException as error:
         raise InputError(_explain(error, defaults)) from error
-    if "experiment" in values:
-        raise InputError(
-            "an experiment's file must begin with the line '# @package _global_': "
-            "add it, and save as UTF-8 with no byte-order mark"
-        )
     return values
 
 
@@ -109,12 +104,14 @@ def _for_hydra(name: str, arguments: list[str]) -> list[str]:
     flags = [a for a in arguments if a not in overrides]
     sweep = bool({"-m", "--multirun"} & set(flags))
     ours = [*_QUIET_HYDRA, *(sweep_overrides(name, overrides) if sweep else ())]
-    return [*ours, *map(partial(_quoted, sweep=sweep), overrides), *flags]
+    return [*ours, *map(partial(_spelt_out, sweep=sweep), overrides), *flags]
 
 
-def _quoted(override: str, sweep: bool) -> str:
-    """Hydra's grammar refuses accents and brackets in a bare value, and reads 007 as 7."""
+def _spelt_out(override: str, sweep: bool) -> str:
+    """An override as Hydra needs it: its grammar refuses accents in a path, and reads 007 as 7."""
     key, _, value = override.partition("=")
+    if key.lstrip("+") == "experiment":  # so that its file needs no @package header
+        return f"experiment@_global_={value}"
     if "'" in value[:2] or '"' in value[:2] or value in ("null", "[]") or (sweep and "," in value):
         return override
     if key == "plugins":

@@ -62,7 +62,7 @@ def _named(config: Training) -> dict[str, Any]:
     hydra = HydraConfig.get()
     names = {override.partition("=")[0].lstrip("+~") for override in hydra.overrides.task}
     defaults = flatten(Training().plain())
-    from_file = "experiment" in names or hydra.job.config_name != "train"
+    from_file = "experiment@_global_" in names or hydra.job.config_name != "train"
     return {
         key: value
         for key, value in flatten(config.plain()).items()

@@ -54,10 +54,12 @@ def _look(index: int) -> dict[str, Any]:
 
 
 @contextmanager
-def _figure(stem: Path, rows: int, columns: int, **shared: Any) -> Iterator[np.ndarray]:
+def _figure(
+    stem: Path, rows: int, columns: int, margin: float = 0.3, **shared: Any
+) -> Iterator[np.ndarray]:
     """A grid of axes. On exit, one legend goes beside it and both files are written."""
     with matplotlib.rc_context(_STYLE):
-        figure = Figure(figsize=(3.5 * columns + 2.2, 2.9 * rows + 0.3), layout="constrained")
+        figure = Figure(figsize=(3.5 * columns + 2.2, 2.9 * rows + margin), layout="constrained")
         grid = figure.subplots(rows, columns, squeeze=False, **shared)
         yield grid
         lines = {
@@ -123,7 +125,8 @@ def plot_sweep(study: Study, rows: Sequence[Row], stem: Path) -> None:
     """One row of panels per y; one column per varied key, x and `panel` of the schemes."""
     schemes = list(dict.fromkeys(row["scheme"] for row in rows))
     panels = list(dict.fromkeys((row["vary"], x, row["panel"]) for x in study.x for row in rows))
-    with _figure(stem, len(study.y), len(panels), sharey="row") as grid:
+    margin = 2.0 if len(study.cases) > 4 else 0.3  # for their names, which stand upright
+    with _figure(stem, len(study.y), len(panels), margin, sharey="row") as grid:
         for column, (key, x, panel) in enumerate(panels):
             shown = [row for row in rows if (row["vary"], row["panel"]) == (key, panel)]
             grid[0, column].set_title(_text(panel), fontsize=9)

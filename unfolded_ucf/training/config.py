@@ -51,8 +51,9 @@ class Training(Job):
 
     @property
     def peak_lr(self) -> float:
-        """As set, or else 0.03; fine-tuning takes far less, to keep what the model has."""
-        return self.optimizer.lr or (0.001 if self.init else 0.03)
+        """As set, or else by the case: a fine-tuned model has little way to go, the paper's far."""
+        fresh = 0.15 if self.model.layer == "paper" else 0.03
+        return self.optimizer.lr or (0.001 if self.init else fresh)
 
     def check(self) -> None:
         super().check()
