@@ -1,5 +1,5 @@
 # @package _global_
 # The benchmark. Run it with nothing else on the machine.
-drops: 128
+drops: 64
 study:
   kind: speed

@@ -30,7 +30,7 @@ from unfolded_ucf.terminal import progress_bar, say
 
 EQUAL_RATE = "wmmse at equal rate"
 MOST_ITERATIONS = 1000
-SINGLE_DROPS = 4
+SINGLE_DROPS = 2
 SGEMM_SIZE = 768
 
 
@@ -72,7 +72,7 @@ class Benchmark:
         sgemm = {}
         try:
             for threads in (1, 2):
-                torch.set_num_threads(threads)  # compiled code is made for one count
+                torch.set_num_threads(threads)
                 cases = list(self._cases(setup.methods | {EQUAL_RATE: matched}, threads))
                 measured, sgemm[str(threads)] = self._time(cases, threads)
                 rows += measured

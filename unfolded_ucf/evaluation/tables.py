@@ -62,7 +62,13 @@ def print_speed(rows: Sequence[dict[str, Any]], headline: dict[str, Any]) -> Non
 
     header = "method", "mode", "stage", "batch", "threads", "µs/drop", "quartiles", "sum-rate"
     lines = [
-        [row["method"], row["mode"], row["stage"], str(row["batch"]), str(row["threads"])]
+        [
+            row["method"] or "(beams)",
+            row["mode"],
+            row["stage"],
+            str(row["batch"]),
+            str(row["threads"]),
+        ]
         + [
             cell(1000 * row["ms_per_drop"], 1),
             f"{1000 * row['ms_q1']:,.0f}-{1000 * row['ms_q3']:,.0f}",

@@ -1,7 +1,7 @@
 """Compiling a network stage by stage, so that one compile serves all layers, batches and clusters.
 
 With gradients, a stage goes through `torch.compile`. Without, the same compiler builds it ahead of
-time: that is called in a third of the time, and loads from the cache in a tenth.
+time: that is called in a third of the time, and loads from the cache far sooner.
 """
 
 from collections.abc import Callable, Iterator
@@ -25,6 +25,9 @@ from unfolded_ucf.precoding.network import LinkNetwork, Network, Runner
 BREAK_EVEN = 1.6e9
 """Link-channel entries times layers at which a first compile pays for itself: about 150,000 drops
 of the default scenario."""
+
+THREADED = 8192
+"""Users² × chains from which threads help. Below, they wait on each other longer than they work."""
 
 _loaded: dict[tuple[Any, ...], packages.Package] = {}
 _eager = ContextVar("eager", default=False)
@@ -89,7 +92,9 @@ class Compiler(Runner):
     def _package(self, stage: Any, tensors: list[Tensor]) -> packages.Package:
         h = tensors[0]
         kind = type(stage) if isinstance(stage, nn.Module) else stage.__name__
-        key = (self._architecture, kind, h.shape[2:4], h.dtype, h.device, torch.get_num_threads())
+        users, chains = h.shape[2:4]
+        threads = torch.get_num_threads() if users**2 * chains >= THREADED else 1
+        key = (self._architecture, kind, users, chains, h.dtype, h.device, threads)
         if key not in _loaded:
             shared = key if isinstance(stage, nn.Module) else key[1:]  # one gather for all models
             path = packages.cache_path(shared, stage)
@@ -100,7 +105,7 @@ class Compiler(Runner):
                 )
                 flat = _Flat(stage, len(tensors))
                 example, dynamic = _example(tensors, flat.inputs, isinstance(stage, nn.Module))
-                packages.build(flat, example, path, {}, (dynamic,))
+                packages.build(flat, example, path, {"cpp.threads": threads}, (dynamic,))
             _loaded[key] = packages.load(path)
         return _loaded[key]
 

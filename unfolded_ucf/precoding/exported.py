@@ -1,7 +1,8 @@
 """A whole network as one AOTInductor package: the fast way to run one drop, in Python or C++."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from unittest.mock import patch
 
@@ -28,7 +29,7 @@ class _OneDrop(nn.Module):
 
     def forward(self, h: Tensor, serving: Tensor, weights: Tensor) -> Tensor:
         # `find_slots` without its cumulative sum: one call out of the generated code would move
-        # every buffer from the stack to the heap, which makes a drop five times slower.
+        # every buffer from the stack to the heap, which doubles the time of a drop.
         aps = len(serving)
         number = torch.arange(aps, dtype=h.dtype, device=h.device)
         candidates = torch.where(serving, number[:, None], aps)
@@ -61,11 +62,28 @@ def export_network(network: Network, scenario: Scenario, path: Path) -> Path:
         "unroll_reductions_threshold": 17,  # with fixed sizes, short sums become straight code
         "cpp.threads": 1,
     }
-    # torch allows 100 kB of stack, which five layers of the default size exceed.
-    limit = "torch._inductor.codegen.cpp_wrapper_cpu_array_ref.MAX_STACK_ALLOCATION_SIZE"
-    with patch(limit, STACK_BYTES, create=True):
+    with _buffers_on_stack():
         packages.build(_OneDrop(network, scenario.cluster_members), example, path, options)
     return path
+
+
+@contextmanager
+def _buffers_on_stack() -> Iterator[None]:
+    """Make `allow_stack_allocation` take effect; without these internals, a package is only slower.
+
+    torch reads that option at a process's first compile alone, and allows 100 kB, which five layers
+    of the default size exceed.
+    """
+    with ExitStack() as patches:
+        with suppress(ImportError, AttributeError, KeyError):
+            from torch._inductor.codegen import common
+            from torch._inductor.codegen import cpp_wrapper_cpu_array_ref as stack
+
+            common.init_backend_registration()
+            cpu, wrapper = common.device_codegens["cpu"], stack.CppWrapperCpuArrayRef
+            patches.enter_context(patch.object(cpu, "cpp_wrapper_codegen", wrapper))
+            patches.enter_context(patch.object(stack, "MAX_STACK_ALLOCATION_SIZE", STACK_BYTES))
+        yield
 
 
 def exported_precoder(network: Network, scenario: Scenario) -> Callable[[Problem], Tensor]:
