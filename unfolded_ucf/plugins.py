@@ -7,6 +7,7 @@ the user lists, never from anything that a data file says.
 import importlib
 import importlib.util
 import sys
+import zlib
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, TypeVar
@@ -69,7 +70,7 @@ def load_plugins(names: Iterable[str]) -> None:
 
 
 def _import_file(path: Path) -> None:
-    name = f"ucf_plugin_{path.stem}_{abs(hash(path))}"
+    name = f"ucf_plugin_{path.stem}_{zlib.crc32(bytes(path))}"
     spec = importlib.util.spec_from_file_location(name, path)
     if name not in sys.modules and spec and spec.loader:
         sys.modules[name] = importlib.util.module_from_spec(spec)

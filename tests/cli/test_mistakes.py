@@ -34,7 +34,7 @@ from unfolded_ucf.training.checkpoints import SHIPPED
         ("evaluate methods=[]", "at least one"),
         ("evaluate methods=[mrt", "cannot read the override"),
         ("evaluate signal=coherant", "did you mean 'coherent'"),
-        ("evaluate study=pwer", "Known: antennas, complexity, convergence, csi"),
+        ("evaluate study=pwer", "Known: antennas, beams, complexity"),
         ("evaluate study=power +study.schemes.x=best", "Known: mrt, zf"),
         ("evaluate study=power +study.vary.scenario.sides=[1]", "did you mean 'scenario.side_m'"),
         ("evaluate study=power scenario.power_w=2", "study.vary.scenario.power_w"),

@@ -24,6 +24,8 @@ def sheet(path):
         ("complexity", 88),
         ("layers", 44),
         ("csi", 35),
+        ("corrections", 24),
+        ("beams", 25),
     ],
 )
 def test_each_study_writes_its_figures_and_plots(cli, name, points):

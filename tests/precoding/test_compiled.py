@@ -4,7 +4,6 @@ import pytest
 import torch
 
 from unfolded_ucf import InputWarning, draw_channels, export_model, precode
-from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.precoding.compiled import use_compiler, worth_compiling
 from unfolded_ucf.precoding.packages import has_compiler
 
@@ -37,6 +36,7 @@ def test_compiled_equals_eager_with_one_compile_for_all_sizes(
     monkeypatch.setattr("unfolded_ucf.precoding.compiled._loaded", {})
     deeper = network(order=1, layers=4).float()
     expected = deeper(p)
+    assert worth_compiling(deeper, 10**5, 4, 3, 2) and not worth_compiling(deeper, 10**5, 4, 3, 3)
     use_compiler(deeper, pytest.fail)
     torch.testing.assert_close(deeper(p), expected, atol=2e-4, rtol=0)
 
@@ -63,6 +63,6 @@ def test_without_a_compiler_one_line_says_so_and_the_result_is_eager(monkeypatch
 
 
 @needs_compiler
-def test_only_large_jobs_compile_by_default():
-    assert not worth_compiling(Scenario(), 1000, 5)
-    assert worth_compiling(Scenario(), 10**6, 5)
+def test_only_large_jobs_compile_from_nothing_by_default(network):
+    assert not worth_compiling(network(), 20_000, 4, 8, 8)
+    assert worth_compiling(network(), 10**6, 4, 8, 8)

@@ -111,7 +111,9 @@ class Setup:
         network.to(self.device, self.source.dtype.to_real())
         wanted = self.config.compile
         if wanted is None:
-            wanted = worth_compiling(self.scenario, len(self.source), network.spec.layers)
+            s = self.scenario
+            chains = s.antennas if self.config.beams.digital else s.chains
+            wanted = worth_compiling(network, len(self.source), s.cluster_members, s.users, chains)
         if wanted:
             use_compiler(network, say)
         return network

@@ -15,16 +15,15 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_ucf import limits
-from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.errors import first_line, warn
 from unfolded_ucf.precoding import packages
 from unfolded_ucf.precoding.layer import State
 from unfolded_ucf.precoding.links import Links
 from unfolded_ucf.precoding.network import LinkNetwork, Network, Runner
 
-BREAK_EVEN = 1.6e9
-"""Link-channel entries times layers at which a first compile pays for itself: about 150,000 drops
-of the default scenario."""
+BREAK_EVEN = {"cold": 1.6e9, "cached": 1e7}
+"""Link-channel entries times layers from which compiling pays: about 150,000 drops of the default
+scenario the first time, and 1,000 after that."""
 
 THREADED = 8192
 """Users² × chains from which threads help. Below, they wait on each other longer than they work."""
@@ -33,10 +32,15 @@ _loaded: dict[tuple[Any, ...], packages.Package] = {}
 _eager = ContextVar("eager", default=False)
 
 
-def worth_compiling(scenario: Scenario, drops: int, layers: int) -> bool:
-    """Whether compiling from nothing would finish sooner than running eagerly."""
-    entries = scenario.cluster_members * scenario.users**2 * scenario.chains
-    return drops * entries * layers > BREAK_EVEN and packages.has_compiler()
+def worth_compiling(network: Network, drops: int, cluster: int, users: int, chains: int) -> bool:
+    """Whether compiling, or loading what was compiled before, would finish sooner than not."""
+    work = drops * cluster * users**2 * chains * network.spec.layers
+    if work < BREAK_EVEN["cached"] or not isinstance(network, LinkNetwork):
+        return False
+    compiler, layer = Compiler(network, print, False), network.layers[0]
+    key = compiler.key(layer, users, chains, next(layer.parameters()))
+    cached = packages.cache_path(key, layer).exists()
+    return packages.has_compiler() and (cached or work > BREAK_EVEN["cold"])
 
 
 def use_compiler(network: Network, tell: Callable[[str], None], training: bool = False) -> bool:
@@ -89,15 +93,18 @@ class Compiler(Runner):
             return result
         return State(*outputs) if isinstance(stage, nn.Module) else Links(*outputs)
 
+    def key(self, stage: Any, users: int, chains: int, like: Tensor) -> tuple[Any, ...]:
+        """What a stage's package depends on. One gather serves every architecture."""
+        is_module = isinstance(stage, nn.Module)
+        kind = (type(stage), self._architecture) if is_module else stage.__name__
+        threads = torch.get_num_threads() if users**2 * chains >= THREADED else 1
+        return kind, users, chains, like.dtype, like.device, threads
+
     def _package(self, stage: Any, tensors: list[Tensor]) -> packages.Package:
         h = tensors[0]
-        kind = type(stage) if isinstance(stage, nn.Module) else stage.__name__
-        users, chains = h.shape[2:4]
-        threads = torch.get_num_threads() if users**2 * chains >= THREADED else 1
-        key = (self._architecture, kind, users, chains, h.dtype, h.device, threads)
+        key = self.key(stage, h.shape[2], h.shape[3], h)
         if key not in _loaded:
-            shared = key if isinstance(stage, nn.Module) else key[1:]  # one gather for all models
-            path = packages.cache_path(shared, stage)
+            path = packages.cache_path(key, stage)
             if not path.exists():
                 self._tell(
                     "Compiling the layers: a minute or two, once for each count of users and "
@@ -105,7 +112,7 @@ class Compiler(Runner):
                 )
                 flat = _Flat(stage, len(tensors))
                 example, dynamic = _example(tensors, flat.inputs, isinstance(stage, nn.Module))
-                packages.build(flat, example, path, {"cpp.threads": threads}, (dynamic,))
+                packages.build(flat, example, path, {"cpp.threads": key[-1]}, (dynamic,))
             _loaded[key] = packages.load(path)
         return _loaded[key]
 

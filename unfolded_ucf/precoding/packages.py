@@ -67,6 +67,6 @@ def build(
 
 def load(path: Path) -> Package:
     """The package as a function from a list of contiguous tensors to another. It checks nothing."""
-    import torch._inductor
-
-    return torch._inductor.aoti_load_package(str(path)).loader.run
+    # What `aoti_load_package` does, without the seconds and 100 MB of importing the compiler.
+    loader: Any = torch._C._aoti.AOTIModelPackageLoader
+    return loader(str(path), "model", False, 1, -1).run
