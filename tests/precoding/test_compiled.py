@@ -46,12 +46,16 @@ def test_an_exported_package_equals_eager(problem, network, tmp_path):
     net = network(order=0, layers=1, link_mlp=False, user_mlp=False).float()
     path = export_model(tmp_path / "net.pt2", net, aps=6, users=3, rf_chains=2, cluster_size=3)
     package = torch._inductor.aoti_load_package(path)
-    for cluster in (1, 3):
-        p = problem(drops=1, aps=6, cluster_size=cluster, **SMALL)
-        z = package(torch.view_as_real(p.h[0]), p.serving[0], p.weights[0])
-        torch.testing.assert_close(torch.view_as_complex(z), net(p)[0], atol=1e-4, rtol=0)
-    too_large = torch.ones_like(p.serving[0])
-    assert package(torch.view_as_real(p.h[0]), too_large, p.weights[0]).isnan().all()
+
+    def run(p):
+        z = torch.empty_like(p.h)
+        package(torch.view_as_real(p.h[0]), p.serving[0], p.weights[0], torch.view_as_real(z[0]))
+        return z
+
+    problems = [problem(drops=1, aps=6, cluster_size=size, **SMALL) for size in (1, 3, 4)]
+    *results, too_large = map(run, problems)  # all first: no call may disturb an earlier result
+    torch.testing.assert_close(results, [net(p) for p in problems[:2]], atol=1e-4, rtol=0)
+    assert too_large.isnan().all()
 
 
 def test_without_a_compiler_one_line_says_so_and_the_result_is_eager(monkeypatch):

@@ -54,6 +54,10 @@ class Benchmark:
     def __init__(self, config: Evaluation) -> None:
         assert config.study is not None
         self.config, self.study = config, config.study
+        if self.study.export and (config.precision != "float32" or config.steps is not None):
+            raise InputError(
+                "study.export is for a whole network in float32: unset precision, steps"
+            )
         if self.study.vary or self.study.cases or self.study.schemes:
             raise InputError("study=speed varies nothing: choose with methods=[...]")
         names = (*config.method_names, "wmmse", "unfolded")

@@ -20,14 +20,18 @@ STACK_BYTES = 400_000
 
 
 class _OneDrop(nn.Module):
-    """h [AP, user, chain, 2], serving [AP, user] and weights [user] → z, shaped as h."""
+    """h [AP, user, chain, 2], serving [AP, user] and weights [user] give z, shaped as h.
+
+    z is written into the caller's tensor. A returned one would be overwritten by the next call,
+    since torch copies results off the stack into a buffer that it keeps.
+    """
 
     def __init__(self, network: LinkNetwork, slots: int) -> None:
         super().__init__()
         self.network, self.slots = copy.deepcopy(network).float().requires_grad_(False), slots
         self.network.run = Runner()
 
-    def forward(self, h: Tensor, serving: Tensor, weights: Tensor) -> Tensor:
+    def forward(self, h: Tensor, serving: Tensor, weights: Tensor, out: Tensor) -> tuple[()]:
         # `find_slots` without its cumulative sum: one call out of the generated code would move
         # every buffer from the stack to the heap, which doubles the time of a drop.
         aps = len(serving)
@@ -39,7 +43,8 @@ class _OneDrop(nn.Module):
         ap = torch.stack(found[:-1])
         ap = torch.where(ap < aps, ap, -1).long()
         z = self.network.precode(h[None], ap[None], weights[None])[0]
-        return torch.where(found[-1].amin() < aps, torch.nan, z)  # a cluster is too large
+        out.copy_(torch.where(found[-1].amin() < aps, torch.nan, z))  # a cluster is too large
+        return ()
 
 
 def export_network(network: Network, scenario: Scenario, path: Path) -> Path:
@@ -55,6 +60,7 @@ def export_network(network: Network, scenario: Scenario, path: Path) -> Path:
         torch.zeros(*shape, scenario.chains, 2, device=device),
         torch.zeros(shape, dtype=torch.bool, device=device),
         torch.ones(scenario.users, device=device),
+        torch.zeros(*shape, scenario.chains, 2, device=device),
     )
     options = {
         "aot_inductor.metadata": {"unfolded_ucf.format_version": str(VERSIONS["package"])},
@@ -96,7 +102,8 @@ def exported_precoder(network: Network, scenario: Scenario) -> Callable[[Problem
     run = packages.load(path)
 
     def precoder(problem: Problem) -> Tensor:
-        (z,) = run([torch.view_as_real(problem.h[0]), problem.serving[0], problem.weights[0]])
-        return torch.view_as_complex(z)[None]
+        h, z = torch.view_as_real(problem.h[0]), torch.empty_like(problem.h)
+        run([h, problem.serving[0], problem.weights[0], torch.view_as_real(z[0])])
+        return z
 
     return precoder
