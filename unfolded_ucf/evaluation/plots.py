@@ -184,7 +184,7 @@ def plot_learned(learned: Mapping[str, Mapping[int, float]], stem: Path) -> None
                 axes.set_yscale("log")
                 axes.yaxis.set_major_formatter(ScalarFormatter())
             axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-            axes.legend(frameon=False, ncols=2)
+            axes.legend(frameon=False, ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.18))
 
 
 def plot_speed(rows: Sequence[Row], stem: Path) -> None:

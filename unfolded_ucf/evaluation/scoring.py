@@ -78,9 +78,9 @@ def interval(samples: np.ndarray) -> float | None:
 
 
 def timed(work: Callable[[], T], device: torch.device, repeat_s: float = 0.0) -> tuple[T, float]:
-    """The result and the seconds it took: the median of up to 9 runs that fit into `repeat_s`."""
+    """The result and the seconds it took: the median of up to 25 runs that fit into `repeat_s`."""
     times: list[float] = []
-    while not times or (sum(times) < repeat_s and len(times) < 9):
+    while not times or (sum(times) < repeat_s and len(times) < 25):
         _wait(device)
         start = time.perf_counter()
         result = work()
