@@ -47,9 +47,12 @@ def check_version(version: Any, kind: str, path: Path | str) -> None:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """Write beside `path`, then rename: readers see the old file or the new one, whole."""
-    partial = path.with_name(f".{path.name}.partial")
+def replacing(path: Path, shared: bool = False) -> Iterator[IO[bytes]]:
+    """Write beside `path`, then rename: readers see the old file or the new one, whole.
+
+    `shared` is for a file that several processes may be writing at once.
+    """
+    partial = path.with_name(f".{path.name}.{os.getpid() if shared else 'partial'}")
     try:
         with writing(path):
             path.parent.mkdir(parents=True, exist_ok=True)

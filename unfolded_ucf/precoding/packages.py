@@ -57,7 +57,7 @@ def build(
     dynamic: Any = None,
 ) -> None:
     """Compile `module(*example)` into a package. `dynamic` names the axes that may change."""
-    with torch.no_grad(), warnings.catch_warnings(), replacing(path) as file:
+    with torch.no_grad(), warnings.catch_warnings(), replacing(path, shared=True) as file:
         warnings.simplefilter("ignore", FutureWarning)  # torch's notes to itself
         program = torch.export.export(module, tuple(example), dynamic_shapes=dynamic)
         torch._inductor.aoti_compile_and_package(

@@ -12,7 +12,7 @@ from lightning.pytorch.strategies import DDPStrategy
 from unfolded_ucf.channels.survey import survey
 from unfolded_ucf.errors import InputError
 from unfolded_ucf.job import find_device
-from unfolded_ucf.precoding.compiled import use_compiler
+from unfolded_ucf.precoding.compiled import THREADED, use_compiler
 from unfolded_ucf.terminal import progress_bar, say
 from unfolded_ucf.training.callbacks import Supervisor
 from unfolded_ucf.training.checkpoints import Checkpoint, build_network
@@ -69,6 +69,9 @@ class Run:
                 if self.first and not path.exists():
                     checkpoint.save(path)
             return checkpoint.progress["best_percents"]
+        nominal = self.data.nominal
+        if "OMP_NUM_THREADS" not in os.environ and nominal.users**2 * nominal.chains < THREADED:
+            torch.set_num_threads(1)  # more gain little, and on a busy machine cost a lot
         if config.compile:
             use_compiler(checkpoint.network, say, training=True)
         module = RateMaximiser(checkpoint.network, config, checkpoint.progress.get("adam"))
