@@ -4,7 +4,7 @@ import torch
 
 import unfolded_ucf
 
-h, serving = unfolded_ucf.draw_channels(drops=4, seed=2)
+h, serving = unfolded_ucf.draw_channels(drops=4, seed=2, rf_chains=2)
 phase = torch.zeros(4, 32, 1, 16, requires_grad=True)
 optimizer = torch.optim.Adam([phase], lr=0.05)
 
