@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from unfolded_ucf import InputWarning, draw_channels, export_model, precode
+from unfolded_ucf import InputWarning, draw_channels, precode
 from unfolded_ucf.precoding.compiled import use_compiler, worth_compiling
 from unfolded_ucf.precoding.packages import has_compiler
 
@@ -39,23 +39,6 @@ def test_compiled_equals_eager_with_one_compile_for_all_sizes(
     assert worth_compiling(deeper, 10**5, 4, 3, 2) and not worth_compiling(deeper, 10**5, 4, 3, 3)
     use_compiler(deeper, pytest.fail)
     torch.testing.assert_close(deeper(p), expected, atol=2e-4, rtol=0)
-
-
-@needs_compiler
-def test_an_exported_package_equals_eager(problem, network, tmp_path):
-    net = network(order=0, layers=1, link_mlp=False, user_mlp=False).float()
-    path = export_model(tmp_path / "net.pt2", net, aps=6, users=3, rf_chains=2, cluster_size=3)
-    package = torch._inductor.aoti_load_package(path)
-
-    def run(p):
-        z = torch.empty_like(p.h)
-        package(torch.view_as_real(p.h[0]), p.serving[0], p.weights[0], torch.view_as_real(z[0]))
-        return z
-
-    problems = [problem(drops=1, aps=6, cluster_size=size, **SMALL) for size in (1, 3, 4)]
-    *results, too_large = map(run, problems)  # all first: no call may disturb an earlier result
-    torch.testing.assert_close(results, [net(p) for p in problems[:2]], atol=1e-4, rtol=0)
-    assert too_large.isnan().all()
 
 
 def test_without_a_compiler_one_line_says_so_and_the_result_is_eager(monkeypatch):

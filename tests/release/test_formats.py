@@ -10,7 +10,7 @@ import torch
 
 import unfolded_ucf as ucf
 
-V1 = Path(__file__).parent / "fixtures" / "v1"
+V1 = Path(__file__).parents[1] / "fixtures" / "v1"
 
 
 def test_a_version_1_checkpoint_gives_the_results_that_it_gave(plain_rates):
