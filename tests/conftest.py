@@ -13,12 +13,12 @@ import torch
 from hypothesis import settings
 
 from unfolded_ucf.beams.selection import BeamRule
+from unfolded_ucf.channels.randomness import generator
 from unfolded_ucf.channels.scenario import Scenario
-from unfolded_ucf.channels.streams import generator
 from unfolded_ucf.channels.synthesis import draw
-from unfolded_ucf.precoding.network import NetworkSpec
-from unfolded_ucf.precoding.problem import pose
-from unfolded_ucf.training.checkpoints import build_network
+from unfolded_ucf.problem.problem import pose
+from unfolded_ucf.unfolded.checkpoints import build_network
+from unfolded_ucf.unfolded.network import NetworkSpec
 
 ROOT = Path(__file__).parents[1]
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)

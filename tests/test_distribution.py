@@ -77,7 +77,7 @@ def test_the_manuals_links_lead_somewhere(page):
 
 
 def test_imports_point_up_the_layout():
-    order = ["channels", "beams", "precoding", "training", "evaluation", "cli"]
+    order = ["base", "beams", "classical", "unfolded", "kernel", "training", "evaluation", "cli"]
     for rank, folder in enumerate(order):
         barred = {f"unfolded_ucf.{later}" for later in order[rank + 1 :]}
         barred |= {"lightning", "hydra", "matplotlib"} if rank < 3 else set()

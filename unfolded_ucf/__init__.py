@@ -3,7 +3,8 @@
 These names are the public interface, and stay working in later releases. Submodules may change.
 """
 
-from unfolded_ucf.api import (
+from unfolded_ucf.base.errors import InputError, InputWarning
+from unfolded_ucf.library.functions import (
     Precoding,
     compute_rates,
     draw_channels,
@@ -13,10 +14,9 @@ from unfolded_ucf.api import (
     precode,
     select_beams,
 )
-from unfolded_ucf.errors import InputError, InputWarning
-from unfolded_ucf.plugins import register
-from unfolded_ucf.precoding.layer import Layer
-from unfolded_ucf.precoding.problem import Problem
+from unfolded_ucf.library.plugins import register
+from unfolded_ucf.problem.problem import Problem
+from unfolded_ucf.unfolded.layer import Layer
 
 __all__ = [
     "InputError",

@@ -5,15 +5,15 @@ import pytest
 import torch
 from scipy import stats
 
+from unfolded_ucf.base.errors import InputError, InputWarning
 from unfolded_ucf.channels.clusters import form_clusters
+from unfolded_ucf.channels.drop_set import Source
 from unfolded_ucf.channels.drops import Drops
 from unfolded_ucf.channels.estimation import Pilots, estimate
 from unfolded_ucf.channels.pathloss import PATH_LOSS, Site
+from unfolded_ucf.channels.randomness import SPLITS, generator
 from unfolded_ucf.channels.scenario import Scenario
-from unfolded_ucf.channels.sources import Source
-from unfolded_ucf.channels.streams import SPLITS, generator
 from unfolded_ucf.channels.synthesis import draw
-from unfolded_ucf.errors import InputError, InputWarning
 
 FIRST_METRE_DB = 61.391  # free space at 28 GHz
 

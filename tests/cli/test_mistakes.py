@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from unfolded_ucf import InputError, draw_channels, precode
-from unfolded_ucf.training.checkpoints import SHIPPED
+from unfolded_ucf.unfolded.checkpoints import SHIPPED
 
 
 @pytest.mark.parametrize(

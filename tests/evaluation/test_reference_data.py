@@ -9,9 +9,9 @@ import pytest
 import torch
 
 from unfolded_ucf import load_results, precode
-from unfolded_ucf.precoding.problem import Problem
-from unfolded_ucf.precoding.rates import user_rates
-from unfolded_ucf.precoding.wsmse import Solver, iterates
+from unfolded_ucf.classical.wsmse import Solver, iterates
+from unfolded_ucf.problem.problem import Problem
+from unfolded_ucf.problem.rates import user_rates
 
 REFERENCE = {"coherent": (44.7, 69.5, 90.9), "noncoherent": (34.2, 57.0, 68.5)}
 

@@ -7,8 +7,8 @@ import torch
 from torch.utils.flop_counter import FlopCounterMode
 
 from unfolded_ucf.evaluation.counting import count_multiplications
-from unfolded_ucf.precoding.links import find_slots, gather_links
-from unfolded_ucf.precoding.methods import make_method
+from unfolded_ucf.evaluation.methods import make_method
+from unfolded_ucf.unfolded.links import find_slots, gather_links
 
 
 def sheet(path):

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import unfolded_ucf
-from unfolded_ucf.precoding.packages import has_compiler
+from unfolded_ucf.kernel.packages import has_compiler
 
 V1 = Path(__file__).parents[1] / "fixtures" / "v1"
 RELEASED = json.loads((V1 / "program.json").read_text())

@@ -12,11 +12,11 @@ import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from unfolded_ucf.precoding.problem import Problem
-from unfolded_ucf.training.checkpoints import load_checkpoint
+from unfolded_ucf.problem.problem import Problem
 from unfolded_ucf.training.config import Training
 from unfolded_ucf.training.data import ChannelData
 from unfolded_ucf.training.module import RateMaximiser
+from unfolded_ucf.unfolded.checkpoints import load_checkpoint
 
 LAST, BEST = "checkpoints/last.ckpt", "checkpoints/best.ckpt"
 

@@ -8,12 +8,13 @@ import torch
 import yaml
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from unfolded_ucf import draw_channels, limits
-from unfolded_ucf.channels.streams import generator
-from unfolded_ucf.training.checkpoints import load_checkpoint
+from unfolded_ucf import draw_channels
+from unfolded_ucf.base import limits
+from unfolded_ucf.channels.randomness import generator
 from unfolded_ucf.training.config import Training
 from unfolded_ucf.training.data import ChannelData
 from unfolded_ucf.training.mixture import Mixture
+from unfolded_ucf.unfolded.checkpoints import load_checkpoint
 
 
 def parameters(folder, name="last"):

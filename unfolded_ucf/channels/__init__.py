@@ -1,1 +1,1 @@
-"""Scenarios, path loss, synthesis, clusters, estimation, and users' channel files."""
+"""Scenarios, path loss, synthesis, clusters and estimation."""

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from unfolded_ucf.arithmetic import energy
+from unfolded_ucf.base.arithmetic import energy
+from unfolded_ucf.base.errors import InputError, warn
 from unfolded_ucf.channels.drops import Drops
 from unfolded_ucf.channels.scenario import Scenario
-from unfolded_ucf.errors import InputError, warn
 
 
 def form_clusters(drops: Drops, scenario: Scenario) -> Tensor:

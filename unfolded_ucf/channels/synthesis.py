@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
+from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.channels.drops import Drops, check_channels
 from unfolded_ucf.channels.pathloss import PATH_LOSS, Site
+from unfolded_ucf.channels.randomness import complex_normal, normal, uniform
 from unfolded_ucf.channels.scenario import CHANNEL_MODELS, Scenario
-from unfolded_ucf.channels.streams import complex_normal, normal, uniform
-from unfolded_ucf.errors import InputError
 
 
 def steering(theta: Tensor, antennas: int) -> Tensor:

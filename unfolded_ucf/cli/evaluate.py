@@ -6,11 +6,11 @@ from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 
+from unfolded_ucf.base.errors import InputError
+from unfolded_ucf.base.terminal import say
 from unfolded_ucf.cli.folders import claim, save_config
 from unfolded_ucf.cli.launch import launch
-from unfolded_ucf.errors import InputError
 from unfolded_ucf.evaluation.config import Evaluation, Study
-from unfolded_ucf.terminal import say
 
 
 def main() -> None:

@@ -11,9 +11,9 @@ import yaml
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 
-from unfolded_ucf.errors import InputError
-from unfolded_ucf.job import Job
-from unfolded_ucf.storage import replacing, writing
+from unfolded_ucf.base.errors import InputError
+from unfolded_ucf.base.storage import replacing, writing
+from unfolded_ucf.problem.job import Job
 
 
 def in_sweep() -> bool:

@@ -18,12 +18,12 @@ from hydra.errors import HydraException, MissingConfigException, OverrideParseEx
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from unfolded_ucf.base.errors import InputError, InputWarning, first_line, unknown
+from unfolded_ucf.base.settings import flatten
+from unfolded_ucf.base.terminal import printable
 from unfolded_ucf.cli.folders import in_sweep, sweep_overrides
-from unfolded_ucf.errors import InputError, InputWarning, first_line, unknown
-from unfolded_ucf.job import Job
-from unfolded_ucf.plugins import load_plugins
-from unfolded_ucf.settings import flatten
-from unfolded_ucf.terminal import printable
+from unfolded_ucf.library.plugins import load_plugins
+from unfolded_ucf.problem.job import Job
 
 _PACKAGE = Path(__file__).parents[1]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"

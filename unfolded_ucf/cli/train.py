@@ -10,13 +10,13 @@ from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 
+from unfolded_ucf.base.errors import InputError
+from unfolded_ucf.base.settings import flatten
+from unfolded_ucf.base.terminal import say
 from unfolded_ucf.cli.folders import claim, in_sweep, save_config
 from unfolded_ucf.cli.launch import command_name, fail, launch
-from unfolded_ucf.errors import InputError
-from unfolded_ucf.settings import flatten
-from unfolded_ucf.terminal import say
-from unfolded_ucf.training.checkpoints import Checkpoint, load_checkpoint, locate
 from unfolded_ucf.training.config import Training
+from unfolded_ucf.unfolded.checkpoints import Checkpoint, load_checkpoint, locate
 
 _FREE_ON_RESUME = (
     *("run_dir", "overwrite", "resume", "plugins", "device", "compile", "channels.path"),

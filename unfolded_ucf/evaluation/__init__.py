@@ -1,1 +1,1 @@
-"""Comparing methods: scores, studies, tables, plots and the benchmark."""
+"""Comparing methods: their names, scores, studies and the benchmark."""

@@ -12,21 +12,21 @@ from typing import Any
 import numpy as np
 import torch
 
+from unfolded_ucf.base.errors import InputError
+from unfolded_ucf.base.terminal import progress_bar, say
 from unfolded_ucf.channels.drops import Drops
-from unfolded_ucf.errors import InputError
-from unfolded_ucf.evaluation import plots, tables
 from unfolded_ucf.evaluation.config import Evaluation
 from unfolded_ucf.evaluation.counting import count_multiplications
 from unfolded_ucf.evaluation.memory import peak_megabytes
+from unfolded_ucf.evaluation.methods import Method, NetworkMethod, Precoder, SolverMethod
+from unfolded_ucf.evaluation.report import plots, tables
 from unfolded_ucf.evaluation.results import environment, save_json
 from unfolded_ucf.evaluation.scoring import timed
 from unfolded_ucf.evaluation.setup import Setup
 from unfolded_ucf.evaluation.sheets import save_rows
-from unfolded_ucf.precoding.compiled import use_compiler
-from unfolded_ucf.precoding.exported import exported_precoder
-from unfolded_ucf.precoding.methods import Method, NetworkMethod, Precoder, SolverMethod
-from unfolded_ucf.precoding.rates import user_rates
-from unfolded_ucf.terminal import progress_bar, say
+from unfolded_ucf.kernel.compiled import use_compiler
+from unfolded_ucf.kernel.exported import exported_precoder
+from unfolded_ucf.problem.rates import user_rates
 
 EQUAL_RATE = "wmmse at equal rate"
 MOST_ITERATIONS = 1000

@@ -5,13 +5,13 @@ from typing import Any
 
 from torch import Tensor
 
-from unfolded_ucf.evaluation import plots, tables
+from unfolded_ucf.base.terminal import progress_bar
 from unfolded_ucf.evaluation.config import Evaluation
+from unfolded_ucf.evaluation.report import plots, tables
 from unfolded_ucf.evaluation.results import PrecoderWriter, environment, save_json, save_rates
 from unfolded_ucf.evaluation.scoring import score
 from unfolded_ucf.evaluation.setup import Setup
-from unfolded_ucf.precoding.problem import Posed, antenna_precoders
-from unfolded_ucf.terminal import progress_bar
+from unfolded_ucf.problem.problem import Posed, antenna_precoders
 
 
 class Comparison:

@@ -3,12 +3,12 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from unfolded_ucf import limits
-from unfolded_ucf.errors import InputError
-from unfolded_ucf.job import Job
-from unfolded_ucf.precoding.methods import METHODS
-from unfolded_ucf.precoding.wsmse import Solver, Wmmse, Wsmse
-from unfolded_ucf.settings import PLUGIN_HINT, Settings, among, within
+from unfolded_ucf.base import limits
+from unfolded_ucf.base.errors import InputError
+from unfolded_ucf.base.settings import PLUGIN_HINT, Settings, among, within
+from unfolded_ucf.classical.wsmse import Solver, Wmmse, Wsmse
+from unfolded_ucf.evaluation.methods import METHODS
+from unfolded_ucf.problem.job import Job
 
 COLUMNS = {
     "sum_rate": "Sum-rate (bit/s/Hz)",

@@ -12,7 +12,14 @@ from typing import IO, Any
 import numpy as np
 import torch
 
-from unfolded_ucf.storage import check_stamp, check_unpacked, reading, replacing, stamp, writing
+from unfolded_ucf.base.storage import (
+    check_stamp,
+    check_unpacked,
+    reading,
+    replacing,
+    stamp,
+    writing,
+)
 
 
 def environment() -> dict[str, Any]:

@@ -14,10 +14,10 @@ import torch
 from scipy.special import stdtrit
 from torch import Tensor
 
+from unfolded_ucf.evaluation.methods import Method, SolverMethod, check_precoders
 from unfolded_ucf.evaluation.setup import Setup
-from unfolded_ucf.precoding.methods import Method, SolverMethod, check_precoders
-from unfolded_ucf.precoding.problem import Posed
-from unfolded_ucf.precoding.rates import user_rates
+from unfolded_ucf.problem.problem import Posed
+from unfolded_ucf.problem.rates import user_rates
 
 T = TypeVar("T")
 TRACE_DROPS = 64

@@ -5,23 +5,23 @@ from functools import cached_property
 
 import torch
 
-from unfolded_ucf import limits
+from unfolded_ucf.base import limits
+from unfolded_ucf.base.errors import InputError, warn
+from unfolded_ucf.base.terminal import say
 from unfolded_ucf.channels.clusters import form_clusters
+from unfolded_ucf.channels.drop_set import Source
 from unfolded_ucf.channels.drops import Drops
-from unfolded_ucf.channels.files import DRAWING_KEYS
 from unfolded_ucf.channels.scenario import Scenario
-from unfolded_ucf.channels.sources import Source
-from unfolded_ucf.channels.survey import survey
-from unfolded_ucf.errors import InputError, warn
 from unfolded_ucf.evaluation.config import Evaluation
-from unfolded_ucf.job import find_device
-from unfolded_ucf.precoding.compiled import use_compiler, worth_compiling
-from unfolded_ucf.precoding.methods import NETWORKS, SOLVERS, Method, make_method
-from unfolded_ucf.precoding.network import Network
-from unfolded_ucf.precoding.problem import Posed, select
-from unfolded_ucf.terminal import say
-from unfolded_ucf.training.checkpoints import Checkpoint, load_checkpoint, locate
-from unfolded_ucf.training.ranges import outside
+from unfolded_ucf.evaluation.methods import NETWORKS, SOLVERS, Method, make_method
+from unfolded_ucf.files.channel_file import DRAWING_KEYS
+from unfolded_ucf.files.survey import survey
+from unfolded_ucf.kernel.compiled import use_compiler, worth_compiling
+from unfolded_ucf.problem.job import find_device
+from unfolded_ucf.problem.problem import Posed, select
+from unfolded_ucf.unfolded.checkpoints import Checkpoint, load_checkpoint, locate
+from unfolded_ucf.unfolded.network import Network
+from unfolded_ucf.unfolded.ranges import outside
 
 DEFAULT_DROPS = 200
 

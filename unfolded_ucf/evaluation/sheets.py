@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from unfolded_ucf.storage import VERSIONS, check_version, reading, replacing
+from unfolded_ucf.base.storage import VERSIONS, check_version, reading, replacing
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 _TEXT = ("scheme", "panel", "method", "vary", "mode", "stage")

@@ -6,19 +6,19 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from unfolded_ucf.errors import InputError, unknown
-from unfolded_ucf.evaluation import plots, tables
+from unfolded_ucf.base.errors import InputError, unknown
+from unfolded_ucf.base.settings import PLUGIN_HINT, flatten
+from unfolded_ucf.base.terminal import progress_bar, say
 from unfolded_ucf.evaluation.config import COLUMNS, Evaluation, Study
 from unfolded_ucf.evaluation.counting import count_multiplications
+from unfolded_ucf.evaluation.methods import METHODS
+from unfolded_ucf.evaluation.report import plots, tables
 from unfolded_ucf.evaluation.results import environment, load_json, save_json
 from unfolded_ucf.evaluation.scoring import score
 from unfolded_ucf.evaluation.setup import Setup
 from unfolded_ucf.evaluation.sheets import load_rows, save_rows
-from unfolded_ucf.precoding.compiled import eagerly
-from unfolded_ucf.precoding.methods import METHODS
-from unfolded_ucf.settings import PLUGIN_HINT, flatten
-from unfolded_ucf.terminal import progress_bar, say
-from unfolded_ucf.training.checkpoints import locate
+from unfolded_ucf.kernel.compiled import eagerly
+from unfolded_ucf.unfolded.checkpoints import locate
 
 COUNTED_DROPS = 3
 _FIXED = ("run_dir", "overwrite", "plugins", "methods", "study", "replot", "save_precoders")

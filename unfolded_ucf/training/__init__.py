@@ -1,1 +1,1 @@
-"""Training with Lightning: mixtures, data, the module and its checkpoints."""
+"""Training with Lightning: mixtures, data, the module and its callbacks."""

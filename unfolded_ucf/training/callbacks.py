@@ -16,12 +16,12 @@ import lightning
 import torch
 from rich.progress import Progress
 
-from unfolded_ucf.channels.sources import Source
-from unfolded_ucf.errors import InputError
-from unfolded_ucf.storage import writing
-from unfolded_ucf.training.checkpoints import Checkpoint
+from unfolded_ucf.base.errors import InputError
+from unfolded_ucf.base.storage import writing
+from unfolded_ucf.channels.drop_set import Source
 from unfolded_ucf.training.module import RateMaximiser
 from unfolded_ucf.training.validation import Regime, validate
+from unfolded_ucf.unfolded.checkpoints import Checkpoint
 
 LOG_EVERY = 10
 _PERCENT = "val_percent_of_wmmse/"

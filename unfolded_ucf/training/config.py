@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 
-from unfolded_ucf import limits
-from unfolded_ucf.errors import InputError
-from unfolded_ucf.job import Job
-from unfolded_ucf.precoding.network import NetworkSpec
-from unfolded_ucf.settings import Settings, within
+from unfolded_ucf.base import limits
+from unfolded_ucf.base.errors import InputError
+from unfolded_ucf.base.settings import Settings, within
+from unfolded_ucf.problem.job import Job
 from unfolded_ucf.training.mixture import Mixture
+from unfolded_ucf.unfolded.network import NetworkSpec
 
 
 @dataclass(frozen=True, kw_only=True)

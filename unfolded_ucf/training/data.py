@@ -8,15 +8,15 @@ from typing import NamedTuple
 import lightning
 import torch
 
-from unfolded_ucf import limits
+from unfolded_ucf.base import limits
+from unfolded_ucf.base.errors import InputError
+from unfolded_ucf.channels.drop_set import Source
 from unfolded_ucf.channels.drops import Drops, join
 from unfolded_ucf.channels.estimation import Pilots, estimate
+from unfolded_ucf.channels.randomness import generator, uniform
 from unfolded_ucf.channels.scenario import Scenario
-from unfolded_ucf.channels.sources import Source
-from unfolded_ucf.channels.streams import generator, uniform
 from unfolded_ucf.channels.synthesis import draw
-from unfolded_ucf.errors import InputError
-from unfolded_ucf.precoding.problem import Posed, pose
+from unfolded_ucf.problem.problem import Posed, pose
 from unfolded_ucf.training.config import Training
 from unfolded_ucf.training.mixture import CHOICES, RANGES, Mixture, fitted
 

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import torch
 
-from unfolded_ucf import limits
+from unfolded_ucf.base import limits
+from unfolded_ucf.base.errors import InputError
+from unfolded_ucf.base.settings import PLUGIN_HINT, Settings, among, within
+from unfolded_ucf.channels.randomness import uniform
 from unfolded_ucf.channels.scenario import CHANNEL_MODELS, CLUSTER_RULES, Scenario
-from unfolded_ucf.channels.streams import uniform
-from unfolded_ucf.errors import InputError
-from unfolded_ucf.settings import PLUGIN_HINT, Settings, among, within
 
 RANGES = ("aps", "users", "antennas", "rf_chains", "cluster_size", "side_m", "weight_spread")
 """Scenario keys drawn per batch from [low, high]."""

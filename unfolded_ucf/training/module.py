@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from unfolded_ucf import limits
-from unfolded_ucf.precoding.network import Network
-from unfolded_ucf.precoding.problem import Problem
+from unfolded_ucf.base import limits
+from unfolded_ucf.problem.problem import Problem
 from unfolded_ucf.training.config import Training
 from unfolded_ucf.training.data import Batch
+from unfolded_ucf.unfolded.network import Network
 
 
 class RateMaximiser(lightning.LightningModule):

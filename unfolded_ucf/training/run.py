@@ -9,17 +9,17 @@ import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.strategies import DDPStrategy
 
-from unfolded_ucf.channels.survey import survey
-from unfolded_ucf.errors import InputError
-from unfolded_ucf.job import find_device
-from unfolded_ucf.precoding.compiled import THREADED, use_compiler
-from unfolded_ucf.terminal import progress_bar, say
+from unfolded_ucf.base.errors import InputError
+from unfolded_ucf.base.terminal import progress_bar, say
+from unfolded_ucf.files.survey import survey
+from unfolded_ucf.kernel.compiled import THREADED, use_compiler
+from unfolded_ucf.problem.job import find_device
 from unfolded_ucf.training.callbacks import Supervisor
-from unfolded_ucf.training.checkpoints import Checkpoint, build_network
 from unfolded_ucf.training.config import Training
 from unfolded_ucf.training.data import ChannelData
 from unfolded_ucf.training.module import RateMaximiser
-from unfolded_ucf.training.ranges import spanning
+from unfolded_ucf.unfolded.checkpoints import Checkpoint, build_network
+from unfolded_ucf.unfolded.ranges import spanning
 
 
 def is_first_process(config: Training) -> bool:

@@ -5,13 +5,13 @@ from collections.abc import Callable, Mapping
 import torch
 from torch import Tensor
 
-from unfolded_ucf.channels.sources import Source
-from unfolded_ucf.precoding.baselines import rzf
-from unfolded_ucf.precoding.network import Network
-from unfolded_ucf.precoding.problem import Problem, pose
-from unfolded_ucf.precoding.rates import user_rates
-from unfolded_ucf.precoding.wsmse import Wmmse, solve
+from unfolded_ucf.channels.drop_set import Source
+from unfolded_ucf.classical.linear import rzf
+from unfolded_ucf.classical.wsmse import Wmmse, solve
+from unfolded_ucf.problem.problem import Problem, pose
+from unfolded_ucf.problem.rates import user_rates
 from unfolded_ucf.training.config import Training
+from unfolded_ucf.unfolded.network import Network
 
 
 class Regime:

@@ -1,0 +1,1 @@
+"""What every room needs: errors, limits, settings, safe storage, the machine and the terminal."""

@@ -1,0 +1,44 @@
+"""Sizes past which we refuse, and the budgets by which work is split. See docs/guarantees.md."""
+
+from unfolded_ucf.base.errors import InputError
+
+APS = 10_000
+USERS = 1_000
+ANTENNAS = 1_024
+DROPS = 10_000_000
+USER_RATES = 100_000_000
+"""Drops × users of one evaluation, whose rates are all kept."""
+LAYERS = 100
+ORDER = 100
+ITERATIONS = 100_000
+SEED = 2**63 - 1
+SNR_DB = 160
+"""Of one channel entry. Past it, products of powers overflow float32."""
+
+DROP_ENTRIES = 2**27
+"""Complex numbers in one drop's largest array: a drop is the smallest piece of work."""
+
+LOADED_BYTES = 4 * 2**30
+"""Unpacked size of a file that has to be read whole."""
+
+CHUNK_ENTRIES = 2**21
+"""Complex numbers that a chunk of drops aims for."""
+
+
+def check_drop(entries: int, what: str, fix: str) -> None:
+    """Refuse a drop that needs an array of more than `DROP_ENTRIES` numbers."""
+    if entries > DROP_ENTRIES:
+        raise InputError(f"{what} = {entries:,} a drop, over the limit of {DROP_ENTRIES:,}: {fix}")
+
+
+def check_links(cluster: int, users: int, chains: int) -> None:
+    """Refuse a drop whose links, each with its channels to all users, would not fit."""
+    what = "cluster size × users² × max(chains, cluster size)"
+    check_drop(
+        cluster * users**2 * max(chains, cluster), what, "use fewer users or smaller clusters"
+    )
+
+
+def drops_per_chunk(entries: int, most: int = 256) -> int:
+    """How many drops of `entries` numbers each to work on at once."""
+    return max(1, min(most, CHUNK_ENTRIES // entries))

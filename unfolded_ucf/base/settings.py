@@ -1,0 +1,139 @@
+"""Typed, range-checked settings. The library and the commands share them, and so their messages."""
+
+import dataclasses
+import functools
+import math
+import numbers
+import types
+import typing
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, ClassVar, Self
+
+from unfolded_ucf.base.errors import InputError, unknown
+
+_KINDS = {bool: "true or false", int: "a whole number", float: "a finite number", str: "text"}
+PLUGIN_HINT = ". For one of your own, name its file with plugins=[FILE.py]"
+
+
+def within(default: Any, low: float, high: float) -> Any:
+    """A field whose value, or each of whose items, lies in [low, high]."""
+    return dataclasses.field(default=default, metadata={"range": (low, high)})
+
+
+def among(default: Any, names: Collection[str], hint: str = "") -> Any:
+    """A field whose value, or each of whose items, is in `names`, which plugins may yet extend."""
+    return dataclasses.field(default=default, metadata={"names": names, "hint": hint})
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Settings:
+    """Base of every settings class: checks each field against its annotation and its range."""
+
+    section: ClassVar[str] = ""
+    """Prefix of this class's keys on the command line, for messages."""
+
+    def __post_init__(self) -> None:
+        for name in _hints(type(self)):
+            object.__setattr__(self, name, self.check_one(name, getattr(self, name)))
+        self.check()
+
+    @classmethod
+    def check_one(cls, name: str, value: Any) -> Any:
+        """One field's value, checked by itself and converted to the field's type."""
+        rules = cls.__dataclass_fields__[name].metadata
+        return _checked(cls.section + name, value, _hints(cls)[name], rules)
+
+    def check(self) -> None:
+        """Rules that involve several fields."""
+
+    @classmethod
+    def build(cls, values: Any) -> Self:
+        """Settings from nested plain containers. Unknown keys are refused."""
+        if not isinstance(values, Mapping):
+            name = cls.section.rstrip(".") or "the config"
+            raise InputError(f"{name} must be a group of keys, not {values!r}")
+        known = [cls.section + field.name for field in dataclasses.fields(cls)]
+        for key in values:
+            if f"{cls.section}{key}" not in known:
+                raise unknown("key", f"{cls.section}{key}", known)
+        return cls(**values)
+
+    def plain(self) -> dict[str, Any]:
+        """Nested dicts and lists of scalars, as JSON, YAML and checkpoints can hold them."""
+        return {f.name: _plain(getattr(self, f.name)) for f in dataclasses.fields(self)}
+
+    def changed(self, changes: Mapping[str, Any]) -> Self:
+        """A copy with dotted keys, such as `scenario.power_w`, replaced."""
+        values = self.plain()
+        for key, value in changes.items():
+            *groups, leaf = str(key).split(".")
+            node = values
+            for group in groups:
+                node = node.setdefault(group, {})
+                if not isinstance(node, dict):
+                    raise InputError(f"unknown key {key!r}: '{group}' has no keys below it")
+            node[leaf] = value
+        return self.build(values)
+
+
+def flatten(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Nested dicts as one dict with dotted keys."""
+    flat = {}
+    for key, value in values.items():
+        nested = isinstance(value, Mapping) and value
+        flat.update(flatten(value, f"{prefix}{key}.") if nested else {f"{prefix}{key}": value})
+    return flat
+
+
+def _field_types(cls: type) -> dict[str, Any]:
+    hints = typing.get_type_hints(cls)
+    return {field.name: hints[field.name] for field in dataclasses.fields(cls)}
+
+
+_hints: Callable[[type], dict[str, Any]] = functools.cache(_field_types)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Settings):
+        return value.plain()
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    return [_plain(item) for item in value] if isinstance(value, tuple | list) else value
+
+
+def _checked(key: str, value: Any, hint: Any, rules: Mapping[str, Any]) -> Any:
+    origin, arguments = typing.get_origin(hint), typing.get_args(hint)
+    if hint is Any:
+        return value
+    if origin in (types.UnionType, typing.Union):
+        return None if value is None else _checked(key, value, arguments[0], rules)
+    if origin is tuple:
+        if not isinstance(value, tuple | list):
+            raise InputError(f"{key} must be a list, as in {key}=[{value}]")
+        return tuple(_checked(key, item, arguments[0], rules) for item in value)
+    if origin is dict:
+        if not isinstance(value, Mapping):
+            raise InputError(f"{key} must be a group of keys, not {value!r}")
+        return {str(k): _checked(f"{key}.{k}", v, arguments[1], rules) for k, v in value.items()}
+    if issubclass(hint, Settings):
+        return value if isinstance(value, hint) else hint.build(value)
+    return _checked_scalar(key, value, hint, rules)
+
+
+def _checked_scalar(key: str, value: Any, kind: type, rules: Mapping[str, Any]) -> Any:
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    fits = {
+        bool: isinstance(value, bool),
+        int: whole,
+        float: whole or (real and math.isfinite(value)),
+        str: isinstance(value, str) or whole,  # a folder may be called 2024
+    }
+    if not fits[kind]:
+        raise InputError(f"{key} must be {_KINDS[kind]}, not {value!r}")
+    if "range" in rules and not rules["range"][0] <= value <= rules["range"][1]:
+        low, high = rules["range"]
+        raise InputError(f"{key}={value} is out of range: give a value from {low:,} to {high:,}")
+    if "names" in rules and value not in rules["names"]:
+        raise unknown(key, value, rules["names"], rules["hint"])
+    return kind(value)

@@ -1,0 +1,72 @@
+"""Numbered drops, drawn or read. Drop n is the same however many are asked for at once."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+
+from unfolded_ucf.base import limits
+from unfolded_ucf.channels.drops import Drops, join
+from unfolded_ucf.channels.estimation import Pilots, estimate
+from unfolded_ucf.channels.randomness import generator
+from unfolded_ucf.channels.scenario import Scenario
+from unfolded_ucf.channels.synthesis import draw
+from unfolded_ucf.files.channel_file import ChannelFile
+
+
+def chunk_size(s: Scenario) -> int:
+    """How many drops fit a chunk, by the largest of channels, covariances and users' gains."""
+    return limits.drops_per_chunk(
+        max(s.aps * s.users * s.antennas, s.aps * s.chains**2, s.users**2)
+    )
+
+
+@dataclass
+class Source:
+    """The drops with these `numbers`: the file's, or else drawn from (seed, split)."""
+
+    scenario: Scenario
+    numbers: range
+    seed: int
+    split: str
+    pilots: Pilots = Pilots()
+    file: ChannelFile | None = None
+    dtype: torch.dtype = torch.complex64
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    @property
+    def chunk(self) -> int:
+        """How many drops to work on at once."""
+        return chunk_size(self.scenario)
+
+    def chunks(self, size: int | None = None) -> Iterator[Drops]:
+        """All the drops in order, `size` at a time."""
+        size = size or self.chunk
+        # Blocks ignore the antenna count, so that a sweep over it keeps positions and paths.
+        block = max(1, min(64, 2**15 // (self.scenario.aps * self.scenario.users)))
+        first, last = self.numbers.start, self.numbers.stop
+        held: list[Drops] = []
+        for index in range(first // block, (last - 1) // block + 1):
+            start = index * block
+            held.append(self._block(index, block).take(slice(max(0, first - start), last - start)))
+            while (count := sum(len(d.h) for d in held)) >= size or (
+                count and start + block >= last
+            ):
+                drops = join(held)
+                yield drops.take(slice(size))
+                held = [drops.take(slice(size, None))] if count > size else []
+
+    def first(self, count: int) -> Drops:
+        """The first `count` drops, or all if there are fewer."""
+        return next(self.chunks(count))
+
+    def _block(self, index: int, size: int) -> Drops:
+        if self.file is None:
+            drops = draw(self.scenario, size, generator(self.seed, self.split, index))
+        else:
+            drops = self.file.read(index * size, min((index + 1) * size, self.file.count))
+        drops = drops._replace(h=drops.h.to(self.dtype))
+        noise = generator(self.seed, self.split, index, "pilots")
+        return estimate(drops, self.pilots, self.scenario.noise_w, noise)

@@ -1,0 +1,1 @@
+"""Precoders that learn nothing: the linear ones, and the iterative solvers."""

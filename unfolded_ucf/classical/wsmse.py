@@ -1,0 +1,210 @@
+"""The paper's Algorithm 1, with each of four corrections as a switch. docs/paper.md says why."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_ucf.base import limits
+from unfolded_ucf.base.arithmetic import energy, squared
+from unfolded_ucf.base.settings import Settings, among, within
+from unfolded_ucf.classical.stations import find_stations, full_power
+from unfolded_ucf.classical.subproblem import LowRank, decompose, find_multiplier, series_solve
+from unfolded_ucf.problem.problem import Problem
+from unfolded_ucf.problem.rates import mse_weight, power_cap, rate, split_powers
+
+CORRECTIONS = ("a", "b", "c", "d")
+DAMPING = 0.6
+"""APs that update at once overshoot, unless stream i's step is M_i to the minus this."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Solver(Settings):
+    """A WSMSE solver. The defaults are the preset `paper`: Algorithm 1 as printed.
+
+    corrections: (a) μ and α fit the signal model; (b) the series expands the change of z;
+        (c) H counts all users; (d) coherent only: b counts the other APs' part of each stream.
+    exact: solve exactly, and not by the series of that `order`.
+    in_turn: with (d), APs update by number, and not at once with damping.
+    tolerance: a drop stops once an iteration changes its rate by less than this share.
+    """
+
+    section = "paper."
+
+    iterations: int = within(5, 0, limits.ITERATIONS)
+    order: int = within(7, 0, limits.ITERATIONS)
+    exact: bool = False
+    corrections: tuple[str, ...] = among((), CORRECTIONS)
+    in_turn: bool = False
+    tolerance: float = within(0.0, 0, 1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Wsmse(Solver):
+    """The preset with all four corrections."""
+
+    section = "wsmse."
+
+    corrections: tuple[str, ...] = among(CORRECTIONS, CORRECTIONS)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Wmmse(Wsmse):
+    """The preset that everything is judged by: exact solves, and coherent APs in turn."""
+
+    section = "wmmse."
+
+    iterations: int = within(100, 0, limits.ITERATIONS)
+    exact: bool = True
+    in_turn: bool = True
+
+
+class Solution(NamedTuple):
+    """Precoders; and per drop, the iterations run and whether the tolerance was met."""
+
+    z: Tensor
+    iterations: Tensor
+    converged: Tensor
+
+
+class Iteration:
+    """One problem, prepared for iterations. Precoders here are [station, slot, chain]."""
+
+    def __init__(self, problem: Problem, solver: Solver) -> None:
+        self.problem, self.solver = problem, solver
+        self.coupled = problem.coherent and "d" in solver.corrections
+        stations = find_stations(problem)
+        self.turns = [slice(None)]
+        self.damping: Tensor | float = 1.0
+        if self.coupled and solver.in_turn:
+            turn, order = _turns(problem.serving)[stations.drop, stations.ap].sort(stable=True)
+            stations = stations.take(order)
+            edges = accumulate(turn.bincount().tolist(), initial=0)
+            self.turns = [slice(*pair) for pair in pairwise(edges)] or self.turns
+        elif self.coupled:
+            cluster = problem.serving.sum(1).flatten()[stations.rows()].clamp_min(1)
+            self.damping = cluster.double()[..., None] ** -DAMPING
+        self.stations = stations
+
+    def start(self) -> Tensor:
+        """MRT."""
+        return full_power(self.stations.own)
+
+    def dense(self, z: Tensor) -> Tensor:
+        """z as [drop, AP, user, chain]."""
+        return self.stations.dense(z, self.problem)
+
+    def objective(self, z: Tensor) -> Tensor:
+        """The weighted sum-rate, [drop]."""
+        powers = self._powers(self.stations.gains(z), self.problem.coherent)
+        return (self.problem.weights * rate(*powers)).sum(-1)
+
+    def step(self, z: Tensor, factors: Tensor | None = None, size: Tensor | float = 1.0) -> Tensor:
+        """One iteration. `factors` multiply β, term by term, and `size` multiplies the change."""
+        stations = self.stations
+        if factors is None:
+            factors = z.real.new_ones(self.solver.order + 1)
+        gains = stations.gains(z)
+        joint = self._by_stream(gains)
+        price, pull = self._feedback(gains, joint)
+        low_rank = decompose(stations.covariance(price))
+
+        updated = []
+        for turn in self.turns:
+            group = stations.take(turn)
+            target = pull[turn, :, None] * group.own
+            if self.coupled:
+                from_others = (joint[group.rows()] - gains[turn]) * group.valid[..., None]
+                target = target - (price[turn, None] * from_others) @ group.h
+            solved = self._solve(low_rank.take(turn), target, z[turn], factors)
+            new = z[turn] + size * self.damping * (solved - z[turn])
+            new = new * power_cap(energy(new).sum(-1))[:, None, None]
+            if len(self.turns) > 1:
+                change = (group.gains(new) - gains[turn]).flatten(0, 1)
+                joint = joint.index_add(0, group.rows().flatten(), change)
+            updated.append(new)
+        return torch.cat(updated)
+
+    def _feedback(self, gains: Tensor, joint: Tensor) -> tuple[Tensor, Tensor]:
+        """The paper's (13) and (15), as α|μ|² [station, user] and αμ [station, slot]."""
+        stations, problem = self.stations, self.problem
+        matched = "a" in self.solver.corrections
+        wanted, interference = self._powers(gains, problem.coherent and matched)
+        if matched and not problem.coherent:
+            price = mse_weight(wanted, interference)
+            signal = gains.gather(2, stations.stream[..., None])[..., 0]
+        else:
+            own = joint.unflatten(0, wanted.shape).diagonal(dim1=1, dim2=2)
+            price = squared(own) / (wanted + interference) / interference
+            signal = own.flatten()[stations.rows()]
+        price = (problem.weights * price)[stations.drop]
+        if "c" not in self.solver.corrections:
+            price = price * problem.serving[stations.drop, stations.ap]
+        return price, signal * (problem.weights / interference).flatten()[stations.rows()]
+
+    def _solve(self, h: LowRank, target: Tensor, z: Tensor, factors: Tensor) -> Tensor:
+        lam = find_multiplier(h, target)
+        if self.solver.exact:
+            return h.solve(target, lam)
+        if "b" in self.solver.corrections:
+            return z + series_solve(h, target - h.apply(z, lam), lam, factors)
+        return series_solve(h, target, lam, factors)
+
+    def _by_stream(self, values: Tensor) -> Tensor:
+        """[station, slot, user], summed over each stream's APs: [drop · stream, user]."""
+        total = values.new_zeros(self.problem.weights.numel(), values.shape[-1])
+        return total.index_add(0, self.stations.rows().flatten(), values.flatten(0, 1))
+
+    def _powers(self, gains: Tensor, coherent: bool) -> tuple[Tensor, Tensor]:
+        received = squared(self._by_stream(gains)) if coherent else self._by_stream(squared(gains))
+        return split_powers(received.unflatten(0, self.problem.weights.shape).mT)
+
+
+def _turns(serving: Tensor) -> Tensor:
+    """When each AP updates, [drop, AP]: just after the last earlier AP with a user in common.
+
+    Within an iteration APs affect each other only through the streams they share. So this gives
+    exactly the result of one AP at a time, in far fewer and larger batches.
+    """
+    free = torch.zeros_like(serving[:, 0], dtype=torch.long)
+    turns = []
+    for served in serving.unbind(1):
+        turns.append((free * served).amax(-1))
+        free = torch.where(served, turns[-1][:, None] + 1, free)
+    return torch.stack(turns, 1)
+
+
+def _run(iteration: Iteration) -> Iterator[Solution]:
+    """The state at the start and after each iteration. A drop that has converged stays put."""
+    solver, drop = iteration.solver, iteration.stations.drop
+    z = iteration.start()
+    count = drop.new_zeros(len(iteration.problem.h))
+    converged = count.bool()
+    value = iteration.objective(z)
+    yield Solution(z, count, converged)
+    for _ in range(solver.iterations):
+        if not converged.all():
+            z = torch.where(converged[drop, None, None], z, iteration.step(z))
+            count = count + ~converged
+            if solver.tolerance > 0:
+                before, value = value, iteration.objective(z)
+                converged = converged | ((value - before).abs() <= solver.tolerance * before)
+        yield Solution(z, count, converged)
+
+
+def solve(problem: Problem, solver: Solver) -> Solution:
+    """Run the solver from MRT. With a tolerance of 0, no drop is said to have converged."""
+    iteration = Iteration(problem, solver)
+    for state in _run(iteration):
+        if state.converged.all():
+            break
+    return state._replace(z=iteration.dense(state.z))
+
+
+def iterates(problem: Problem, solver: Solver) -> Iterator[Tensor]:
+    """z [drop, AP, user, chain] at the start and after each iteration."""
+    iteration = Iteration(problem, solver)
+    return (iteration.dense(state.z) for state in _run(iteration))

@@ -1,0 +1,143 @@
+"""Every precoder behind one interface, by name."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from unfolded_ucf.base.arithmetic import energy
+from unfolded_ucf.base.errors import InputError
+from unfolded_ucf.classical import linear, wsmse
+from unfolded_ucf.problem.problem import Problem
+from unfolded_ucf.problem.rates import user_rates
+from unfolded_ucf.unfolded.network import Network
+
+Precoder = Callable[[Problem], Tensor]
+
+ONE_SHOT: dict[str, Precoder] = {
+    "mrt": linear.mrt,
+    "zf": linear.zf,
+    "rzf": linear.rzf,
+    "rzf_equal": partial(linear.rzf, equal_power=True),
+    "central_zf": linear.central_zf,
+}
+"""Users' own precoders are added here."""
+SOLVERS = {"paper": wsmse.Solver(), "wsmse": wsmse.Wsmse(), "wmmse": wsmse.Wmmse()}
+NETWORKS = ("untrained", "unfolded")
+METHODS = [*ONE_SHOT, *SOLVERS, *NETWORKS]
+
+
+@dataclass
+class Method:
+    """A one-shot precoder, and the base of the iterative ones."""
+
+    precoder: Precoder | None = None
+    depth: int = 0
+    """Iterations or layers."""
+
+    def __call__(self, problem: Problem) -> Tensor:
+        """z [drop, AP, user, chain]."""
+        assert self.precoder is not None
+        return self.precoder(problem)
+
+    def trace(self, known: Problem, true: Problem) -> Iterator[Tensor]:
+        """Rates [drop, user] at the start and after each iteration or layer."""
+        yield user_rates(true, self(known))
+
+    def links(self, problem: Problem) -> Tensor:
+        """Who serves whom, [drop, AP, user]: the clusters, which only centralised ZF ignores."""
+        if self.precoder is not linear.central_zf:
+            return problem.serving
+        return problem.serving.any(-1, keepdim=True).expand_as(problem.serving).clone()
+
+    def scalars(self, problem: Problem) -> float:
+        """Real numbers exchanged per drop, a broadcast counted once. See docs/paper.md."""
+        if self.precoder is not linear.central_zf:
+            return 0.0 if self.precoder in _LOCAL else float("nan")
+        _, _, users, chains = problem.h.shape
+        return 4 * users * chains * float(problem.serving.any(-1).sum(1).double().mean())
+
+
+_LOCAL = tuple(ONE_SHOT.values())
+
+
+@dataclass(kw_only=True)
+class SolverMethod(Method):
+    """The classical solver. `last` is its latest solution."""
+
+    solver: wsmse.Solver
+    last: wsmse.Solution | None = None
+
+    def __call__(self, problem: Problem) -> Tensor:
+        self.last = wsmse.solve(problem, replace(self.solver, iterations=self.depth))
+        return self.last.z
+
+    def trace(self, known: Problem, true: Problem) -> Iterator[Tensor]:
+        iterates = wsmse.iterates(known, replace(self.solver, iterations=self.depth))
+        return (user_rates(true, z) for z in iterates)
+
+    def scalars(self, problem: Problem) -> float:
+        ran = self.depth if self.last is None else float(self.last.iterations.double().mean())
+        return ran * _solver_feedback(self.solver, problem)
+
+
+@dataclass(kw_only=True)
+class NetworkMethod(Method):
+    """An unfolded network."""
+
+    network: Network
+
+    def __call__(self, problem: Problem) -> Tensor:
+        return self.network(problem, self.depth)
+
+    def trace(self, known: Problem, true: Problem) -> Iterator[Tensor]:
+        return self.network.rates_by_layer(known, true)
+
+    def scalars(self, problem: Problem) -> float:
+        spec, users = self.network.spec, problem.h.shape[2]
+        if spec.layer == "paper":
+            return self.depth * _solver_feedback(
+                wsmse.Solver(corrections=spec.corrections), problem
+            )
+        reports = 2 + 2 * spec.user_mlp  # S and I; the MLP's two factors
+        return users + self.depth * (reports * users + 2 * users**2 * problem.coherent)
+
+
+def _solver_feedback(solver: wsmse.Solver, problem: Problem) -> float:
+    """Per iteration: each user's α and μ; with (d) the gains X, again after each AP's turn."""
+    users = problem.h.shape[2]
+    if not problem.coherent and "a" in solver.corrections:
+        return 2 * users  # T and I; each AP knows its own gains
+    if not (problem.coherent and "d" in solver.corrections):
+        return 3 * users
+    streams = float(problem.serving.sum((1, 2)).double().mean()) if solver.in_turn else users
+    return 2 * users + 2 * users * streams
+
+
+def make_method(
+    name: str, network: Callable[[str], Network], solvers: Mapping[str, wsmse.Solver] = SOLVERS
+) -> Method:
+    """The method of that name. `network` supplies `untrained` or `unfolded` when one is needed."""
+    if name in NETWORKS:
+        chosen = network(name)
+        return NetworkMethod(network=chosen, depth=chosen.spec.layers)
+    if name in solvers:
+        return SolverMethod(solver=solvers[name], depth=solvers[name].iterations)
+    return Method(ONE_SHOT[name])
+
+
+def check_precoders(name: str, z: Tensor, problem: Problem) -> None:
+    """Refuse precoders that break the problem's constraints, and so would earn a false rate."""
+    if not (isinstance(z, Tensor) and z.is_complex() and z.shape == problem.h.shape):
+        raise InputError(f"method {name} must return a complex tensor shaped like problem.h")
+    with torch.no_grad():
+        power = energy(z)
+        if not (power.sum(-1) <= 1 + 1e-4).all():
+            raise InputError(
+                f"method {name} gave an AP power {float(power.sum(-1).max()):g}: it must be finite "
+                "and at most 1, so scale it down"
+            )
+        if name != "central_zf" and power[~problem.serving].any():
+            raise InputError(f"method {name} serves outside the clusters: mask by problem.serving")

@@ -1,0 +1,88 @@
+"""Tables for the terminal."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from unfolded_ucf.base.terminal import printable, say
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], labels: int = 1) -> None:
+    """The first `labels` columns are text, and the rest numbers. No cell is read as markup."""
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for column, title in enumerate(header):
+        table.add_column(Text(printable(title)), justify="left" if column < labels else "right")
+    for row in rows:
+        table.add_row(*(Text(printable(cell)) for cell in row))
+    console = Console()
+    if not console.is_terminal:  # a log has no width to fold numbers at
+        console.width = 200
+    console.print(table)
+
+
+def plus_minus(value: float, half_width: float | None, sign: str = "") -> str:
+    """A mean with its interval, if it has one."""
+    return f"{value:{sign}.2f}" + ("" if half_width is None else f" ± {half_width:.2f}")
+
+
+def print_comparison(results: dict[str, Any], weighted: bool) -> None:
+    """The table of one comparison."""
+    methods = results["methods"]
+    key = "weighted_sum_rate" if weighted else "sum_rate"
+    reference = methods.get("wmmse", {}).get(key)
+    rows = []
+    for name, m in methods.items():
+        row = {"method": name, "sum-rate": plus_minus(m["sum_rate"], m["ci95"])}
+        if weighted:
+            row["weighted"] = plus_minus(m["weighted_sum_rate"], m["weighted_ci95"])
+        if reference:
+            row["of wmmse"] = f"{m[key] / reference:.1%}"
+        if "untrained" in methods:
+            row["over untrained"] = plus_minus(m["gain_over_untrained"], m["gain_ci95"], "+")
+        rows.append(
+            row | {"5% user": f"{m['user_rate_p5']:.2f}", "ms/drop": f"{m['ms_per_drop']:.3g}"}
+        )
+    say(f"{results['drops']} drops, {results['signal']}; bit/s/Hz with 95% intervals")
+    print_table(list(rows[0]), [list(row.values()) for row in rows])
+    say(f"Beam selection, common to all: {results['beam_selection_ms_per_drop']:.3g} ms/drop")
+    for name, m in methods.items():
+        if "converged" in m:
+            say(f"{name}: {m['converged']:.0%} converged; {m['iterations']:.1f} iterations a drop")
+
+
+def print_speed(rows: Sequence[dict[str, Any]], headline: dict[str, Any]) -> None:
+    """The benchmark's table and headline."""
+
+    def cell(value: float | None, digits: int) -> str:
+        return "" if value is None else f"{value:,.{digits}f}"
+
+    header = "method", "mode", "stage", "batch", "threads", "µs/drop", "quartiles", "sum-rate"
+    lines = [
+        [
+            row["method"] or "(beams)",
+            row["mode"],
+            row["stage"],
+            str(row["batch"]),
+            str(row["threads"]),
+        ]
+        + [
+            cell(1000 * row["ms_per_drop"], 1),
+            f"{1000 * row['ms_q1']:,.0f}-{1000 * row['ms_q3']:,.0f}",
+        ]
+        + [cell(row["sum_rate"], 2), cell(row["peak_mb"], 1), cell(row["compile_s"], 0)]
+        for row in rows
+    ]
+    print_table([*header, "peak MB", "compile s"], lines, labels=3)
+    need = "needs" if headline["rate_reached"] else "falls short of the network's rate even with"
+    say(
+        f"One thread: wmmse {need} {headline['iterations']} iterations, which take "
+        f"{headline['ratio_at_equal_rate']:,.0f}× the network's time in batches, and "
+        f"{headline['ratio_at_equal_rate_one_drop']:,.0f}× for one drop.\n"
+        f"The network does {headline['flops_per_drop'] / 1e6:.2f} MFLOP a drop, at "
+        f"{headline['share_of_sgemm']:.0%} of this machine's sgemm rate, "
+        f"{headline['sgemm_gflops']['1']:.0f} GFLOP/s."
+    )

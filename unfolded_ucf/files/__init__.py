@@ -1,0 +1,1 @@
+"""Users' channel files: formats, axes, presets, and the survey of what was read."""

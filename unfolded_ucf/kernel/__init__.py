@@ -1,0 +1,1 @@
+"""Running a network as machine code: compiling and export."""

@@ -1,0 +1,1 @@
+"""What `import unfolded_ucf` offers: the functions, callers' arrays, and plugins."""

@@ -1,0 +1,239 @@
+"""The library's functions. docs/api.md is their manual."""
+
+import copy
+import sys
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_ucf.base import limits
+from unfolded_ucf.base.errors import InputError, unknown
+from unfolded_ucf.beams.selection import BeamRule
+from unfolded_ucf.channels.clusters import form_clusters
+from unfolded_ucf.channels.drop_set import Source, chunk_size
+from unfolded_ucf.channels.scenario import Scenario
+from unfolded_ucf.evaluation.methods import METHODS, check_precoders, make_method
+from unfolded_ucf.evaluation.results import load_arrays, load_json
+from unfolded_ucf.kernel.compiled import use_compiler
+from unfolded_ucf.kernel.exported import export_network
+from unfolded_ucf.library.arrays import Arrays
+from unfolded_ucf.problem.job import Job, find_device
+from unfolded_ucf.problem.problem import Problem, antenna_precoders, pose
+from unfolded_ucf.problem.rates import user_rates
+from unfolded_ucf.unfolded.checkpoints import (
+    SHIPPED,
+    build_network,
+    check_signal,
+    load_checkpoint,
+    locate,
+)
+from unfolded_ucf.unfolded.network import Network
+
+
+@dataclass(frozen=True)
+class Precoding:
+    """The result of `precode`, as NumPy arrays or tensors, like its input."""
+
+    w: Any
+    """Complex [drop, AP, user, antenna], in √W."""
+    beams: Any
+    """Int [drop, AP, chain], from 0; −1 for an idle chain."""
+    serving: Any
+    """Bool [drop, AP, user]."""
+    rates: Any
+    """[drop, user], in bit/s/Hz."""
+
+
+class Selection(NamedTuple):
+    """The result of `select_beams`, with the fields of `Precoding`."""
+
+    beams: Any
+    serving: Any
+
+
+class Drawn(NamedTuple):
+    """The result of `draw_channels`: [drop, AP, user, antenna], and bool [drop, AP, user]."""
+
+    h: Tensor
+    serving: Tensor
+
+
+def precode(
+    h: Any,
+    serving: Any = None,
+    rf_chains: int | None = None,
+    power_w: float = 1.0,
+    noise_dbm: float = -85.0,
+    signal: str = "coherent",
+    method: str = "unfolded",
+    *,
+    weights: Any = None,
+    model: str | Path | Network | None = None,
+    conjugate: bool = False,
+    cluster_size: int | None = None,
+    rows: int | None = None,
+    columns: int | None = None,
+    beams: dict[str, Any] | None = None,
+    compile: bool = False,
+    device: str | torch.device | None = None,
+) -> Precoding:
+    """Choose beams and precoders for channels `h`, and give the rates that they achieve.
+
+    h: complex [drop, AP, user, antenna] or [AP, user, antenna], physical amplitude gains with
+        y = hᴴx, or y = hᵀx if `conjugate`. Tensors keep their gradient.
+    serving: bool [drop, AP, user] or [AP, user]; by default each user's `cluster_size` (4)
+        strongest APs.
+    rf_chains: 8 by default, or every antenna of a smaller array.
+    weights: [drop, user] or [user], for a weighted sum-rate.
+    model: a shipped model's name, a checkpoint's path, or the result of `load_model`.
+    rows, columns: of a planar array whose antennas count row by row.
+    beams: the `beams.*` keys of the commands, as in {"spare": "idle"}.
+    """
+    signal, compile = Job.check_one("signal", signal), Job.check_one("compile", compile)
+    if method not in METHODS:
+        raise unknown("method", method, METHODS)
+    arrays = Arrays(h, conjugate, device)
+    drops, scenario = arrays.checked(
+        serving,
+        weights,
+        rf_chains=rf_chains,
+        power_w=power_w,
+        noise_dbm=noise_dbm,
+        cluster_size=cluster_size,
+        rows=rows,
+        columns=columns,
+    )
+    rule = BeamRule.build(beams or {})
+    solve = make_method(method, lambda name: _network(name, model, signal, drops.h, compile))
+    size, columns_out = chunk_size(scenario), []
+    for first in range(0, len(drops.h), size):
+        problem, _, chosen = pose(drops.take(slice(first, first + size)), scenario, rule, signal)
+        z = solve(problem)
+        check_precoders(method, z, problem)
+        rates = user_rates(problem.double(), z.to(torch.complex128)).to(problem.weights.dtype)
+        columns_out.append(
+            (antenna_precoders(z, chosen, scenario), chosen, solve.links(problem), rates)
+        )
+    return Precoding(*(arrays.out(list(column)) for column in zip(*columns_out, strict=True)))
+
+
+def select_beams(
+    h: Any,
+    serving: Any = None,
+    rf_chains: int | None = None,
+    *,
+    conjugate: bool = False,
+    cluster_size: int | None = None,
+    rows: int | None = None,
+    columns: int | None = None,
+    beams: dict[str, Any] | None = None,
+) -> Selection:
+    """The beams and clusters that `precode` would use. They do not depend on power or noise."""
+    arrays = Arrays(h, conjugate)
+    keys = {"rf_chains": rf_chains, "cluster_size": cluster_size, "rows": rows, "columns": columns}
+    drops, scenario = arrays.checked(serving, None, noise_dbm=30, **keys)
+    with torch.no_grad():
+        posed = pose(drops, scenario, BeamRule.build(beams or {}), "coherent")
+    return Selection(arrays.out([posed.beams]), arrays.out([posed.known.serving]))
+
+
+def compute_rates(
+    h: Any, w: Any, noise_dbm: float = -85.0, signal: str = "coherent", *, conjugate: bool = False
+) -> Any:
+    """Rates [drop, user] in bit/s/Hz of any precoders `w`, in √W and shaped like `h`."""
+    arrays = Arrays(h, conjugate)
+    drops, scenario = arrays.checked(None, None, noise_dbm=noise_dbm)
+    real = drops.h.real
+    everyone = torch.ones_like(real[..., 0], dtype=torch.bool)
+    coherent = Job.check_one("signal", signal) == "coherent"
+    problem = Problem(
+        drops.h * scenario.gain, everyone, torch.ones_like(real[:, 0, :, 0]), coherent
+    )
+    rates = user_rates(problem.double(), arrays.like_h(w, "w").to(torch.complex128))
+    return arrays.out([rates.to(real.dtype)])
+
+
+def draw_channels(drops: int = 1, seed: int = 0, **scenario: Any) -> Drawn:
+    """The test drops that `evaluate.py` draws for this seed and these `scenario.*` keys."""
+    built = Scenario.build(scenario)
+    most = limits.LOADED_BYTES // (8 * built.aps * built.users * built.antennas)
+    if type(drops) is not int or not 1 <= drops <= most:
+        raise InputError(f"drops={drops!r} is out of range: give a whole number from 1 to {most:,}")
+    drawn = Source(built, range(drops), Job.check_one("seed", seed), "test").first(drops)
+    return Drawn(drawn.h, form_clusters(drawn, built))
+
+
+def load_model(
+    name: str | Path = "default", signal: str | None = None, *, device: str | torch.device = "cpu"
+) -> Network:
+    """A shipped model ("default", "deep" or "estimated") or a checkpoint, as a frozen `nn.Module`.
+
+    `signal` chooses among the shipped models, coherent by default. A checkpoint must match it.
+    """
+    path = locate(name, Job.check_one("signal", signal or "coherent"))
+    return load_checkpoint(path, signal).network.to(find_device(device))
+
+
+def export_model(
+    path: str | Path,
+    model: str | Path | Network = "default",
+    *,
+    aps: int = 32,
+    users: int = 8,
+    rf_chains: int = 8,
+    cluster_size: int = 4,
+) -> Path:
+    """Compile a network ahead of time, for one drop of this size, into a `.pt2` package."""
+    network = model if isinstance(model, Network) else load_model(model)
+    sizes = {"aps": aps, "users": users, "rf_chains": rf_chains, "cluster_size": cluster_size}
+    return export_network(network, Scenario.build({"antennas": rf_chains, **sizes}), Path(path))
+
+
+def load_results(path: str | Path) -> dict[str, Any]:
+    """A run's `results.json`, `rates.npz` or `precoders/<method>.npz`, from any earlier release."""
+    path = Path(path)
+    if path.suffix.lower() == ".json":
+        return load_json(path, "results")
+    return load_arrays(path, "precoders", "rates")
+
+
+def _network(method: str, model: Any, signal: str, h: Tensor, compile: bool) -> Network:
+    """The network to run, in the precision and on the device of `h`. `model` is not changed."""
+    key = (h.device, h.dtype.to_real(), compile)
+    if isinstance(model, Network):
+        check_signal(model, signal, "this model")
+        network = model
+    elif (path := locate(model, signal)).parent == SHIPPED and method == "unfolded":
+        return _shipped(path, *key)
+    else:
+        checkpoint = load_checkpoint(path, signal)
+        network = checkpoint.network if method == "unfolded" else checkpoint.untrained()
+    if method == "untrained" and network is model:
+        network = build_network(network.spec, signal, 0).requires_grad_(False)
+    return _placed(network, *key)
+
+
+@cache
+def _shipped(path: Path, device: torch.device, dtype: torch.dtype, compile: bool) -> Network:
+    # Made outside inference mode, or a later call that wants gradients could not use it.
+    with torch.inference_mode(False):
+        return _placed(load_checkpoint(path).network, device, dtype, compile)
+
+
+def _placed(network: Network, device: torch.device, dtype: torch.dtype, compile: bool) -> Network:
+    parameter = next(network.parameters())
+    if (parameter.device, parameter.dtype) != (device, dtype):
+        if parameter.requires_grad and torch.is_grad_enabled():
+            raise InputError(
+                f"the model is {parameter.dtype} on {parameter.device}, and h is {dtype} on "
+                f"{device}: convert one, or no gradient would reach the model"
+            )
+        network = copy.deepcopy(network).to(device, dtype)
+    if compile:
+        network = copy.copy(network)  # shares the parameters
+        use_compiler(network, lambda text: print(text, file=sys.stderr))
+    return network

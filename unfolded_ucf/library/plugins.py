@@ -1,0 +1,77 @@
+"""Users' own precoders, layers and channel models. docs/extending.md has an example of each.
+
+Settings and checkpoints refer to these by name only. Code is imported solely from the files that
+the user lists, never from anything that a data file says.
+"""
+
+import importlib
+import importlib.util
+import sys
+import zlib
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any, TypeVar
+
+from unfolded_ucf.base.errors import InputError, first_line, unknown
+from unfolded_ucf.channels.scenario import CHANNEL_MODELS
+from unfolded_ucf.evaluation.methods import METHODS, ONE_SHOT
+from unfolded_ucf.unfolded.layer import LAYERS, Layer
+
+T = TypeVar("T")
+_TABLES: dict[str, dict[str, Any]] = {
+    "precoder": ONE_SHOT,
+    "layer": LAYERS,
+    "channel_model": CHANNEL_MODELS,
+}
+_BUILT_IN = {"precoder": set(METHODS), "layer": set(LAYERS), "channel_model": set(CHANNEL_MODELS)}
+_RESERVED = ("format", "format_version", "file", "allow_pickle")  # by rates.npz and np.savez
+
+
+def register(kind: str, name: str) -> Callable[[T], T]:
+    """A decorator that makes one of these known by `name`:
+
+    "precoder": a function `Problem` → z, for `methods=[name]`.
+    "layer": a subclass of `Layer`, for `model.layer=name`.
+    "channel_model": a function (scenario, drops, generator) → h, for `scenario.model=name`.
+    """
+    if kind not in _TABLES:
+        raise unknown("kind", kind, _TABLES)
+    if name in _BUILT_IN[kind] or name in _RESERVED:
+        raise InputError(f"the name {name!r} is taken: choose another for your {kind}")
+    if not name.replace("-", "_").isidentifier():
+        raise InputError(f"{name!r} will name files and overrides: use letters, digits, _ and -")
+
+    def add(thing: T) -> T:
+        if kind == "layer" and not (isinstance(thing, type) and issubclass(thing, Layer)):
+            raise InputError(f"layer {name!r} must be a subclass of unfolded_ucf.Layer")
+        _TABLES[kind][name] = thing
+        if kind == "precoder" and name not in METHODS:
+            METHODS.append(name)
+        return thing
+
+    return add
+
+
+def load_plugins(names: Iterable[str]) -> None:
+    """Import each `.py` file, or installed module, once."""
+    for name in names:
+        path = Path(name).expanduser().resolve()
+        if name.endswith(".py") and not path.is_file():
+            raise InputError(f"plugin {name} does not exist: give the path of a Python file")
+        try:
+            _import_file(path) if name.endswith(".py") else importlib.import_module(name)
+        except InputError:
+            raise
+        except Exception as error:
+            raise InputError(
+                f"plugin {name} fails to import ({type(error).__name__}: {first_line(error)}): "
+                "run it with python to see where"
+            ) from error
+
+
+def _import_file(path: Path) -> None:
+    name = f"ucf_plugin_{path.stem}_{zlib.crc32(bytes(path))}"
+    spec = importlib.util.spec_from_file_location(name, path)
+    if name not in sys.modules and spec and spec.loader:
+        sys.modules[name] = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(sys.modules[name])

@@ -1,1 +1,0 @@
-"""Signal models, baselines, the WSMSE solver and the unfolded networks."""

@@ -1,0 +1,50 @@
+"""The two signal models, and the rates that follow from them. Noise is 1 throughout."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from unfolded_ucf.base.arithmetic import squared
+from unfolded_ucf.problem.problem import Problem
+
+
+def split_powers(received: Tensor) -> tuple[Tensor, Tensor]:
+    """S[k,k] and I_k = 1 + Σ_{i≠k} S[k,i], each [drop, user], from S [drop, user, stream].
+
+    The own term is masked out of the sum: subtracting it afterwards would cancel in float32.
+    """
+    index = torch.arange(received.shape[-1], device=received.device)
+    own = (index[:, None] == index).to(received.dtype)
+    return (received * own).sum(-1), 1 + (received * (1 - own)).sum(-1)
+
+
+def rate(wanted: Tensor, interference: Tensor) -> Tensor:
+    """log2(1 + SINR), in bit/s/Hz: the paper's (9)."""
+    return torch.log1p(wanted / interference) / math.log(2)
+
+
+def mse_weight(wanted: Tensor, interference: Tensor) -> Tensor:
+    """w_k = α_k|μ_k|² = S[k,k] / (T_k I_k): what interference at user k costs."""
+    return wanted / (wanted + interference) / interference
+
+
+def user_rates(problem: Problem, z: Tensor) -> Tensor:
+    """Rates [drop, user] of precoders z, shaped as `problem.h`.
+
+    With g[l,k,i] = h_klᴴ z_il, S[k,i] is |Σ_l g|² if coherent, and Σ_l |g|², the paper's (5), if
+    not. Every stream interferes, whichever AP sends it.
+    """
+    if problem.coherent:
+        received = squared(torch.einsum("dlkn,dlin->dki", problem.h.conj(), z))
+    else:
+        # Pieces of APs, or g would hold APs × users² numbers a drop.
+        step = max(1, 2**22 // (len(z) * z.shape[2] ** 2))
+        pieces = zip(problem.h.split(step, 1), z.split(step, 1), strict=True)
+        received = torch.stack([squared(h.conj() @ part.mT).sum(1) for h, part in pieces]).sum(0)
+    return rate(*split_powers(received))
+
+
+def power_cap(power: Tensor) -> Tensor:
+    """The factor on an AP's precoders that brings its power down to 1: the paper's (10b)."""
+    return power.clamp_min(1).rsqrt()

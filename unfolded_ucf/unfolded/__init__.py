@@ -1,0 +1,1 @@
+"""The unfolded networks: links, layers, checkpoints and the shipped models."""

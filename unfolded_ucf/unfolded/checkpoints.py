@@ -1,0 +1,118 @@
+"""Checkpoints, and the shipped models. They hold tensors and plain values only."""
+
+import io
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unfolded_ucf.base.errors import InputError, unknown
+from unfolded_ucf.base.storage import check_stamp, load_tensors, reading, replacing, stamp
+from unfolded_ucf.channels.randomness import generator
+from unfolded_ucf.problem.problem import SIGNALS
+from unfolded_ucf.unfolded.network import LinkNetwork, Network, NetworkSpec
+from unfolded_ucf.unfolded.paper_network import PaperNetwork
+
+SHIPPED = Path(__file__).parents[1] / "models"
+
+
+def build_network(spec: NetworkSpec, signal: str, seed: int) -> Network:
+    """A network with its initial parameters."""
+    if spec.layer == "paper":
+        return PaperNetwork(spec, signal)
+    return LinkNetwork(spec, signal, generator(seed, "train", "parameters"))
+
+
+@dataclass
+class Checkpoint:
+    """A network, and how it came about."""
+
+    network: Network
+    config: dict[str, Any]
+    """The training run's whole config."""
+    step: int
+    trained_for: dict[str, list[float]]
+    """[low, high] of each quantity in `training.ranges`."""
+    seen: Tensor
+    """Fingerprints of the drops from files that trained the network, or chose it."""
+    progress: dict[str, Any] = field(default_factory=dict)
+    """What only a resumed run needs: the optimiser's state and the best score."""
+
+    def untrained(self) -> Network:
+        """The same network with its initial parameters."""
+        network = self.network
+        return build_network(network.spec, network.signal, self.config["seed"]).requires_grad_(
+            False
+        )
+
+    def save(self, path: Path) -> None:
+        """Write atomically."""
+        contents = stamp("checkpoint") | {
+            "model": self.network.spec.plain(),
+            "signal": self.network.signal,
+            "state_dict": {k: v.cpu() for k, v in self.network.state_dict().items()},
+            "config": self.config,
+            "global_step": self.step,
+            "trained_for": self.trained_for,
+            "seen": self.seen,
+            "progress": self.progress,
+        }
+        buffer = io.BytesIO()  # torch.save would hide a full disk behind its own error
+        torch.save(contents, buffer)
+        with replacing(path) as file:
+            file.write(buffer.getbuffer())
+
+
+def locate(name: str | Path | None, signal: str) -> Path:
+    """The file for a shipped model's name, or else `name` as a path."""
+    files = SHIPPED.glob(f"{signal}-*.ckpt")
+    shipped = {path.stem.removeprefix(f"{signal}-"): path for path in sorted(files)}
+    text = "default" if name is None else str(name)
+    if text in shipped:
+        return shipped[text]
+    path = Path(text).expanduser()
+    if path.name == text and not path.suffix and not path.exists():
+        raise unknown(f"{signal} model", text, shipped, "; or give the path of a checkpoint")
+    return path
+
+
+def load_checkpoint(path: Path, signal: str | None = None) -> Checkpoint:
+    """Read a checkpoint, with the network frozen. It must be for `signal`, if that is given."""
+    with reading(path, "a checkpoint"):
+        contents = load_tensors(path)
+        check_stamp(contents, "checkpoint", path)
+        if contents["signal"] not in SIGNALS:
+            raise ValueError("it names no signal model")
+        try:
+            spec = NetworkSpec.build(contents["model"])
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from error
+        network = build_network(spec, contents["signal"], int(contents["config"]["seed"]))
+        network.load_state_dict(contents["state_dict"])
+        if not all(parameter.isfinite().all() for parameter in network.parameters()):
+            raise ValueError("a parameter is not finite")
+        checkpoint = Checkpoint(
+            network.requires_grad_(False),
+            dict(contents["config"]),
+            int(contents["global_step"]),
+            {
+                key: [float(low), float(high)]
+                for key, (low, high) in contents["trained_for"].items()
+            },
+            contents["seen"].long(),
+            dict(contents["progress"]),
+        )
+    if signal is not None:
+        check_signal(network, signal, str(path))
+    return checkpoint
+
+
+def check_signal(network: Network, signal: str, name: str) -> None:
+    """Refuse a network that was trained for the other signal model."""
+    if network.signal != signal:
+        raise InputError(
+            f"{name} was trained for signal={network.signal}, not {signal}: "
+            f"set signal={network.signal}, or choose a {signal} model"
+        )

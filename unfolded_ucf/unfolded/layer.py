@@ -1,0 +1,218 @@
+"""One unfolded WSMSE iteration, and the start. The numbered steps are those of docs/network.md."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from unfolded_ucf.base import limits
+from unfolded_ucf.base.settings import Settings, within
+from unfolded_ucf.classical.series import neumann
+from unfolded_ucf.classical.wsmse import DAMPING
+from unfolded_ucf.problem.rates import mse_weight, power_cap
+from unfolded_ucf.unfolded.links import Links, by_stream, by_user, inner, measure, times
+from unfolded_ucf.unfolded.mlp import Mlp, level
+
+FLOOR = 1e-12
+"""Added to what padding and idle APs make zero. Much smaller, and gradients overflow float32."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class LayerSpec(Settings):
+    """What a layer is built from: the series' order, which MLPs it has, and their width."""
+
+    section = "model."
+
+    order: int = within(3, 0, limits.ORDER)
+    link_mlp: bool = True
+    user_mlp: bool = True
+    hidden: int = within(8, 1, 256)
+
+
+class State(NamedTuple):
+    """The precoders, and what they were a layer ago: two link vectors."""
+
+    z: Tensor
+    previous: Tensor
+
+
+class Feedback(NamedTuple):
+    """All that an AP learns from outside. `gains` are link gains, and the rest [drop, user]."""
+
+    gains: Tensor
+    """X."""
+    wanted: Tensor
+    """S[k,k]."""
+    interference: Tensor
+    """I, with the noise."""
+    pull: Tensor
+    """The user's weight over T."""
+    price: Tensor
+    """The user's weight times w: what interference there costs."""
+    curvature: Tensor
+    """The price as it enters Z, which sets how boldly APs move."""
+
+
+class Series(nn.Module):
+    """Step 5: a Neumann series of order t, with learned β_0 … β_t and momenta m_1 … m_t."""
+
+    def __init__(self, order: int) -> None:
+        super().__init__()
+        self.log_beta = nn.Parameter(torch.zeros(order + 1, device="cpu"))
+        self.log_momentum = nn.Parameter(torch.full((order,), math.log(0.3), device="cpu"))
+
+    def forward(self, links: Links, v: Tensor, ridge: Tensor, target: Tensor) -> Tensor:
+        """x ≈ Z⁻¹ target, for Z = Σ_k v_k h_k h_kᴴ + ridge · I, which is applied, never formed."""
+        return neumann(
+            lambda x: links.combine(v * links.gains(x)) + ridge * x,
+            target,
+            1 / (links.diagonal_bound(v) + ridge + FLOOR),
+            self.log_beta.exp().unbind(),
+            self.log_momentum.exp().unbind(),
+        )
+
+    def learned(self) -> dict[str, float]:
+        """The parameters by name."""
+        betas = {f"beta_{s}": x for s, x in enumerate(self.log_beta.exp().tolist())}
+        return betas | {
+            f"momentum_{s}": x for s, x in enumerate(self.log_momentum.exp().tolist(), 1)
+        }
+
+
+class Start(nn.Module):
+    """Local RZF by the series: x ≈ (Σ_{k≠i} h_k h_kᴴ + u n_l I)⁻¹ h_i, at power 1/n_l a link.
+
+    With `link_mlp`, an MLP shifts each link's ln u and its share of the AP's power.
+    """
+
+    def __init__(self, spec: LayerSpec, source: torch.Generator) -> None:
+        super().__init__()
+        self.series = Series(spec.order)
+        self.steps = nn.Parameter(torch.tensor([math.log(20)], device="cpu"))
+        self.link_mlp = Mlp(6, spec.hidden, 2, source) if spec.link_mlp else None
+
+    def forward(self, links: Links) -> State:
+        """The first precoders. They need no feedback."""
+        others = 1 - links.is_own
+        strength = inner(links.own, links.own)
+        exposure = links.diagonal_bound(others).sum(2, keepdim=True) + links.load
+        log_u, share = self.steps[0], torch.ones_like(strength)
+        if self.link_mlp is not None:
+            shift, log_share = self.link_mlp(
+                level(strength, 6, 4),
+                level(exposure, 8, 4),
+                level(links.ap_sum(strength), 6, 4),
+                level(links.load, 0.5, 1),
+                by_stream(level(links.cluster, 1, 1)),
+                by_stream(level(links.weights + 0.01, 0, 1.5)),
+            )
+            log_u, share = log_u + shift, log_share.exp()
+        # Only the direction of x matters. This scale keeps it far above the floor at any SNR.
+        target = links.own * (exposure * (strength + FLOOR).rsqrt())
+        x = self.series(links, others, log_u.exp() * links.load, target)
+        z = x * ((share / (links.ap_sum(share) + 1e-7)).sqrt() * (inner(x, x) + FLOOR).rsqrt())
+        return State(z, z.clone())  # one tensor in both places would compile a second time
+
+    def learned(self) -> dict[str, float]:
+        """The parameters by name, the MLP's aside."""
+        return self.series.learned() | {"u": self.steps.exp().item()}
+
+
+class Layer(nn.Module):
+    """One corrected WSMSE iteration, with no inverse, eigendecomposition or bisection.
+
+    `report` is what users do, and `update` what each AP does. Override either for a variant.
+    """
+
+    def __init__(self, spec: LayerSpec, coherent: bool, source: torch.Generator) -> None:
+        super().__init__()
+        self.coherent = coherent
+        self.series = Series(spec.order)
+        # ln a, ln c, ln d, ln η, e, q, ν
+        steps = [0, 0, math.log(0.37), 0, 1, DAMPING if coherent else 0, 0]
+        self.steps = nn.Parameter(torch.tensor(steps, device="cpu"))
+        self.user_mlp = Mlp(4, spec.hidden, 3, source) if spec.user_mlp else None
+        self.link_mlp = Mlp(14, spec.hidden, len(steps), source) if spec.link_mlp else None
+
+    def forward(self, links: Links, state: State) -> State:
+        """One round of feedback, and one update."""
+        z = self.update(links, state, self.report(links, state.z))
+        # 7. Here, so that no variant of `update` can exceed the power.
+        return State(z * power_cap(links.ap_sum(inner(z, z))), state.z)
+
+    def report(self, links: Links, z: Tensor) -> Feedback:
+        """Step 1: what each user measures and feeds back."""
+        gains, wanted, interference = measure(links, z, self.coherent)
+        weights = links.weights
+        price = curvature = mse_weight(wanted, interference)
+        if self.user_mlp is not None:
+            log_weight, log_price, log_curvature = self.user_mlp(
+                level(wanted / interference, 6, 4),
+                level(interference, 1, 2),
+                level(links.cluster, 1, 1),
+                level(weights + 0.01, 0, 1.5),
+            )
+            weights, price = weights * log_weight.exp(), price * log_price.exp()
+            curvature = price * log_curvature.exp()
+        pull = weights / (wanted + interference)
+        return Feedback(gains, wanted, interference, pull, weights * price, weights * curvature)
+
+    def update(self, links: Links, state: State, feedback: Feedback) -> Tensor:
+        """Steps 2 to 6: each AP's new precoders, from its own channels and the feedback."""
+        z, move = state.z, state.z - state.previous
+        others, own_weight = 1 - links.is_own, by_stream(feedback.pull)
+
+        # 2. s = (X_ii / T_i) h_i, and the gradient r = s − Σ_{k≠i} w_k X_ki h_k.
+        pull = times(links.own_gain(feedback.gains) * own_weight, links.own)
+        gradient = pull - links.combine(by_user(feedback.price) * others * feedback.gains)
+
+        # 3. Per AP: p, λ0 and ρ.
+        link_power, slope, push = inner(z, z), inner(z, gradient), inner(z, pull)
+        power = links.ap_sum(link_power) + FLOOR
+        multiplier = links.ap_sum(slope).clamp_min(0) / power
+        stiffness = links.ap_sum(push.abs()) / power
+
+        steps = self.steps.unbind()
+        log_cluster = by_stream(links.cluster.log())
+        if self.link_mlp is not None:
+            residual = gradient - multiplier * z
+            unsettled, moved = inner(residual, residual), inner(move, move)
+            whole_push = own_weight * by_stream(feedback.wanted)
+            shifts = self.link_mlp(
+                by_stream(level(feedback.wanted / feedback.interference, 6, 4)),
+                by_stream(level(feedback.interference, 1, 2)),
+                log_cluster - 1,
+                level(links.load, 0.5, 1),
+                level(link_power, -2, 2),
+                level(power, -1, 1.5),
+                level(multiplier + 1e-4, -2, 3),
+                level(stiffness, -1, 2),
+                level(inner(links.own, links.own) * own_weight, -1, 3),
+                level(unsettled / (stiffness.square() + FLOOR) + 1e-5, 0, 4),
+                level(moved + 1e-5, -5, 3),
+                2 * slope / (slope.abs() + push.abs() + FLOOR),  # does more power help?
+                2 * push / (push.abs() + 0.3 * whole_push + FLOOR) - 1,  # share of the signal
+                2 * inner(residual, move) * (unsettled * moved + FLOOR).rsqrt(),  # still on course?
+            )
+            steps = tuple(step + shift for step, shift in zip(steps, shifts, strict=True))
+        log_a, log_c, log_d, log_eta, e, q, nu = steps
+
+        # 4, 5. Solve Z x = r − λz, with Z = Σ_k v_k h_k h_kᴴ + (λ + dρ) I.
+        lam = log_a.exp() * multiplier
+        v = by_user(feedback.curvature) * others + log_c.exp() * own_weight * links.is_own
+        x = self.series(links, v, lam + log_d.exp() * stiffness, gradient - lam * z)
+
+        # 6. z ← e z + η M^−q x + ν (z − z_previous).
+        return e * z + (log_eta - q * log_cluster).exp() * x + nu * move
+
+    def learned(self) -> dict[str, float]:
+        """The parameters by name, the MLPs' aside."""
+        values = [*self.steps[:4].exp().tolist(), *self.steps[4:].tolist()]
+        names = ("a", "c", "d", "eta", "e", "q", "nu")
+        return self.series.learned() | dict(zip(names, values, strict=True))
+
+
+LAYERS: dict[str, Any] = {"wsmse": Layer, "paper": None}
+"""Names for `model.layer`. The paper's has a network of its own; users' layers are added here."""

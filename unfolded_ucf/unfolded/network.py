@@ -1,0 +1,139 @@
+"""The unfolded network: a start and a stack of layers."""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from unfolded_ucf.base import limits
+from unfolded_ucf.base.errors import InputError
+from unfolded_ucf.base.settings import PLUGIN_HINT, among, within
+from unfolded_ucf.classical.wsmse import CORRECTIONS
+from unfolded_ucf.problem.problem import Problem
+from unfolded_ucf.problem.rates import rate
+from unfolded_ucf.unfolded.layer import LAYERS, Layer, LayerSpec, Start
+from unfolded_ucf.unfolded.links import Links, find_slots, gather_links, measure, scatter_links
+
+PARAMETER_KINDS = ("beta", "steps")
+
+
+@dataclass(frozen=True, kw_only=True)
+class NetworkSpec(LayerSpec):
+    """A network's architecture. docs/network.md explains each key."""
+
+    layer: str = among("wsmse", LAYERS, PLUGIN_HINT)
+    layers: int = within(5, 1, limits.LAYERS)
+    tied: bool = False
+    learn: tuple[str, ...] = among(PARAMETER_KINDS, PARAMETER_KINDS)
+    corrections: tuple[str, ...] = among((), CORRECTIONS)
+
+    def check(self) -> None:
+        if self.layer == "paper" and (self.link_mlp or self.user_mlp):
+            raise InputError("the paper's layer has no MLPs: use model=paper, and leave them off")
+        if self.layer != "paper" and self.corrections:
+            raise InputError("model.corrections belongs to model=paper: other layers have all four")
+
+
+class Runner:
+    """Calls a network's stages. This one is eager, and `compiled.Compiler` is not."""
+
+    broken = False
+    """Whether compiling was tried and failed."""
+
+    def __call__(self, stage: Callable[..., Any], *arguments: Any) -> Any:
+        return stage(*arguments)
+
+
+class Network(nn.Module):
+    """What training and evaluation need of a network. Calling it maps a `Problem` to z."""
+
+    def __init__(self, spec: NetworkSpec, signal: str) -> None:
+        super().__init__()
+        self.spec, self.signal, self.run = spec, signal, Runner()
+
+    def forward(self, problem: Problem, depth: int | None = None) -> Tensor:
+        """z [drop, AP, user, chain] after all layers, or after the first `depth`."""
+        raise NotImplementedError
+
+    def rates_by_layer(self, known: Problem, true: Problem) -> Iterator[Tensor]:
+        """Rates [drop, user] on the true channels, at the start and after each layer."""
+        raise NotImplementedError
+
+    def learned(self) -> dict[str, dict[int, float]]:
+        """Each β and step parameter by name, then by layer; 0 is the start."""
+        values: dict[str, dict[int, float]] = {}
+        for number, stage in self.stages().items():
+            for name, value in stage.learned().items():
+                values.setdefault(name, {})[number] = value
+        return values
+
+    def stages(self) -> dict[int, Any]:
+        """The modules that have parameters, by layer number. Tied layers are one module."""
+        raise NotImplementedError
+
+    def freeze_unlearned(self) -> None:
+        """Leave gradients on only for the MLPs, and the kinds of parameter in `spec.learn`."""
+        kinds = {"log_beta": "beta", "log_momentum": "beta", "steps": "steps"}
+        for name, parameter in self.named_parameters():
+            kind = kinds.get(name.rpartition(".")[2])
+            parameter.requires_grad_(kind is None or kind in self.spec.learn)
+
+
+class LinkNetwork(Network):
+    """The default network, whose layers work on `Links`."""
+
+    def __init__(self, spec: NetworkSpec, signal: str, source: torch.Generator) -> None:
+        super().__init__(spec, signal)
+        layer: type[Layer] = LAYERS[spec.layer]
+        self.start = Start(spec, source)
+        count = 1 if spec.tied else spec.layers
+        self.layers = nn.ModuleList(layer(spec, signal == "coherent", source) for _ in range(count))
+
+    def stages(self) -> dict[int, Any]:
+        layers = {n + 1: self.layers[n % len(self.layers)] for n in range(self.spec.layers)}
+        return {0: self.start, **layers}
+
+    def forward(self, problem: Problem, depth: int | None = None) -> Tensor:
+        ap = find_slots(problem.serving, _count_slots(problem))
+        return torch.view_as_complex(self.precode(_real(problem.h), ap, problem.weights, depth))
+
+    def precode(self, h: Tensor, ap: Tensor, weights: Tensor, depth: int | None = None) -> Tensor:
+        """`forward` in real arithmetic, from each link's AP; this is what exports.
+
+        h and the result are [drop, AP, user, chain, 2].
+        """
+        count, aps, users, chains, _ = h.shape
+        # Pieces whose links stay in the processor's cache.
+        size = limits.drops_per_chunk(8 * ap.shape[1] * users**2 * chains)
+        whole = (h, ap, weights)
+        parts = [whole] if count <= size else zip(*(x.split(size) for x in whole), strict=True)
+        z = [deque(self._iterates(self.run(gather_links, *part), depth), 1)[0] for part in parts]
+        return scatter_links(z[0] if len(z) == 1 else torch.cat(z), ap, aps)
+
+    def rates_by_layer(self, known: Problem, true: Problem) -> Iterator[Tensor]:
+        ap = find_slots(known.serving, _count_slots(known))
+        links = self.run(gather_links, _real(known.h), ap, known.weights)
+        actual = links if true.h is known.h else gather_links(_real(true.h), ap, true.weights)
+        for z in self._iterates(links):
+            yield rate(*measure(actual, z, known.coherent)[1:])
+
+    def _iterates(self, links: Links, depth: int | None = None) -> Iterator[Tensor]:
+        start, *layers = self.stages().values()
+        state = self.run(start, links)
+        yield state.z
+        for layer in layers[:depth]:
+            state = self.run(layer, links, state)
+            yield state.z
+
+
+def _real(h: Tensor) -> Tensor:
+    return torch.view_as_real(h.resolve_conj().contiguous())
+
+
+def _count_slots(problem: Problem) -> int:
+    slots = max(1, int(problem.serving.sum(1).max()))
+    limits.check_links(slots, *problem.h.shape[2:])
+    return slots
