@@ -19,7 +19,7 @@ run: install
 	$(BIN)/python evaluate.py run_dir='$(RUN_DIR)' checkpoint='$(RUN_DIR)/checkpoints/best.ckpt'
 
 test: install
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
 
 lint: install
 	$(BIN)/ruff check .

@@ -5,6 +5,8 @@ import subprocess
 import sys
 from importlib import import_module
 from pathlib import Path
+from signal import SIGINT, default_int_handler
+from signal import signal as set_handler
 from types import SimpleNamespace
 
 import numpy as np
@@ -13,10 +15,11 @@ import torch
 from hypothesis import settings
 
 from unfolded_ucf.beams.selection import BeamRule
+from unfolded_ucf.channels.clusters import with_clusters
 from unfolded_ucf.channels.randomness import generator
 from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.channels.synthesis import draw
-from unfolded_ucf.problem.problem import pose
+from unfolded_ucf.problem.posing import select_beams_and_pose
 from unfolded_ucf.unfolded.checkpoints import build_network
 from unfolded_ucf.unfolded.network import NetworkSpec
 
@@ -24,6 +27,8 @@ ROOT = Path(__file__).parents[1]
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 torch.set_num_threads(1)
+# A shell's background jobs ignore Ctrl-C, and our child processes would inherit that.
+set_handler(SIGINT, default_int_handler)
 
 
 @pytest.fixture(scope="session")
@@ -51,7 +56,9 @@ def problem():
         drawn = draw(scenario, drops, generator(seed, "test"))
         if double:
             drawn = drawn._replace(h=drawn.h.to(torch.complex128))
-        return pose(drawn, scenario, BeamRule(), signal).known
+        return select_beams_and_pose(
+            with_clusters(drawn, scenario), scenario, BeamRule(), signal
+        ).known
 
     return make
 
@@ -97,6 +104,7 @@ def cli(tmp_path, monkeypatch, capsys):
             import_module(f"unfolded_ucf.cli.{command}").main()
         except SystemExit as stop:
             code = stop.code
+        torch.set_num_threads(1)
         out, err = capsys.readouterr()
         assert code == status, err
         return SimpleNamespace(out=out, err=err)
@@ -117,8 +125,9 @@ def refused(cli):
 
 
 @pytest.fixture
-def spawn(tmp_path):
+def spawn(tmp_path, monkeypatch):
     """Start a script as a real process, which is killed if the test leaves it running."""
+    monkeypatch.chdir(tmp_path)
     processes = []
 
     def start(script, *arguments, env=(), **options):

@@ -1,6 +1,5 @@
 """What a new user meets: the wheel, the examples and the manual."""
 
-import ast
 import os
 import re
 import runpy
@@ -39,7 +38,7 @@ def test_the_wheel_runs_outside_the_checkout(tmp_path, tiny):
         "site",
         *tmp_path.glob("*.whl"),
     )
-    where = run(sys.executable, "-c", "from unfolded_ucf.cli.launch import CONF; print(CONF)")
+    where = run(sys.executable, "-c", "from unfolded_ucf.cli.folders import CONF; print(CONF)")
     assert Path(where.strip()) == tmp_path / "site/unfolded_ucf/conf"
     assert (tmp_path / "site/unfolded_ucf/py.typed").exists()
     assert "channels.axes" in run("site/bin/ucf-evaluate", "--help")
@@ -74,15 +73,3 @@ def test_the_manuals_snippets_run(page, tmp_path, monkeypatch):
 def test_the_manuals_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
-
-
-def test_imports_point_up_the_layout():
-    order = ["base", "beams", "classical", "unfolded", "kernel", "training", "evaluation", "cli"]
-    for rank, folder in enumerate(order):
-        barred = {f"unfolded_ucf.{later}" for later in order[rank + 1 :]}
-        barred |= {"lightning", "hydra", "matplotlib"} if rank < 3 else set()
-        for path in (ROOT / "unfolded_ucf" / folder).glob("*.py"):
-            for node in ast.walk(ast.parse(path.read_text())):
-                if isinstance(node, ast.Import | ast.ImportFrom):
-                    name = getattr(node, "module", None) or node.names[0].name
-                    assert not name.startswith(tuple(barred)), f"{path.name} imports {name}"

@@ -7,7 +7,7 @@ from scipy import stats
 
 from unfolded_ucf.base.errors import InputError, InputWarning
 from unfolded_ucf.channels.clusters import form_clusters
-from unfolded_ucf.channels.drop_set import Source
+from unfolded_ucf.channels.drop_set import DropSet
 from unfolded_ucf.channels.drops import Drops
 from unfolded_ucf.channels.estimation import Pilots, estimate
 from unfolded_ucf.channels.pathloss import PATH_LOSS, Site
@@ -83,10 +83,10 @@ def test_splits_never_share_a_stream_and_the_global_generator_is_untouched():
 
 @pytest.mark.parametrize("size", [1, 7, 64, 500])
 def test_test_drops_do_not_depend_on_chunks_or_count(size):
-    def source(count):
-        return Source(Scenario(aps=3), range(count), 0, "test", Pilots(power_w=0.1))
+    def drop_set(count):
+        return DropSet(Scenario(aps=3), range(count), 0, "test", Pilots(power_w=0.1))
 
-    whole, pieces = source(200).first(150), list(source(150).chunks(size))
+    whole, pieces = drop_set(200).first(150), list(drop_set(150).chunks(size))
     assert torch.equal(whole.h, torch.cat([piece.h for piece in pieces]))
     assert torch.equal(whole.estimate, torch.cat([piece.estimate for piece in pieces]))
 

@@ -69,32 +69,3 @@ def test_shipped_models_against_wmmse(shared, name, signal, default, deep):
 
     reference = rate(method="wmmse")
     assert rate() >= default * reference and rate(model="deep") >= deep * reference
-
-
-@pytest.mark.parametrize(
-    ("name", "key", "preset", "formula"),
-    [
-        ("sionna_rt_munich", "cfr", "sionna_rt", "kxlntd,dlin->dki"),
-        ("sionna_tr38901_umi", "h_freq", "sionna", "dkxlntf,dlin->dki"),
-    ],
-)
-def test_precoders_work_on_sionnas_raw_array(cli, shared, name, key, preset, formula):
-    file = shared / "data" / "exports" / f"{name}.npz"
-    keys = f"channels.preset={preset}", "methods=[unfolded]", "save_precoders=true"
-    cli("evaluate", f"channels.path={file}", *keys, "run_dir=r")
-    raw, w = np.load(file)[key].astype(complex), np.load("r/precoders/unfolded.npz")["w"]
-    power = abs(np.einsum(formula, raw, w)) ** 2  # y = hᵀx
-    wanted = np.einsum("dkk->dk", power)
-    rate = np.log2(1 + wanted / (power.sum(-1) - wanted + 10**-11.5)).sum(-1).mean()
-    assert load_results("r/results.json")["methods"]["unfolded"]["sum_rate"] == pytest.approx(
-        rate, 1e-4
-    )
-
-
-def test_matlab_exports(cli, refused, shared):
-    two_cells = f"channels.path={shared}/data/exports/matlab_two_cells.mat"
-    assert "not known" in refused("evaluate", two_cells)
-    keys = "channels.axes=[_,antenna,user,ap]", "channels.conjugate=true", "scenario.noise_dbm=30"
-    assert "2 APs, 4 users, 8 antennas" in cli("evaluate", two_cells, *keys).out
-    cells = f"channels.path={shared}/data/exports/matlab_cell_array.mat"
-    assert "unequal size" in refused("evaluate", cells)

@@ -12,8 +12,9 @@ import torch
 
 from unfolded_ucf import InputError, InputWarning, draw_channels, precode
 from unfolded_ucf.base import limits
-from unfolded_ucf.channels.drop_set import Source
-from unfolded_ucf.files.channel_file import ChannelFile, Channels
+from unfolded_ucf.channels.drop_set import DropSet
+from unfolded_ucf.files.channel_file import ChannelFile
+from unfolded_ucf.files.options import FileOptions
 from unfolded_ucf.files.survey import fingerprints, survey
 
 H = draw_channels(6, aps=3, users=5, antennas=4, side_m=60).h.numpy()
@@ -69,7 +70,7 @@ def save(name, contents):
 
 
 def opened(name, given=(), **keys):
-    return ChannelFile(Channels(path=name, **keys), dict(given))
+    return ChannelFile(FileOptions(path=name, **keys), dict(given))
 
 
 LAYOUTS = {
@@ -249,7 +250,7 @@ def test_a_file_far_larger_than_memory_is_read_in_pieces():
 def surveyed(h, **given):
     save("a.npy", h)
     file = opened("a.npy", given)
-    return survey(Source(file.scenario, file.split("all"), 0, "test", file=file)).text
+    return survey(file, DropSet(file.scenario, file.split("all"), 0, "test", file=file)).text
 
 
 def test_the_survey_counts_zeros_and_warns_of_the_wrong_scale():

@@ -12,7 +12,7 @@ H, SERVING = ucf.draw_channels(3, aps=6, users=4, side_m=100)
 
 
 def test_importing_loads_no_framework(root):
-    heavy = "{'lightning', 'hydra', 'omegaconf', 'matplotlib'}"
+    heavy = "{'lightning', 'hydra', 'omegaconf', 'matplotlib', 'unfolded_ucf.training'}"
     code = "import sys, unfolded_ucf as u; u.precode(u.draw_channels().h)"
     code += f"; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], cwd=root).strip() == b"set()"

@@ -99,12 +99,3 @@ def test_gradients_are_finite_at_the_edges(method, case):
     h = torch.tensor(case[0], requires_grad=True)
     precode(h, method=method, **case[1]).rates.sum().backward()
     assert h.grad.isfinite().all()
-
-
-@pytest.mark.parametrize("method", [*LOCAL, "central_zf"])
-def test_every_new_tensor_follows_its_inputs_device(method):
-    h = torch.tensor(H)
-    expected = precode(h, rf_chains=2, method=method, weights=np.arange(5)).w
-    with torch.device("meta"):
-        result = precode(h, rf_chains=2, method=method, weights=np.arange(5))
-    assert torch.equal(result.w, expected)

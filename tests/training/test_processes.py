@@ -6,6 +6,7 @@ import shlex
 import signal
 import socket
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -21,28 +22,22 @@ from unfolded_ucf.unfolded.checkpoints import load_checkpoint
 LAST, BEST = "checkpoints/last.ckpt", "checkpoints/best.ckpt"
 
 
-def wait_for_step(process, path, step):
-    deadline = time.monotonic() + 120
-    while not (path.exists() and load_checkpoint(path).step >= step):
-        assert process.poll() is None and time.monotonic() < deadline, process.communicate()
-        time.sleep(0.02)
-
-
-def assert_same_run(one, other):
-    for name in (LAST, BEST):
-        a, b = (load_checkpoint(Path(folder, name)) for folder in (one, other))
-        assert a.step == b.step
-        torch.testing.assert_close(a.network.state_dict(), b.network.state_dict(), atol=0, rtol=0)
-
-
-def test_a_run_survives_sigterm_ctrl_c_sigkill_and_a_full_disk(cli, spawn, finish, tiny):
-    keys = *tiny, "trainer.max_steps=400", "trainer.save_every=20", "mix.power_db=[-9,9]"
+def test_a_run_survives_sigterm_ctrl_c_sigkill_and_a_full_disk(
+    cli, spawn, finish, tiny, wait_for_step, assert_same_run
+):
+    keys = (
+        *tiny,
+        "trainer.max_steps=200",
+        "trainer.save_every=20",
+        "trainer.validate_every=70",
+        "mix.power_db=[-9,9]",
+    )
     cli("train", *keys, "run_dir=unbroken")
     last, arguments = Path("run", LAST), [*keys, "run_dir=run"]
     step = 0
     for number in (signal.SIGTERM, signal.SIGINT):
         process = spawn("train.py", *arguments)
-        wait_for_step(process, last, step + 20)
+        wait_for_step(process, "run", step + 20)
         process.send_signal(number)
         (line,) = finish(process, 128 + number).err.splitlines()
         step = load_checkpoint(last).step
@@ -50,7 +45,7 @@ def test_a_run_survives_sigterm_ctrl_c_sigkill_and_a_full_disk(cli, spawn, finis
         arguments = shlex.split(line.partition("To go on:")[2])[2:]
 
     process = spawn("train.py", *arguments)
-    wait_for_step(process, last, step + 20)
+    wait_for_step(process, "run", step + 20)
     process.kill()
     finish(process, -signal.SIGKILL)
 
@@ -81,10 +76,11 @@ def test_two_processes_give_the_gradient_of_the_joined_batch(spawn, finish, tiny
     joined = Problem(
         *(torch.cat(pair) for pair in zip(halves[0][:3], halves[1][:3], strict=True)), True
     )
-    module = RateMaximiser(network, config)
+    module = RateMaximiser(replace(saved, network=network, step=0, progress={}), config)
     loss, sum_rate = module.loss(joined, joined)
     loss.mean().backward()
-    ordered = [p for group in module.configure_optimizers().param_groups for p in group["params"]]
+    groups = module.configure_optimizers()["optimizer"].param_groups
+    ordered = [p for group in groups for p in group["params"]]
     for index, parameter in enumerate(ordered):  # Adam's first moment is 0.1 of the first gradient
         moment = saved.progress["adam"][index]["exp_avg"]
         torch.testing.assert_close(10 * moment, parameter.grad, atol=1e-5, rtol=1e-3)
@@ -92,7 +88,9 @@ def test_two_processes_give_the_gradient_of_the_joined_batch(spawn, finish, tiny
     assert logged.value == pytest.approx(float(sum_rate.mean()), 1e-5)
 
 
-def test_two_nodes_equal_two_processes_that_were_stopped_and_resumed(spawn, finish, tiny, tmp_path):
+def test_two_nodes_equal_two_processes_that_were_stopped_and_resumed(
+    spawn, finish, tiny, tmp_path, wait_for_step, assert_same_run
+):
     keys = *tiny, "trainer.max_steps=120", "trainer.save_every=10", "mix.power_db=[-9,9]"
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -110,7 +108,7 @@ def test_two_nodes_equal_two_processes_that_were_stopped_and_resumed(spawn, fini
     assert ["Evaluate:" in finish(node).out for node in nodes] == [True, False]
 
     process = spawn("train.py", *keys, "trainer.devices=2", "run_dir=local")
-    wait_for_step(process, tmp_path / "local" / LAST, 10)
+    wait_for_step(process, "local", 10)
     os.kill(process.pid, signal.SIGTERM)
     assert "Traceback" not in finish(process, 128 + signal.SIGTERM).err
     finish(spawn("train.py", f"resume=local/{LAST}"))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 import numbers
 import types
@@ -20,9 +21,9 @@ def within(default: Any, low: float, high: float) -> Any:
     return dataclasses.field(default=default, metadata={"range": (low, high)})
 
 
-def among(default: Any, names: Collection[str], hint: str = "") -> Any:
-    """A field whose value, or each of whose items, is in `names`, which plugins may yet extend."""
-    return dataclasses.field(default=default, metadata={"names": names, "hint": hint})
+def among(default: Any, *tables: Collection[str], hint: str = "") -> Any:
+    """A field whose value, or each of whose items, is in one of `tables`, which may yet grow."""
+    return dataclasses.field(default=default, metadata={"tables": tables, "hint": hint})
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -134,6 +135,6 @@ def _checked_scalar(key: str, value: Any, kind: type, rules: Mapping[str, Any]) 
     if "range" in rules and not rules["range"][0] <= value <= rules["range"][1]:
         low, high = rules["range"]
         raise InputError(f"{key}={value} is out of range: give a value from {low:,} to {high:,}")
-    if "names" in rules and value not in rules["names"]:
-        raise unknown(key, value, rules["names"], rules["hint"])
+    if "tables" in rules and not any(value in table for table in rules["tables"]):
+        raise unknown(key, value, itertools.chain(*rules["tables"]), rules["hint"])
     return kind(value)

@@ -104,10 +104,16 @@ def check_unpacked(size: int, path: Path) -> None:
         )
 
 
-def load_tensors(path: Path) -> Any:
-    """A `torch.save` file's tensors and plain containers, on the CPU. No code in it can run."""
+def check_archive(path: Path) -> None:
+    """Refuse a zip file whose members together are too large to read whole."""
     with zipfile.ZipFile(path) as archive:
         check_unpacked(sum(member.file_size for member in archive.infolist()), path)
+
+
+def load_tensors(path: Path) -> Any:
+    """A `torch.save` file's tensors and plain containers, on the CPU. No code in it can run."""
+    check_archive(path)
+    with zipfile.ZipFile(path) as archive:
         if archive.testzip() is not None:  # torch.load does not verify checksums
             raise ValueError("a checksum is wrong")
     try:

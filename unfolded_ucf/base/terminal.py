@@ -1,7 +1,18 @@
-"""Lines and progress bars for the person at the terminal."""
+"""Lines and progress for the person at the terminal, or who reads the log later."""
 
+import codecs
+import io
+import sys
+import time
+import unicodedata
+from datetime import timedelta
+from typing import Any, Self
+
+import rich.progress
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+LINE_EVERY_S = (5.0, 300.0)
+"""The least and the most time between two lines of progress in a log."""
 
 
 def printable(text: str) -> str:
@@ -14,16 +25,62 @@ def say(text: str) -> None:
     print(printable(text), flush=True)
 
 
-def progress_bar(shown: bool = True) -> Progress:
-    """A progress display. Off a terminal, it prints once, at its end."""
-    columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn()
-    console = Console()
-    return Progress(
-        *columns,
-        TimeElapsedColumn(),
-        console=console,
-        disable=not shown,
-        refresh_per_second=2,
-        redirect_stderr=False,
-        auto_refresh=console.is_terminal,
-    )
+def survive_any_encoding() -> None:
+    """Where the output's encoding lacks a character, write a plain one, as T for ᵀ."""
+    codecs.register_error("unfolded_ucf", _plain_characters)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="unfolded_ucf")
+
+
+def _plain_characters(error: Any) -> tuple[str, int]:
+    spelt = {"±": "+/-", "×": "x", "√": "sqrt ", "µ": "u", "−": "-", "β": "beta"}
+    character = error.object[error.start]
+    plain = unicodedata.normalize("NFKC", spelt.get(character, character))
+    return (plain if plain.isascii() else ascii(character)[1:-1]), error.start + 1
+
+
+class Progress:
+    """A bar on a terminal. Elsewhere, a line now and then, the rarer the longer the work runs."""
+
+    def __init__(self, description: str, total: int, done: int = 0, shown: bool = True) -> None:
+        self.description, self.total, self.done = description, total, float(done)
+        console = Console()
+        self._in_lines = shown and not console.is_terminal
+        self._bar = rich.progress.Progress(
+            rich.progress.TextColumn("{task.description}", markup=False),
+            rich.progress.BarColumn(),
+            rich.progress.MofNCompleteColumn(),
+            rich.progress.TimeElapsedColumn(),
+            console=console,
+            disable=not (shown and console.is_terminal),
+            refresh_per_second=2,
+            redirect_stderr=False,
+        )
+        self._task = self._bar.add_task(description, total=total, completed=done)
+        self._start, self._next_line_s = time.monotonic(), LINE_EVERY_S[0]
+
+    def __enter__(self) -> Self:
+        if not self._bar.disable:
+            self._bar.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if not self._bar.disable:
+            self._bar.stop()
+        if self._in_lines:
+            self._line()
+
+    def advance(self, amount: float = 1) -> None:
+        """Count some more of the work as done."""
+        self.done += amount
+        self._bar.update(self._task, completed=round(self.done), description=self.description)
+        elapsed = time.monotonic() - self._start
+        if self._in_lines and elapsed >= self._next_line_s and round(self.done) < self.total:
+            least, most = LINE_EVERY_S
+            self._next_line_s = elapsed + min(max(least, elapsed / 4), most)
+            self._line()
+
+    def _line(self) -> None:
+        elapsed = timedelta(seconds=round(time.monotonic() - self._start))
+        say(f"{self.description}  {round(self.done)}/{self.total}  {elapsed}")

@@ -9,6 +9,11 @@ from unfolded_ucf.channels.drops import Drops
 from unfolded_ucf.channels.scenario import Scenario
 
 
+def with_clusters(drops: Drops, scenario: Scenario) -> Drops:
+    """The drops, with the mask of `form_clusters`."""
+    return drops._replace(serving=form_clusters(drops, scenario))
+
+
 def form_clusters(drops: Drops, scenario: Scenario) -> Tensor:
     """The serving mask, bool [drop, AP, user]: the drops' own, or else by the scenario's rule.
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Protocol
 
 import torch
 
@@ -11,7 +12,6 @@ from unfolded_ucf.channels.estimation import Pilots, estimate
 from unfolded_ucf.channels.randomness import generator
 from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.channels.synthesis import draw
-from unfolded_ucf.files.channel_file import ChannelFile
 
 
 def chunk_size(s: Scenario) -> int:
@@ -21,8 +21,17 @@ def chunk_size(s: Scenario) -> int:
     )
 
 
+class Reader(Protocol):
+    """Where drops come from if they are not drawn."""
+
+    count: int
+
+    def read(self, start: int, stop: int) -> Drops:
+        """Drops start … stop − 1."""
+
+
 @dataclass
-class Source:
+class DropSet:
     """The drops with these `numbers`: the file's, or else drawn from (seed, split)."""
 
     scenario: Scenario
@@ -30,7 +39,7 @@ class Source:
     seed: int
     split: str
     pilots: Pilots = Pilots()
-    file: ChannelFile | None = None
+    file: Reader | None = None
     dtype: torch.dtype = torch.complex64
 
     def __len__(self) -> int:

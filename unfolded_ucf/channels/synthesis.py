@@ -9,7 +9,7 @@ from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.channels.drops import Drops, check_channels
 from unfolded_ucf.channels.pathloss import PATH_LOSS, Site
 from unfolded_ucf.channels.randomness import complex_normal, normal, uniform
-from unfolded_ucf.channels.scenario import CHANNEL_MODELS, Scenario
+from unfolded_ucf.channels.scenario import DIRECT_MODELS, Scenario
 
 
 def steering(theta: Tensor, antennas: int) -> Tensor:
@@ -21,11 +21,10 @@ def steering(theta: Tensor, antennas: int) -> Tensor:
 
 def draw(scenario: Scenario, count: int, source: torch.Generator) -> Drops:
     """`count` drops of the scenario's channel model, on the generator's device."""
-    own_model = CHANNEL_MODELS[scenario.model]
-    if own_model is None:
+    if scenario.model in PATH_LOSS:
         drops = _draw_umi(scenario, count, source)
     else:
-        drops = Drops(own_model(scenario, count, source))
+        drops = Drops(DIRECT_MODELS[scenario.model](scenario, count, source))
         shape = (count, scenario.aps, scenario.users, scenario.antennas)
         if not (isinstance(drops.h, Tensor) and drops.h.is_complex() and drops.h.shape == shape):
             raise InputError(

@@ -13,8 +13,9 @@ from unfolded_ucf.base.arithmetic import energy, squared
 from unfolded_ucf.base.settings import Settings, among, within
 from unfolded_ucf.classical.stations import find_stations, full_power
 from unfolded_ucf.classical.subproblem import LowRank, decompose, find_multiplier, series_solve
+from unfolded_ucf.problem.constraints import power_cap
 from unfolded_ucf.problem.problem import Problem
-from unfolded_ucf.problem.rates import mse_weight, power_cap, rate, split_powers
+from unfolded_ucf.problem.rates import mse_weight, rate, split_powers
 
 CORRECTIONS = ("a", "b", "c", "d")
 DAMPING = 0.6

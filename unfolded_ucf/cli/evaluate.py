@@ -1,6 +1,5 @@
 """`python evaluate.py`, and `ucf-evaluate`."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -30,9 +29,9 @@ def evaluate(values: dict[str, Any]) -> None:
     if config.replot is not None:
         sheet = Path(config.replot).expanduser()
         study = load_study(sheet)
-        folder = (
-            sheet.parent if config.run_dir is None else claim("plot", config, [f"{study.name}.p??"])
-        )
+        folder = sheet.parent
+        if config.run_dir is not None:
+            folder = claim("plot", config, lambda _: [f"{study.name}.p??"])
         show(sheet, study, folder)
     elif config.study is None:
         comparison = Comparison(config)
@@ -41,13 +40,7 @@ def evaluate(values: dict[str, Any]) -> None:
         comparison.run(folder)
     else:
         engine = Benchmark(config) if config.study.kind == "speed" else Sweep(config)
-        folder = claim(config.study.name, config, ())
-        if not (isinstance(engine, Sweep) and engine.continues(folder)):
-            claim(
-                config.study.name,
-                replace(config, run_dir=str(folder)),
-                [f"{config.study.name}.csv"],
-            )
+        folder = claim(config.study.name, config, engine.outputs)
         engine.run(folder)
     say(f"Results are in {folder}")
 

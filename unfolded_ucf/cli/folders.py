@@ -3,7 +3,7 @@
 import os
 import tempfile
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from itertools import count
 from pathlib import Path
 
@@ -14,6 +14,11 @@ from hydra.types import RunMode
 from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.base.storage import replacing, writing
 from unfolded_ucf.problem.job import Job
+from unfolded_ucf.training.slurm import job_id
+
+_PACKAGE = Path(__file__).parents[1]
+CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+"""A wheel has the configs inside the package, and a checkout has them beside it."""
 
 
 def in_sweep() -> bool:
@@ -24,7 +29,7 @@ def in_sweep() -> bool:
 def sweep_overrides(name: str, overrides: list[str]) -> list[str]:
     """Make `run_dir` the sweep's folder. Each job then gets a numbered folder in it."""
     given = [o.partition("=")[2].strip("'\"") for o in overrides if o.startswith("run_dir=")]
-    folder = given[-1] if given else f"outputs/{name}-sweep-{_now()}-{os.getpid()}"
+    folder = given[-1] if given else f"outputs/{name}-sweep-{_stamp()}-{os.getpid()}"
     if "${" in folder or "," in folder:
         raise InputError(
             "with --multirun, run_dir is the sweep's: name the jobs' with hydra.sweep.subdir"
@@ -32,23 +37,39 @@ def sweep_overrides(name: str, overrides: list[str]) -> list[str]:
     return [f"hydra.sweep.dir='{Path(folder).expanduser()}'"]
 
 
-def claim(name: str, config: Job, outputs: Iterable[str]) -> Path:
-    """The run's folder, made and known to be writable. `outputs` are globs of its files."""
+def chosen_folder(config: Job) -> Path | None:
+    """The folder that the user or the sweep chose for this run, if any."""
     if in_sweep():
-        folder = Path(HydraConfig.get().runtime.output_dir)
-    elif config.run_dir is None:
+        return Path(HydraConfig.get().runtime.output_dir)
+    return None if config.run_dir is None else Path(config.run_dir).expanduser()
+
+
+def claim(name: str, config: Job, outputs: Callable[[Path], Iterable[str]]) -> Path:
+    """The run's folder, made and known to be writable. `outputs` gives globs of what it spoils."""
+    folder = chosen_folder(config)
+    if folder is None:
         return _fresh(name)
-    else:
-        folder = Path(config.run_dir).expanduser()
-    there = [path for pattern in outputs for path in sorted(folder.glob(pattern))]
+    there = [path for pattern in outputs(folder) for path in sorted(folder.glob(pattern))]
     if there and not config.overwrite:
         raise InputError(
             f"{there[0]} is from an earlier run: choose another run_dir, or set overwrite=true"
         )
+    return made_writable(folder)
+
+
+def made_writable(folder: Path) -> Path:
+    """Make the folder, and find out now if it cannot be written."""
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     return folder
+
+
+def folders_of_job(name: str) -> list[Path]:
+    """The folders that this SLURM job's runs got by default, in sweeps too; the newest first."""
+    pattern = f"{name}-*-job{job_id()}*"
+    found = [*Path("outputs").glob(pattern), *Path("outputs").glob(f"{pattern}/*")]
+    return sorted(found, reverse=True)
 
 
 def save_config(path: Path, values: dict[str, object]) -> None:
@@ -59,7 +80,7 @@ def save_config(path: Path, values: dict[str, object]) -> None:
 
 
 def _fresh(name: str) -> Path:
-    folder = stem = Path("outputs") / f"{name}-{_now()}"
+    folder = stem = Path("outputs") / f"{name}-{_stamp()}"
     with writing(stem):
         stem.parent.mkdir(exist_ok=True)
         for attempt in count(2):
@@ -71,5 +92,5 @@ def _fresh(name: str) -> Path:
     return folder
 
 
-def _now() -> str:
-    return time.strftime("%Y%m%d-%H%M%S")
+def _stamp() -> str:
+    return time.strftime("%Y%m%d-%H%M%S") + (f"-job{job_id()}" if job_id() else "")

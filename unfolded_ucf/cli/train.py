@@ -1,28 +1,22 @@
 """`python train.py`, and `ucf-train`."""
 
+import os
 import shlex
 import shutil
 import sys
 import threading
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
-
-from hydra.core.hydra_config import HydraConfig
 
 from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.base.settings import flatten
 from unfolded_ucf.base.terminal import say
-from unfolded_ucf.cli.folders import claim, in_sweep, save_config
+from unfolded_ucf.cli.folders import claim, in_sweep, made_writable, save_config
 from unfolded_ucf.cli.launch import command_name, fail, launch
+from unfolded_ucf.cli.starts import find_start
+from unfolded_ucf.training import slurm
 from unfolded_ucf.training.config import Training
-from unfolded_ucf.unfolded.checkpoints import Checkpoint, load_checkpoint, locate
-
-_FREE_ON_RESUME = (
-    *("run_dir", "overwrite", "resume", "plugins", "device", "compile", "channels.path"),
-    *("trainer.max_steps", "trainer.devices", "trainer.num_nodes", "trainer.save_every"),
-    *("trainer.validate_every", "optimizer.lr"),
-)
+from unfolded_ucf.unfolded.checkpoints import Checkpoint
 
 
 def main() -> None:
@@ -32,86 +26,51 @@ def main() -> None:
 
 def train(values: dict[str, Any]) -> None:
     """One training job, from its composed config."""
-    config, earlier = Training.build(values), None
-    if config.resume:
-        config, earlier = _resumed(config)
-    elif config.init:
-        config, earlier = _initialised(config)
-    if in_sweep() and config.trainer.devices * config.trainer.num_nodes > 1:
+    asked = Training.build(values)
+    job = slurm.job_record(asked.plain())
+    config, earlier = find_start(asked, job)
+    if in_sweep() and config.trainer.processes > 1:
         raise InputError("a --multirun job is one process: unset trainer.devices and num_nodes")
 
-    from unfolded_ucf.training.callbacks import Stopped  # Lightning takes seconds to import
-    from unfolded_ucf.training.run import Run
+    from unfolded_ucf.training.run import Run  # Lightning takes seconds to import
+    from unfolded_ucf.training.signals import Stopped
 
-    run = Run(config, earlier)
-    folder = _prepare_folder(config, run.checkpoint) if run.first else Path()
+    run = Run(config, earlier, job)
+    requeued = config.resume != asked.resume
+    folder = _prepare_folder(config, run.checkpoint, requeued) if run.first else Path()
     _silence_writer_thread()
     try:
         percents = run.fit(folder)
     except Stopped as stop:
         if not run.first:
             sys.exit(128 + stop.number)
-        again = _command("train", config, resume=folder / "checkpoints" / "last.ckpt")
-        fail(f"{stop}, and saved. To go on: {again}", 128 + stop.number)
+        fail(f"{stop}, and saved. {_way_on(config, folder, stop.number)}", 128 + stop.number)
     if run.first:
         _report(config, folder, percents)
 
 
-def _named(config: Training) -> dict[str, Any]:
-    """The keys that the user asked for, by name or through a group, and their values."""
-    hydra = HydraConfig.get()
-    names = {override.partition("=")[0].lstrip("+~") for override in hydra.overrides.task}
-    defaults = flatten(Training().plain())
-    from_file = "experiment@_global_" in names or hydra.job.config_name != "train"
-    return {
-        key: value
-        for key, value in flatten(config.plain()).items()
-        if {key, key.partition(".")[0]} & names
-        or (from_file and value != defaults.get(key) and not key.startswith("mix."))
-    }
+def _way_on(config: Training, folder: Path, number: int) -> str:
+    """Requeue the job if that signal asks for it, or else give the command that resumes."""
+    again = f"To go on: {_command('train', config, resume=folder / 'checkpoints' / 'last.ckpt')}"
+    if number not in slurm.REQUEUE_SIGNALS or "SLURM_JOB_ID" not in os.environ:
+        return again
+    if why_not := slurm.requeue():
+        return f"scontrol did not requeue the job ({why_not}). {again}"
+    return f"Job {slurm.job_id()} is requeued, and will go on from there"
 
 
-def _resumed(config: Training) -> tuple[Training, Checkpoint]:
-    """The run's own config, with the few changes that a resumed run allows."""
-    path = Path(str(config.resume)).expanduser()
-    earlier = load_checkpoint(path)
-    # Whatever the file says, only the user names code to import and places to write.
-    own = Training.build(earlier.config | {"plugins": [], "run_dir": None, "overwrite": False})
-    named, stored = _named(config), flatten(own.plain())
-    for key, value in named.items():
-        if key not in _FREE_ON_RESUME and value != stored.get(key):
-            raise InputError(
-                f"{path} was trained with {key}={stored.get(key)}, not {value}: "
-                "leave that out to resume, or start from its parameters with init=FILE"
-            )
-    resumed = own.changed({key: value for key, value in named.items() if key in _FREE_ON_RESUME})
-    if resumed.trainer.max_steps < earlier.step:
-        raise InputError(f"{path} is at step {earlier.step} already: raise trainer.max_steps")
-    if resumed.run_dir is None and path.absolute().parent.name == "checkpoints":
-        resumed = replace(resumed, run_dir=str(path.resolve().parents[1]))
-    return replace(resumed, resume=config.resume), earlier
-
-
-def _initialised(config: Training) -> tuple[Training, Checkpoint]:
-    """The config with the architecture of the model that is to be fine-tuned."""
-    earlier = load_checkpoint(locate(config.init, config.signal), config.signal)
-    spec = earlier.network.spec = replace(earlier.network.spec, learn=config.model.learn)
-    stored = flatten(spec.plain(), "model.")
-    for key, value in _named(config).items():
-        if stored.get(key, value) != value:
-            raise InputError(f"init={config.init} has {key}={stored[key]}: leave {key} unset")
-    return replace(config, model=spec), earlier
-
-
-def _prepare_folder(config: Training, checkpoint: Checkpoint) -> Path:
-    own = (
+def _prepare_folder(config: Training, checkpoint: Checkpoint, requeued: bool) -> Path:
+    own = requeued or (
         config.resume is not None
         and config.run_dir is not None
         and not in_sweep()
         and Path(config.resume).expanduser().resolve().parents[1]
         == Path(config.run_dir).expanduser().resolve()
     )
-    folder = claim("train", config, () if own else ("checkpoints/*.ckpt",))
+    if own:
+        folder = made_writable(Path(str(config.run_dir)).expanduser())
+    else:
+        folder = claim("train", config, lambda _: ["checkpoints/*.ckpt"])
     if config.overwrite and not own:
         for name in ("best.ckpt", "last.ckpt"):
             (folder / "checkpoints" / name).unlink(missing_ok=True)

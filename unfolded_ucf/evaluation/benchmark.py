@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from unfolded_ucf.base.errors import InputError
-from unfolded_ucf.base.terminal import progress_bar, say
+from unfolded_ucf.base.terminal import Progress, say
 from unfolded_ucf.channels.drops import Drops
 from unfolded_ucf.evaluation.config import Evaluation
 from unfolded_ucf.evaluation.counting import count_multiplications
@@ -60,16 +60,20 @@ class Benchmark:
             )
         if self.study.vary or self.study.cases or self.study.schemes:
             raise InputError("study=speed varies nothing: choose with methods=[...]")
-        names = (*config.method_names, "wmmse", "unfolded")
+        names = (*config.chosen_methods, "wmmse", "unfolded")
         self.setup = Setup(replace(config, methods=names, compile=False))
         self.setup.announce()
+
+    def outputs(self, folder: Path) -> list[str]:
+        """The files in that folder that this would spoil."""
+        return [f"{self.study.name}.csv"]
 
     @torch.no_grad()
     def run(self, folder: Path) -> list[dict[str, Any]]:
         """Time one chunk of drops, on one thread and on two, then save, print and plot."""
         setup, threads_before = self.setup, torch.get_num_threads()
         self.drops = next(setup.chunks())
-        self.posed = setup.pose(self.drops)
+        self.posed = setup.select_beams_and_pose(self.drops)
         unfolded = setup.methods["unfolded"]
         matched, reached = self._wmmse_at(self._sum_rate(unfolded))
         rows: list[dict[str, Any]] = []
@@ -125,7 +129,7 @@ class Benchmark:
                 "selection",
                 batch,
                 batch * len(drops),
-                partial(_each, setup.pose, drops),
+                partial(_each, setup.select_beams_and_pose, drops),
             )
         for name, mode, precoder, compile_s in self._precoders(methods, threads):
             sum_rate = self._sum_rate(precoder, one_by_one=mode == "exported")
@@ -148,7 +152,7 @@ class Benchmark:
                     )
 
     def _both(self, precoder: Precoder, drops: Drops) -> torch.Tensor:
-        return precoder(self.setup.pose(drops).known)
+        return precoder(self.setup.select_beams_and_pose(drops).known)
 
     def _precoders(
         self, methods: dict[str, Method], threads: int
@@ -186,14 +190,13 @@ class Benchmark:
         device = self.setup.device
         matrix = torch.ones(SGEMM_SIZE, SGEMM_SIZE, device=device)
         works = [case.work for case in cases] + [partial(torch.mm, matrix, matrix)]
-        with progress_bar() as progress:
-            task = progress.add_task(f"{threads} thread(s)", total=self.study.rounds + 1)
+        with Progress(f"{threads} thread(s)", self.study.rounds + 1) as progress:
             peaks = [peak_megabytes(case.work, device) for case in cases]  # also the warm-up
-            progress.advance(task)
+            progress.advance()
             rounds = []
             for _ in range(self.study.rounds):
                 rounds.append([timed(work, device, repeat_s=0.05)[1] for work in works])
-                progress.advance(task)
+                progress.advance()
         *quartiles, sgemm = np.percentile(rounds, [25, 50, 75], axis=0).T
         rows = []
         for case, peak, seconds in zip(cases, peaks, quartiles, strict=True):

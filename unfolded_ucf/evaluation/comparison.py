@@ -5,37 +5,38 @@ from typing import Any
 
 from torch import Tensor
 
-from unfolded_ucf.base.terminal import progress_bar
+from unfolded_ucf.base.terminal import Progress
 from unfolded_ucf.evaluation.config import Evaluation
 from unfolded_ucf.evaluation.report import plots, tables
 from unfolded_ucf.evaluation.results import PrecoderWriter, environment, save_json, save_rates
 from unfolded_ucf.evaluation.scoring import score
 from unfolded_ucf.evaluation.setup import Setup
-from unfolded_ucf.problem.problem import Posed, antenna_precoders
+from unfolded_ucf.problem.posing import Posed, antenna_precoders
 
 
 class Comparison:
     """Building one checks its input and writes nothing; `run` does the work."""
 
-    outputs = ("results.json", "rates.npz", "precoders/*.npz")
-
     def __init__(self, config: Evaluation) -> None:
         self.setup = Setup(config)
         self.notes = self.setup.announce()
 
+    def outputs(self, folder: Path) -> list[str]:
+        """Globs of the files in that folder that this would spoil."""
+        return ["results.json", "rates.npz", "precoders/*.npz"]
+
     def run(self, folder: Path) -> dict[str, Any]:
         """Score, save, print and plot. Returns what results.json holds."""
         setup, config, scenario = self.setup, self.setup.config, self.setup.scenario
-        count = len(setup.source)
+        count = len(setup.drop_set)
         saved = setup.methods if config.save_precoders else ()
         writers = {
             name: PrecoderWriter(folder / "precoders" / f"{name}.npz", count) for name in saved
         }
-        with progress_bar() as progress:
-            task = progress.add_task("drops", total=count)
+        with Progress("drops", count) as progress:
 
             def on_result(name: str, z: Tensor, posed: Posed) -> None:
-                progress.advance(task, len(z) / len(setup.methods) + 1e-9)
+                progress.advance(len(z) / len(setup.methods))
                 if name in writers:
                     writers[name].add(
                         w=antenna_precoders(z, posed.beams, scenario).cpu().numpy(),

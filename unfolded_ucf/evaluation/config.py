@@ -7,7 +7,7 @@ from unfolded_ucf.base import limits
 from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.base.settings import PLUGIN_HINT, Settings, among, within
 from unfolded_ucf.classical.wsmse import Solver, Wmmse, Wsmse
-from unfolded_ucf.evaluation.methods import METHODS
+from unfolded_ucf.evaluation.methods import NETWORKS, ONE_SHOT, SOLVERS
 from unfolded_ucf.problem.job import Job
 
 COLUMNS = {
@@ -51,7 +51,7 @@ class Evaluation(Job):
     """One comparison, or one study. `steps` stops the iterative methods early."""
 
     checkpoint: str | None = None
-    methods: tuple[str, ...] | None = among(None, METHODS, PLUGIN_HINT)
+    methods: tuple[str, ...] | None = among(None, ONE_SHOT, SOLVERS, NETWORKS, hint=PLUGIN_HINT)
     drops: int | None = within(None, 1, limits.DROPS)
     batch_size: int | None = within(None, 1, 65_536)
     precision: str = among("float32", ("float32", "float64"))
@@ -71,7 +71,7 @@ class Evaluation(Job):
             raise InputError("a study saves no precoders: drop study=, or save_precoders=true")
 
     @property
-    def method_names(self) -> tuple[str, ...]:
+    def chosen_methods(self) -> tuple[str, ...]:
         """The methods that were asked for, or else the standard ones."""
         standard = ("mrt", "zf", "rzf", "paper", "wsmse", "wmmse", "untrained", "unfolded")
         return tuple(dict.fromkeys(self.methods or standard))

@@ -4,63 +4,66 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 
-import torch
 from torch import Tensor
 
-from unfolded_ucf.base.arithmetic import energy
-from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.classical import linear, wsmse
 from unfolded_ucf.problem.problem import Problem
 from unfolded_ucf.problem.rates import user_rates
-from unfolded_ucf.unfolded.network import Network
+from unfolded_ucf.unfolded.network import PAPER_LAYER, Network
 
 Precoder = Callable[[Problem], Tensor]
 
-ONE_SHOT: dict[str, Precoder] = {
-    "mrt": linear.mrt,
-    "zf": linear.zf,
-    "rzf": linear.rzf,
-    "rzf_equal": partial(linear.rzf, equal_power=True),
-    "central_zf": linear.central_zf,
-}
-"""Users' own precoders are added here."""
-SOLVERS = {"paper": wsmse.Solver(), "wsmse": wsmse.Wsmse(), "wmmse": wsmse.Wmmse()}
-NETWORKS = ("untrained", "unfolded")
-METHODS = [*ONE_SHOT, *SOLVERS, *NETWORKS]
 
-
-@dataclass
+@dataclass(kw_only=True)
 class Method:
-    """A one-shot precoder, and the base of the iterative ones."""
+    """What evaluation needs of a precoder."""
 
-    precoder: Precoder | None = None
     depth: int = 0
     """Iterations or layers."""
 
     def __call__(self, problem: Problem) -> Tensor:
         """z [drop, AP, user, chain]."""
-        assert self.precoder is not None
-        return self.precoder(problem)
+        raise NotImplementedError
 
     def trace(self, known: Problem, true: Problem) -> Iterator[Tensor]:
         """Rates [drop, user] at the start and after each iteration or layer."""
         yield user_rates(true, self(known))
 
     def links(self, problem: Problem) -> Tensor:
-        """Who serves whom, [drop, AP, user]: the clusters, which only centralised ZF ignores."""
-        if self.precoder is not linear.central_zf:
-            return problem.serving
-        return problem.serving.any(-1, keepdim=True).expand_as(problem.serving).clone()
+        """Who serves whom, [drop, AP, user]."""
+        return problem.serving
 
     def scalars(self, problem: Problem) -> float:
         """Real numbers exchanged per drop, a broadcast counted once. See docs/paper.md."""
-        if self.precoder is not linear.central_zf:
-            return 0.0 if self.precoder in _LOCAL else float("nan")
+        raise NotImplementedError
+
+
+@dataclass(kw_only=True)
+class OneShot(Method):
+    """A precoder in closed form, or a user's, of which we cannot know what is `exchanged`."""
+
+    precoder: Precoder
+    exchanged: float = 0.0
+
+    def __call__(self, problem: Problem) -> Tensor:
+        return self.precoder(problem)
+
+    def scalars(self, problem: Problem) -> float:
+        return self.exchanged
+
+
+class CentralZf(Method):
+    """Centralised ZF, which ignores the clusters: every active AP serves every user."""
+
+    def __call__(self, problem: Problem) -> Tensor:
+        return linear.central_zf(problem)
+
+    def links(self, problem: Problem) -> Tensor:
+        return problem.serving.any(-1, keepdim=True).expand_as(problem.serving).clone()
+
+    def scalars(self, problem: Problem) -> float:
         _, _, users, chains = problem.h.shape
         return 4 * users * chains * float(problem.serving.any(-1).sum(1).double().mean())
-
-
-_LOCAL = tuple(ONE_SHOT.values())
 
 
 @dataclass(kw_only=True)
@@ -97,7 +100,7 @@ class NetworkMethod(Method):
 
     def scalars(self, problem: Problem) -> float:
         spec, users = self.network.spec, problem.h.shape[2]
-        if spec.layer == "paper":
+        if spec.layer == PAPER_LAYER:
             return self.depth * _solver_feedback(
                 wsmse.Solver(corrections=spec.corrections), problem
             )
@@ -116,6 +119,23 @@ def _solver_feedback(solver: wsmse.Solver, problem: Problem) -> float:
     return 2 * users + 2 * users * streams
 
 
+ONE_SHOT: dict[str, Method] = {
+    "mrt": OneShot(precoder=linear.mrt),
+    "zf": OneShot(precoder=linear.zf),
+    "rzf": OneShot(precoder=linear.rzf),
+    "rzf_equal": OneShot(precoder=partial(linear.rzf, equal_power=True)),
+    "central_zf": CentralZf(),
+}
+"""Users' own precoders are added here."""
+SOLVERS = {"paper": wsmse.Solver(), "wsmse": wsmse.Wsmse(), "wmmse": wsmse.Wmmse()}
+NETWORKS = ("untrained", "unfolded")
+
+
+def method_names() -> list[str]:
+    """Every method that is known by now."""
+    return [*ONE_SHOT, *SOLVERS, *NETWORKS]
+
+
 def make_method(
     name: str, network: Callable[[str], Network], solvers: Mapping[str, wsmse.Solver] = SOLVERS
 ) -> Method:
@@ -125,19 +145,4 @@ def make_method(
         return NetworkMethod(network=chosen, depth=chosen.spec.layers)
     if name in solvers:
         return SolverMethod(solver=solvers[name], depth=solvers[name].iterations)
-    return Method(ONE_SHOT[name])
-
-
-def check_precoders(name: str, z: Tensor, problem: Problem) -> None:
-    """Refuse precoders that break the problem's constraints, and so would earn a false rate."""
-    if not (isinstance(z, Tensor) and z.is_complex() and z.shape == problem.h.shape):
-        raise InputError(f"method {name} must return a complex tensor shaped like problem.h")
-    with torch.no_grad():
-        power = energy(z)
-        if not (power.sum(-1) <= 1 + 1e-4).all():
-            raise InputError(
-                f"method {name} gave an AP power {float(power.sum(-1).max()):g}: it must be finite "
-                "and at most 1, so scale it down"
-            )
-        if name != "central_zf" and power[~problem.serving].any():
-            raise InputError(f"method {name} serves outside the clusters: mask by problem.serving")
+    return ONE_SHOT[name]

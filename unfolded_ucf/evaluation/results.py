@@ -13,8 +13,8 @@ import numpy as np
 import torch
 
 from unfolded_ucf.base.storage import (
+    check_archive,
     check_stamp,
-    check_unpacked,
     reading,
     replacing,
     stamp,
@@ -57,8 +57,7 @@ def save_rates(path: Path, rates: dict[str, Any]) -> None:
 def load_arrays(path: Path, *kinds: str) -> dict[str, Any]:
     """The arrays of one of our `.npz` files, which must be of one of these kinds."""
     with reading(path, f"a {kinds[0]} file"):
-        with zipfile.ZipFile(path) as archive:
-            check_unpacked(sum(member.file_size for member in archive.infolist()), path)
+        check_archive(path)
         with np.load(path, allow_pickle=False) as saved:
             contents = dict(saved)
     kind = str(contents.get("format")).removeprefix("unfolded_ucf.")

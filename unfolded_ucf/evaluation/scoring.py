@@ -4,7 +4,7 @@ import math
 import statistics
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import islice
 from typing import TypeVar
@@ -14,9 +14,10 @@ import torch
 from scipy.special import stdtrit
 from torch import Tensor
 
-from unfolded_ucf.evaluation.methods import Method, SolverMethod, check_precoders
+from unfolded_ucf.evaluation.methods import Method, SolverMethod
 from unfolded_ucf.evaluation.setup import Setup
-from unfolded_ucf.problem.problem import Posed
+from unfolded_ucf.problem.constraints import check_precoders
+from unfolded_ucf.problem.posing import Posed
 from unfolded_ucf.problem.rates import user_rates
 
 T = TypeVar("T")
@@ -26,7 +27,7 @@ TRACE_DROPS = 64
 
 @dataclass
 class Score:
-    """One method's outcome. `rates` is [drop, user]; `trace` is sum-rates [step, drop]."""
+    """One method's outcome. `rates` is [drop, user]; `trace` is sum-rates [depth, drop]."""
 
     rates: np.ndarray
     seconds: float = 0.0
@@ -101,14 +102,14 @@ def score(
     on_result: Callable[[str, Tensor, Posed], None] = lambda *_: None,
 ) -> Scores:
     """Run every method on every drop. `on_result` gets each method's z, chunk by chunk."""
-    shape = (len(setup.source), setup.scenario.users)
+    shape = (len(setup.drop_set), setup.scenario.users)
     scores = Scores({name: Score(np.empty(shape, np.float32)) for name in setup.methods})
     done = 0
     for drops in setup.chunks():
         here = slice(done, done + len(drops.h))
         # The first chunk is also the warm-up, and may be all there is to time.
         repeat_s = 0.1 if done == 0 else 0.0
-        posed, seconds = timed(partial(setup.pose, drops), setup.device, repeat_s)
+        posed, seconds = timed(partial(setup.select_beams_and_pose, drops), setup.device, repeat_s)
         scores.selection_seconds += seconds
         if drops.weights is not None:
             scores.weights = np.empty(shape) if scores.weights is None else scores.weights
@@ -120,7 +121,7 @@ def score(
                 _warm_up(name, method, posed)
                 outcome.trace = _trace(method, posed) if trace else None
             z, seconds = timed(partial(method, posed.known), setup.device, repeat_s)
-            check_precoders(name, z, posed.known)
+            check_precoders(name, z, posed.known, method.links(posed.known))
             outcome.rates[here] = user_rates(true, z.to(torch.complex128)).cpu().numpy()
             outcome.seconds += seconds
             outcome.scalars += method.scalars(posed.known) * len(z)
@@ -134,13 +135,13 @@ def score(
 
 def _warm_up(name: str, method: Method, posed: Posed) -> None:
     """One short run, which is where a network compiles."""
-    depth, few = method.depth, posed.known.take(slice(2))
-    method.depth = min(depth, 1)
-    check_precoders(name, method(few), few)
-    method.depth = depth
+    few, shallow = posed.known.take(slice(2)), replace(method, depth=min(method.depth, 1))
+    check_precoders(name, shallow(few), few, method.links(few))
 
 
 def _trace(method: Method, posed: Posed) -> np.ndarray:
     first = slice(TRACE_DROPS)
-    steps = islice(method.trace(posed.known.take(first), posed.true.take(first)), method.depth + 1)
-    return torch.stack([rates.sum(-1) for rates in steps]).cpu().numpy()
+    by_depth = islice(
+        method.trace(posed.known.take(first), posed.true.take(first)), method.depth + 1
+    )
+    return torch.stack([rates.sum(-1) for rates in by_depth]).cpu().numpy()

@@ -2,23 +2,23 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from unfolded_ucf.base.errors import InputError, unknown
 from unfolded_ucf.base.settings import PLUGIN_HINT, flatten
-from unfolded_ucf.base.terminal import progress_bar, say
+from unfolded_ucf.base.terminal import Progress, say
 from unfolded_ucf.evaluation.config import COLUMNS, Evaluation, Study
 from unfolded_ucf.evaluation.counting import count_multiplications
-from unfolded_ucf.evaluation.methods import METHODS
+from unfolded_ucf.evaluation.methods import method_names
 from unfolded_ucf.evaluation.report import plots, tables
 from unfolded_ucf.evaluation.results import environment, load_json, save_json
 from unfolded_ucf.evaluation.scoring import score
-from unfolded_ucf.evaluation.setup import Setup
+from unfolded_ucf.evaluation.setup import Inputs, Setup
 from unfolded_ucf.evaluation.sheets import load_rows, save_rows
 from unfolded_ucf.kernel.compiled import eagerly
-from unfolded_ucf.unfolded.checkpoints import locate
+from unfolded_ucf.unfolded.checkpoints import load_checkpoint, locate
 
 COUNTED_DROPS = 3
 _FIXED = ("run_dir", "overwrite", "plugins", "methods", "study", "replot", "save_precoders")
@@ -28,7 +28,7 @@ class Point(NamedTuple):
     """One scheme at one value. `labels` are its first cells in the CSV."""
 
     labels: dict[str, Any]
-    config: Evaluation
+    setup: Setup
 
 
 class Sweep:
@@ -39,19 +39,22 @@ class Sweep:
         self.config, self.study = config, config.study
         self.points: list[Point] = []
         self._inputs: dict[str, list[int]] = {}
-        say_once = cache(say)
         for point in self._all_points():
-            setup = Setup(point.config)
+            setup = point.setup
             (method,) = setup.methods.values()
-            if point.labels["vary"] == "steps" and point.config.steps != method.depth:
+            if point.labels["vary"] == "steps" and setup.config.steps != method.depth:
                 continue  # past this method's last iteration
-            setup.announce(say_once)
+            setup.announce()
             self.points.append(point)
             self._note_inputs(setup)
         if not self.points:
             raise InputError("no scheme runs for as many steps as study.vary.steps asks: add 0")
 
-    def continues(self, folder: Path) -> bool:
+    def outputs(self, folder: Path) -> list[str]:
+        """The files in that folder that this study would spoil: none, if it only adds to them."""
+        return [] if self._continues(folder) else [f"{self.study.name}.csv"]
+
+    def _continues(self, folder: Path) -> bool:
         """Whether the folder holds this same study, on the same input files."""
         record = folder / f"{self.study.name}.json"
         if self.config.overwrite or not record.exists():
@@ -62,23 +65,25 @@ class Sweep:
     def run(self, folder: Path) -> list[dict[str, Any]]:
         """Measure the points that are not yet in the CSV, saving each, and plot."""
         sheet = folder / f"{self.study.name}.csv"
-        rows = load_rows(sheet) if self.continues(folder) and sheet.exists() else []
+        rows = load_rows(sheet) if self._continues(folder) and sheet.exists() else []
         if rows:
             say(f"Keeping the {len(rows)} finished points in {sheet}")
         else:
             sheet.unlink(missing_ok=True)
             save_json(sheet.with_suffix(".json"), "study", self._identity() | environment())
-        with progress_bar() as progress:
-            for point in progress.track(self.points[len(rows) :], description=self.study.name):
-                rows.append(point.labels | self._measure(Setup(point.config)))
+        with Progress(self.study.name, len(self.points), len(rows)) as progress:
+            for point in self.points[len(rows) :]:
+                rows.append(point.labels | self._measure(point.setup))
                 save_rows(sheet, rows)
+                progress.advance()
         if self.study.plot_learned:
-            learned = Setup(self.config).checkpoint.network.learned()
+            path = locate(self.config.checkpoint, self.config.signal)
+            learned = load_checkpoint(path).network.learned()
             plots.plot_learned(learned, folder / f"{self.study.name}_learned")
         return show(sheet, self.study, folder)
 
     def _all_points(self) -> Iterator[Point]:
-        base = replace(self.config, study=None)
+        base, inputs = replace(self.config, study=None), Inputs()
         ours, defaults = flatten(base.plain()), flatten(Evaluation().plain())
         for key, value, varied in self._values():
             for name in varied:
@@ -99,7 +104,8 @@ class Sweep:
                     "vary": key,
                     "value": value if type(value) in (int, float) else str(value),
                 }
-                yield Point(labels, base.changed(own | varied | {"methods": [scheme["method"]]}))
+                config = base.changed(own | varied | {"methods": [scheme["method"]]})
+                yield Point(labels, Setup(config, inputs))
 
     def _values(self) -> list[tuple[str, Any, dict[str, Any]]]:
         """Along the x axes: what varies, its value, and the keys which that sets."""
@@ -122,34 +128,39 @@ class Sweep:
                 schemes[label] = flatten(
                     scheme if isinstance(scheme, Mapping) else {"method": scheme}
                 )
-                if (method := schemes[label].get("method")) not in METHODS:
-                    raise unknown(f"method of scheme {label!r},", method, METHODS, PLUGIN_HINT)
+                if (method := schemes[label].get("method")) not in method_names():
+                    raise unknown(
+                        f"method of scheme {label!r},", method, method_names(), PLUGIN_HINT
+                    )
         if schemes and not self.config.methods:
             return schemes
         chosen: dict[str, dict[str, Any]] = {}
-        for name in self.config.method_names:
+        for name in self.config.chosen_methods:
             own = {label: scheme for label, scheme in schemes.items() if scheme["method"] == name}
             chosen |= own or {name: {"method": name}}
         return chosen
 
     def _measure(self, setup: Setup) -> dict[str, Any]:
         ((name, method),) = setup.methods.items()
+        setup.use_threads()
         figures = score(setup).summary(name)
         row = {
             key: figures.get(key)
             for key in ("sum_rate", "ci95", "weighted_sum_rate", "weighted_ci95", *COLUMNS)
         }
         if "multiplications" in self.study.x + self.study.y:
-            known = setup.pose(next(setup.chunks()).take(slice(COUNTED_DROPS))).known
+            known = setup.select_beams_and_pose(
+                next(setup.chunks()).take(slice(COUNTED_DROPS))
+            ).known
             # Drop by drop, as a batch would pad each to the busiest.
             drops = [known.take(slice(n, n + 1)) for n in range(len(known.h))]
             with eagerly():
                 counts = [count_multiplications(partial(method, drop)) for drop in drops]
             row["multiplications"] = sum(counts) / len(counts)
-        return row | {"drops": len(setup.source)}
+        return row | {"drops": len(setup.drop_set)}
 
     def _note_inputs(self, setup: Setup) -> None:
-        paths = [setup.source.file.path] if setup.source.file else []
+        paths = [setup.file.path] if setup.file else []
         if setup.config.checkpoint:
             paths.append(locate(setup.config.checkpoint, setup.config.signal))
         for path in paths + [Path(name) for name in self.config.plugins if Path(name).is_file()]:

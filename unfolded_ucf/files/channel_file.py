@@ -1,10 +1,9 @@
-"""A user's channel file as a source of drops."""
+"""A user's channel file as numbered drops."""
 
 import fnmatch
 import math
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,86 +13,42 @@ from torch import Tensor
 
 from unfolded_ucf.base import limits
 from unfolded_ucf.base.errors import InputError, warn
-from unfolded_ucf.base.settings import Settings, among, within
 from unfolded_ucf.base.storage import check_unpacked, reading
 from unfolded_ucf.channels.drops import Drops, check_channels, checked_mask, checked_weights
-from unfolded_ucf.channels.randomness import SPLITS
-from unfolded_ucf.channels.scenario import Scenario
-from unfolded_ucf.files.formats import Stored, describe, join_parts, open_file, stack_cells
-from unfolded_ucf.files.layout import AXES, STANDARD, Layout
-
-PRESETS: dict[str, dict[str, Any]] = {
-    "sionna_rt": {
-        "key": "cfr",
-        "axes": ("user", "_", "ap", "antenna", "drop", "drop"),
-        "conjugate": True,
-    },
-    "sionna": {
-        "key": "h_freq",
-        "axes": ("drop", "user", "_", "ap", "antenna", "drop", "drop"),
-        "conjugate": True,
-    },
-    "deepmimo": {"axes": ("ap", "user", "_", "antenna", "drop"), "conjugate": True},
-    # That code divides gains by the noise power in mW, which is to say that noise is 0 dBm.
-    "cell_free_book": {
-        "key": "H",
-        "serving_key": "D",
-        "axes": ("ap*antenna", "drop", "user"),
-        "noise_dbm": 0.0,
-    },
-}
-DRAWING_KEYS = (
-    *("side_m", "model", "blockage", "array_gain", "carrier_ghz"),
-    *("ap_height_m", "user_height_m", "nlos_paths", "weight_spread"),
+from unfolded_ucf.channels.scenario import DRAWING_KEYS, Scenario
+from unfolded_ucf.files.formats import (
+    Contents,
+    Stored,
+    describe,
+    join_parts,
+    open_file,
+    stack_cells,
 )
-"""Scenario keys that only synthesis reads."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class Channels(Settings):
-    """Which file to read, and how. docs/own-channels.md explains each key."""
-
-    section = "channels."
-
-    path: str | None = None
-    preset: str | None = among(None, PRESETS)
-    key: str | None = None
-    imag_key: str | None = None
-    serving_key: str | None = None
-    weights_key: str | None = None
-    axes: tuple[str, ...] | None = among(None, AXES)
-    conjugate: bool | None = None
-    subcarriers: int | None = within(None, 1, 10**6)
-    split: str = among("all", ("all", *SPLITS))
-    held_out: float = within(0.15, 0.001, 0.45)
-
-    def check(self) -> None:
-        if self.path is None:
-            for key, value in self.plain().items():
-                if value != getattr(Channels, key):
-                    raise InputError(f"channels.{key} describes a file: set channels.path too")
-        if self.preset == "deepmimo" and self.subcarriers is None:
-            raise InputError(
-                "DeepMIMO scales OFDM channels by 1/√subcarriers: set channels.subcarriers to its "
-                "total number of subcarriers to undo that, or to 1 to take them as they are"
-            )
+from unfolded_ucf.files.layout import STANDARD, Layout
+from unfolded_ucf.files.options import FileOptions
+from unfolded_ucf.files.presets import PRESETS
 
 
 class ChannelFile:
     """The drops of one file. `scenario` is the `given` keys, with the sizes taken from the file."""
 
-    def __init__(self, channels: Channels, given: Mapping[str, Any]) -> None:
-        self.channels, self.path = channels, Path(str(channels.path)).expanduser()
-        self._preset = PRESETS.get(channels.preset or "", {})
-        self._contents = open_file(self.path)
+    def __init__(
+        self,
+        options: FileOptions,
+        given: Mapping[str, Any],
+        opener: Callable[[Path], Contents] = open_file,
+    ) -> None:
+        self.options, self.path = options, Path(str(options.path)).expanduser()
+        self._preset = PRESETS.get(options.preset or "", {})
+        self._contents = opener(self.path)
         self._matlab = self.path.suffix.lower() == ".mat"
         self.key, array = self._find_channels()
         self.name = f"{self.key!r} in {self.path}"
-        axes = channels.axes or self._preset.get("axes") or self._standard_axes(array)
+        axes = options.axes or self._preset.get("axes") or self._standard_axes(array)
         self.layout = Layout(array, axes, self.name, self._matlab, given.get("antennas"))
         if not array.is_complex and "re_im" not in self.layout.axes:
             warn(f"{self.name} is real: if it has an imaginary part, set channels.imag_key")
-        self.conjugate = channels.conjugate
+        self.conjugate = options.conjugate
         if self.conjugate is None:
             self.conjugate = self._preset.get("conjugate", False)
         self.count, aps, users, _ = self.layout.shape
@@ -112,15 +67,15 @@ class ChannelFile:
         """Drops start … stop − 1, in complex128 and with y = hᴴx."""
         with reading(self.path, "a channel file"), np.errstate(invalid="ignore"):
             h = torch.from_numpy(self.layout.read(start, stop))
-        if self.channels.subcarriers:
-            h = h * math.sqrt(self.channels.subcarriers)
+        if self.options.subcarriers:
+            h = h * math.sqrt(self.options.subcarriers)
         check_channels(h, self.scenario, self.name, start)
         rest = Drops(h, self.serving, self.weights).take(slice(start, stop))
         return rest._replace(h=h.conj_physical() if self.conjugate else h)
 
     def split(self, name: str) -> range:
         """The drops of a split. They are runs, since neighbouring drops are often alike."""
-        held = max(1, round(self.channels.held_out * self.count))
+        held = max(1, round(self.options.held_out * self.count))
         first, second = self.count - 2 * held, self.count - held
         if name != "all" and first < 1:
             raise InputError(
@@ -148,8 +103,8 @@ class ChannelFile:
         return entry
 
     def _find_channels(self) -> tuple[str, Stored]:
-        channels = self.channels
-        beside = ("serving", "weights", channels.serving_key, channels.weights_key)
+        options = self.options
+        beside = ("serving", "weights", options.serving_key, options.weights_key)
         candidates = [
             name
             for name, entry in self._contents.items()
@@ -159,22 +114,22 @@ class ChannelFile:
             )
         ]
         named = [key for key in (self._preset.get("key"), "h") if key in self._contents]
-        if not (channels.key or named or len(candidates) == 1):
+        if not (options.key or named or len(candidates) == 1):
             raise InputError(
                 f"it is not clear which array of {self.path} is the channels: set channels.key. "
                 f"It holds {describe(self._contents)}"
             )
-        key = channels.key or (named or candidates)[0]
+        key = options.key or (named or candidates)[0]
         array = self._entry(key, "key")
-        if channels.imag_key:
-            array = self._usable(key, join_parts(array, self._entry(channels.imag_key, "imag_key")))
+        if options.imag_key:
+            array = self._usable(key, join_parts(array, self._entry(options.imag_key, "imag_key")))
         return key, array
 
     def _standard_axes(self, array: Stored) -> tuple[str, ...]:
         """The standard layout is our own files', so another tool's array must name its axes."""
         ours = self.key.lower() in ("h", "arr_0")
         parts = not array.is_complex and array.shape[-1:] == (2,)
-        if len(array.shape) != 4 + parts or array.cells or not (ours or self.channels.key):
+        if len(array.shape) != 4 + parts or array.cells or not (ours or self.options.key):
             raise InputError(
                 f"the axes of {self.name}, of shape {list(array.shape)}, are not known: name them, "
                 f"as in channels.axes=[{','.join(STANDARD)}], or set channels.preset to one of "
@@ -206,7 +161,7 @@ class ChannelFile:
     def _extra(self, kind: str, check: Any, shape: tuple[int, ...]) -> Tensor | None:
         """The serving mask or the weights, if the file has them."""
         option = f"{kind}_key"
-        key = getattr(self.channels, option)
+        key = getattr(self.options, option)
         if key is None:
             key = next((k for k in (self._preset.get(option), kind) if k in self._contents), "none")
         if key == "none":

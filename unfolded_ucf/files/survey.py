@@ -6,12 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_ucf.base.arithmetic import energy
 from unfolded_ucf.base.errors import warn
 from unfolded_ucf.channels.clusters import form_clusters
-from unfolded_ucf.channels.drop_set import Source
-from unfolded_ucf.channels.drops import Drops
-from unfolded_ucf.channels.scenario import Scenario
+from unfolded_ucf.channels.drop_set import DropSet
+from unfolded_ucf.channels.snr import best_snr_db, warn_of_scale
+from unfolded_ucf.files.channel_file import ChannelFile
 
 
 class Survey(NamedTuple):
@@ -19,12 +18,6 @@ class Survey(NamedTuple):
 
     text: str
     fingerprints: Tensor
-
-
-def best_snr_db(drops: Drops, scenario: Scenario) -> Tensor:
-    """P‖h‖²/σ² from each user's strongest AP, for the users that have any: [user of any drop]."""
-    best = energy(drops.h.detach().to(torch.complex128) * scenario.gain).amax(1).flatten()
-    return 10 * best[best > 0].log10()
 
 
 def fingerprints(h: Tensor) -> Tensor:
@@ -35,21 +28,20 @@ def fingerprints(h: Tensor) -> Tensor:
     return ((mixed ^ (mixed >> 29)) * 0x14057B7EF767814F).sum(1) * bits.any(1)
 
 
-def survey(source: Source) -> Survey:
+def survey(file: ChannelFile, drop_set: DropSet) -> Survey:
     """Read a file's drops once, which checks them too, and warn if their SNR looks wrong."""
-    file, scenario = source.file, source.scenario
-    assert file is not None
+    scenario = drop_set.scenario
     zeros = unserved = 0
     snrs, prints = [], []
-    for drops in source.chunks():
+    for drops in drop_set.chunks():
         zeros += int((drops.h == 0).all(-1).sum())
         unserved += int((~form_clusters(drops, scenario).any(1)).sum())
         snrs.append(best_snr_db(drops, scenario).float().numpy())
         prints.append(fingerprints(drops.h))
-    users, snr = len(source) * scenario.users, np.concatenate(snrs)
+    users, snr = len(drop_set) * scenario.users, np.concatenate(snrs)
     text = (
         f"Read {file.name} as [{', '.join(file.layout.axes)}], "
-        f"y = {'hᵀx (conjugated)' if file.conjugate else 'hᴴx'}: {len(source)} of {file.count} "
+        f"y = {'hᵀx (conjugated)' if file.conjugate else 'hᴴx'}: {len(drop_set)} of {file.count} "
         f"drops, {scenario.aps} APs, {scenario.users} users, {scenario.antennas} antennas, "
         f"{scenario.chains} RF chains, {'no' if file.serving is None else 'a'} serving mask.\n"
         f"{zeros / (users * scenario.aps):.0%} of the channels are zero; "
@@ -65,18 +57,3 @@ def survey(source: Source) -> Survey:
     )
     warn_of_scale(float(median), scenario)
     return Survey(text, torch.cat(prints))
-
-
-def warn_of_scale(snr_db: float, scenario: Scenario) -> None:
-    """Warn if a median SNR is one that a mix-up of normalised and physical channels gives."""
-    if snr_db > 90:
-        warn(
-            f"the median SNR is {snr_db:.0f} dB, as from noise-normalised channels at physical "
-            "noise: if they are normalised, set scenario.noise_dbm=30 (0 if normalised per mW)"
-        )
-    elif snr_db < -30:
-        fix = "set scenario.noise_dbm=-85 or your own noise power"
-        warn(
-            f"the median SNR is {snr_db:.0f} dB, as from physical channels at normalised noise: "
-            + (fix if scenario.noise_dbm > -60 else "check their scale and scenario.noise_dbm")
-        )

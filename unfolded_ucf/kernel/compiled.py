@@ -16,6 +16,7 @@ from torch import Tensor, nn
 
 from unfolded_ucf.base import limits
 from unfolded_ucf.base.errors import first_line, warn
+from unfolded_ucf.base.machine import THREADED
 from unfolded_ucf.kernel import packages
 from unfolded_ucf.unfolded.layer import State
 from unfolded_ucf.unfolded.links import Links
@@ -24,9 +25,6 @@ from unfolded_ucf.unfolded.network import LinkNetwork, Network, Runner
 BREAK_EVEN = {"cold": 1.6e9, "cached": 1e7}
 """Link-channel entries times layers from which compiling pays: about 150,000 drops of the default
 scenario the first time, and 1,000 after that."""
-
-THREADED = 8192
-"""Users² × chains from which threads help. Below, they wait on each other longer than they work."""
 
 _loaded: dict[tuple[Any, ...], packages.Package] = {}
 _eager = ContextVar("eager", default=False)

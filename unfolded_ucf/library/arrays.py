@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from unfolded_ucf.base.errors import InputError
+from unfolded_ucf.base.machine import find_device
 from unfolded_ucf.channels.drops import Drops, check_channels, checked_mask, checked_weights
 from unfolded_ucf.channels.scenario import Scenario
-from unfolded_ucf.problem.job import find_device
 
 
 def as_tensor(array: Any, name: str, device: torch.device | None = None) -> Tensor:

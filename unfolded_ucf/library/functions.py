@@ -1,9 +1,6 @@
 """The library's functions. docs/api.md is their manual."""
 
-import copy
-import sys
 from dataclasses import dataclass
-from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,22 +9,22 @@ from torch import Tensor
 
 from unfolded_ucf.base import limits
 from unfolded_ucf.base.errors import InputError, unknown
+from unfolded_ucf.base.machine import find_device
 from unfolded_ucf.beams.selection import BeamRule
-from unfolded_ucf.channels.clusters import form_clusters
-from unfolded_ucf.channels.drop_set import Source, chunk_size
+from unfolded_ucf.channels.clusters import form_clusters, with_clusters
+from unfolded_ucf.channels.drop_set import DropSet, chunk_size
 from unfolded_ucf.channels.scenario import Scenario
-from unfolded_ucf.evaluation.methods import METHODS, check_precoders, make_method
+from unfolded_ucf.evaluation.methods import make_method, method_names
 from unfolded_ucf.evaluation.results import load_arrays, load_json
-from unfolded_ucf.kernel.compiled import use_compiler
 from unfolded_ucf.kernel.exported import export_network
 from unfolded_ucf.library.arrays import Arrays
-from unfolded_ucf.problem.job import Job, find_device
-from unfolded_ucf.problem.problem import Problem, antenna_precoders, pose
+from unfolded_ucf.library.networks import network_for
+from unfolded_ucf.problem.constraints import check_precoders
+from unfolded_ucf.problem.job import Job
+from unfolded_ucf.problem.posing import antenna_precoders, select_beams_and_pose
+from unfolded_ucf.problem.problem import Problem
 from unfolded_ucf.problem.rates import user_rates
 from unfolded_ucf.unfolded.checkpoints import (
-    SHIPPED,
-    build_network,
-    check_signal,
     load_checkpoint,
     locate,
 )
@@ -94,8 +91,8 @@ def precode(
     beams: the `beams.*` keys of the commands, as in {"spare": "idle"}.
     """
     signal, compile = Job.check_one("signal", signal), Job.check_one("compile", compile)
-    if method not in METHODS:
-        raise unknown("method", method, METHODS)
+    if method not in method_names():
+        raise unknown("method", method, method_names())
     arrays = Arrays(h, conjugate, device)
     drops, scenario = arrays.checked(
         serving,
@@ -108,16 +105,15 @@ def precode(
         columns=columns,
     )
     rule = BeamRule.build(beams or {})
-    solve = make_method(method, lambda name: _network(name, model, signal, drops.h, compile))
+    solve = make_method(method, lambda name: network_for(name, model, signal, drops.h, compile))
     size, columns_out = chunk_size(scenario), []
     for first in range(0, len(drops.h), size):
-        problem, _, chosen = pose(drops.take(slice(first, first + size)), scenario, rule, signal)
-        z = solve(problem)
-        check_precoders(method, z, problem)
+        chunk = with_clusters(drops.take(slice(first, first + size)), scenario)
+        problem, _, chosen = select_beams_and_pose(chunk, scenario, rule, signal)
+        z, links = solve(problem), solve.links(problem)
+        check_precoders(method, z, problem, links)
         rates = user_rates(problem.double(), z.to(torch.complex128)).to(problem.weights.dtype)
-        columns_out.append(
-            (antenna_precoders(z, chosen, scenario), chosen, solve.links(problem), rates)
-        )
+        columns_out.append((antenna_precoders(z, chosen, scenario), chosen, links, rates))
     return Precoding(*(arrays.out(list(column)) for column in zip(*columns_out, strict=True)))
 
 
@@ -137,7 +133,8 @@ def select_beams(
     keys = {"rf_chains": rf_chains, "cluster_size": cluster_size, "rows": rows, "columns": columns}
     drops, scenario = arrays.checked(serving, None, noise_dbm=30, **keys)
     with torch.no_grad():
-        posed = pose(drops, scenario, BeamRule.build(beams or {}), "coherent")
+        clustered, rule = with_clusters(drops, scenario), BeamRule.build(beams or {})
+        posed = select_beams_and_pose(clustered, scenario, rule, "coherent")
     return Selection(arrays.out([posed.beams]), arrays.out([posed.known.serving]))
 
 
@@ -163,7 +160,7 @@ def draw_channels(drops: int = 1, seed: int = 0, **scenario: Any) -> Drawn:
     most = limits.LOADED_BYTES // (8 * built.aps * built.users * built.antennas)
     if type(drops) is not int or not 1 <= drops <= most:
         raise InputError(f"drops={drops!r} is out of range: give a whole number from 1 to {most:,}")
-    drawn = Source(built, range(drops), Job.check_one("seed", seed), "test").first(drops)
+    drawn = DropSet(built, range(drops), Job.check_one("seed", seed), "test").first(drops)
     return Drawn(drawn.h, form_clusters(drawn, built))
 
 
@@ -199,41 +196,3 @@ def load_results(path: str | Path) -> dict[str, Any]:
     if path.suffix.lower() == ".json":
         return load_json(path, "results")
     return load_arrays(path, "precoders", "rates")
-
-
-def _network(method: str, model: Any, signal: str, h: Tensor, compile: bool) -> Network:
-    """The network to run, in the precision and on the device of `h`. `model` is not changed."""
-    key = (h.device, h.dtype.to_real(), compile)
-    if isinstance(model, Network):
-        check_signal(model, signal, "this model")
-        network = model
-    elif (path := locate(model, signal)).parent == SHIPPED and method == "unfolded":
-        return _shipped(path, *key)
-    else:
-        checkpoint = load_checkpoint(path, signal)
-        network = checkpoint.network if method == "unfolded" else checkpoint.untrained()
-    if method == "untrained" and network is model:
-        network = build_network(network.spec, signal, 0).requires_grad_(False)
-    return _placed(network, *key)
-
-
-@cache
-def _shipped(path: Path, device: torch.device, dtype: torch.dtype, compile: bool) -> Network:
-    # Made outside inference mode, or a later call that wants gradients could not use it.
-    with torch.inference_mode(False):
-        return _placed(load_checkpoint(path).network, device, dtype, compile)
-
-
-def _placed(network: Network, device: torch.device, dtype: torch.dtype, compile: bool) -> Network:
-    parameter = next(network.parameters())
-    if (parameter.device, parameter.dtype) != (device, dtype):
-        if parameter.requires_grad and torch.is_grad_enabled():
-            raise InputError(
-                f"the model is {parameter.dtype} on {parameter.device}, and h is {dtype} on "
-                f"{device}: convert one, or no gradient would reach the model"
-            )
-        network = copy.deepcopy(network).to(device, dtype)
-    if compile:
-        network = copy.copy(network)  # shares the parameters
-        use_compiler(network, lambda text: print(text, file=sys.stderr))
-    return network

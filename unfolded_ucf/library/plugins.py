@@ -6,6 +6,7 @@ the user lists, never from anything that a data file says.
 
 import importlib
 import importlib.util
+import math
 import sys
 import zlib
 from collections.abc import Callable, Iterable
@@ -13,17 +14,18 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from unfolded_ucf.base.errors import InputError, first_line, unknown
-from unfolded_ucf.channels.scenario import CHANNEL_MODELS
-from unfolded_ucf.evaluation.methods import METHODS, ONE_SHOT
+from unfolded_ucf.channels.pathloss import PATH_LOSS
+from unfolded_ucf.channels.scenario import DIRECT_MODELS
+from unfolded_ucf.evaluation.methods import ONE_SHOT, OneShot, method_names
 from unfolded_ucf.unfolded.layer import LAYERS, Layer
+from unfolded_ucf.unfolded.network import PAPER_LAYER
 
 T = TypeVar("T")
-_TABLES: dict[str, dict[str, Any]] = {
-    "precoder": ONE_SHOT,
-    "layer": LAYERS,
-    "channel_model": CHANNEL_MODELS,
+_BUILT_IN = {
+    "precoder": set(method_names()),
+    "layer": {*LAYERS, PAPER_LAYER},
+    "channel_model": {*PATH_LOSS, *DIRECT_MODELS},
 }
-_BUILT_IN = {"precoder": set(METHODS), "layer": set(LAYERS), "channel_model": set(CHANNEL_MODELS)}
 _RESERVED = ("format", "format_version", "file", "allow_pickle")  # by rates.npz and np.savez
 
 
@@ -34,19 +36,22 @@ def register(kind: str, name: str) -> Callable[[T], T]:
     "layer": a subclass of `Layer`, for `model.layer=name`.
     "channel_model": a function (scenario, drops, generator) → h, for `scenario.model=name`.
     """
-    if kind not in _TABLES:
-        raise unknown("kind", kind, _TABLES)
+    if kind not in _BUILT_IN:
+        raise unknown("kind", kind, _BUILT_IN)
     if name in _BUILT_IN[kind] or name in _RESERVED:
         raise InputError(f"the name {name!r} is taken: choose another for your {kind}")
     if not name.replace("-", "_").isidentifier():
         raise InputError(f"{name!r} will name files and overrides: use letters, digits, _ and -")
 
-    def add(thing: T) -> T:
-        if kind == "layer" and not (isinstance(thing, type) and issubclass(thing, Layer)):
+    def add(thing: Any) -> Any:
+        if kind == "precoder":
+            ONE_SHOT[name] = OneShot(precoder=thing, exchanged=math.nan)
+        elif kind == "channel_model":
+            DIRECT_MODELS[name] = thing
+        elif isinstance(thing, type) and issubclass(thing, Layer):
+            LAYERS[name] = thing
+        else:
             raise InputError(f"layer {name!r} must be a subclass of unfolded_ucf.Layer")
-        _TABLES[kind][name] = thing
-        if kind == "precoder" and name not in METHODS:
-            METHODS.append(name)
         return thing
 
     return add

@@ -1,18 +1,20 @@
 """The settings that training and evaluation share: which drops, which beams, and where."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields
+from pathlib import Path
 from typing import Any
 
-import torch
-
 from unfolded_ucf.base import limits
-from unfolded_ucf.base.errors import InputError, first_line, unknown
+from unfolded_ucf.base.errors import unknown
 from unfolded_ucf.base.settings import Settings, among, within
 from unfolded_ucf.base.storage import VERSIONS, check_version
 from unfolded_ucf.beams.selection import BeamRule
 from unfolded_ucf.channels.estimation import Pilots
 from unfolded_ucf.channels.scenario import Scenario
-from unfolded_ucf.files.channel_file import ChannelFile, Channels
+from unfolded_ucf.files.channel_file import ChannelFile
+from unfolded_ucf.files.formats import Contents, open_file
+from unfolded_ucf.files.options import FileOptions
 from unfolded_ucf.problem.problem import SIGNALS
 
 _SCENARIO_KEYS = [key.name for key in fields(Scenario)]
@@ -31,7 +33,7 @@ class Job(Settings):
     compile: bool | None = None
     plugins: tuple[str, ...] = ()
     scenario: dict[str, Any] = field(default_factory=lambda: dict.fromkeys(_SCENARIO_KEYS))
-    channels: Channels = Channels()
+    channels: FileOptions = FileOptions()
     beams: BeamRule = BeamRule()
     pilots: Pilots = Pilots()
 
@@ -48,16 +50,10 @@ class Job(Settings):
         """The scenario keys that were set."""
         return {key: value for key, value in self.scenario.items() if value is not None}
 
-    def open_channels(self) -> ChannelFile | None:
-        """The channel file, if there is one."""
-        return None if self.channels.path is None else ChannelFile(self.channels, self.given)
-
-
-def find_device(name: str | torch.device) -> torch.device:
-    """The device of that name, if this machine has it."""
-    try:
-        device = torch.device(name)
-        torch.zeros(1, dtype=torch.complex128, device=device).cpu()
-    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-        raise InputError(f"device={name} is not usable ({first_line(error)}): use cpu") from error
-    return device
+    def open_channels(self, opener: Callable[[Path], Contents] = open_file) -> ChannelFile | None:
+        """The channel file, if there is one. `opener` may be a cached `open_file`."""
+        return (
+            ChannelFile(self.channels, self.given, opener)
+            if self.channels.path is not None
+            else None
+        )

@@ -39,12 +39,7 @@ def user_rates(problem: Problem, z: Tensor) -> Tensor:
         received = squared(torch.einsum("dlkn,dlin->dki", problem.h.conj(), z))
     else:
         # Pieces of APs, or g would hold APs × users² numbers a drop.
-        step = max(1, 2**22 // (len(z) * z.shape[2] ** 2))
-        pieces = zip(problem.h.split(step, 1), z.split(step, 1), strict=True)
+        aps = max(1, 2**22 // (len(z) * z.shape[2] ** 2))
+        pieces = zip(problem.h.split(aps, 1), z.split(aps, 1), strict=True)
         received = torch.stack([squared(h.conj() @ part.mT).sum(1) for h, part in pieces]).sum(0)
     return rate(*split_powers(received))
-
-
-def power_cap(power: Tensor) -> Tensor:
-    """The factor on an AP's precoders that brings its power down to 1: the paper's (10b)."""
-    return power.clamp_min(1).rsqrt()

@@ -7,7 +7,7 @@ from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.base.settings import Settings, within
 from unfolded_ucf.problem.job import Job
 from unfolded_ucf.training.mixture import Mixture
-from unfolded_ucf.unfolded.network import NetworkSpec
+from unfolded_ucf.unfolded.network import PAPER_LAYER, NetworkSpec
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,6 +23,11 @@ class TrainerConfig(Settings):
     validate_every: int = within(100, 1, 10**8)
     validation_drops: int = within(32, 1, 4096)
     save_every: int = within(50, 1, 100)
+
+    @property
+    def processes(self) -> int:
+        """On all nodes together."""
+        return self.devices * self.num_nodes
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,7 +57,7 @@ class Training(Job):
     @property
     def peak_lr(self) -> float:
         """As set, or else by the case: a fine-tuned model has little way to go, the paper's far."""
-        fresh = 0.15 if self.model.layer == "paper" else 0.03
+        fresh = 0.15 if self.model.layer == PAPER_LAYER else 0.03
         return self.optimizer.lr or (0.001 if self.init else fresh)
 
     def check(self) -> None:

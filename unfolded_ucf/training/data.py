@@ -1,46 +1,48 @@
 """Training batches and validation regimes, synthesized or from a file."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import lightning
 import torch
+from torch.utils.data import DataLoader
 
 from unfolded_ucf.base import limits
 from unfolded_ucf.base.errors import InputError
-from unfolded_ucf.channels.drop_set import Source
+from unfolded_ucf.channels.clusters import with_clusters
+from unfolded_ucf.channels.drop_set import DropSet
 from unfolded_ucf.channels.drops import Drops, join
 from unfolded_ucf.channels.estimation import Pilots, estimate
 from unfolded_ucf.channels.randomness import generator, uniform
 from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.channels.synthesis import draw
-from unfolded_ucf.problem.problem import Posed, pose
+from unfolded_ucf.problem.posing import Posed, select_beams_and_pose
 from unfolded_ucf.training.config import Training
 from unfolded_ucf.training.mixture import CHOICES, RANGES, Mixture, fitted
 
 
-class Batch(NamedTuple):
-    """A step's problem, and the step's number in the whole run."""
+class Regime(NamedTuple):
+    """A validation batch: all the drops of one regime."""
 
-    posed: Posed
-    step: int
+    name: str
+    chunks: list[Posed]
 
 
 class ChannelData(lightning.LightningDataModule):
     """Each batch is a function of (seed, step, rank), so a resumed run sees what it would have."""
 
-    def __init__(self, config: Training, first_step: int = 0) -> None:
+    def __init__(self, config: Training) -> None:
         super().__init__()
-        self.config, self.first_step = config, first_step
+        self.config = config
         self.file = config.open_channels()
         # What the user set is never drawn, and a file brings its own networks and powers.
         self.mix = Mixture() if self.file else config.mix
         self.nominal = self.file.scenario if self.file else fitted({}, config.given)
         self.regimes = self._regimes()
-        for source in self.regimes.values():
-            s = source.scenario
+        for drop_set in self.regimes.values():
+            s = drop_set.scenario
             most = 2 * limits.DROP_ENTRIES // (s.aps * s.users * s.antennas)
             if config.trainer.batch_size > most:
                 raise InputError(
@@ -48,11 +50,24 @@ class ChannelData(lightning.LightningDataModule):
                     f"set trainer.batch_size to {most} or less"
                 )
 
-    def train_dataloader(self) -> Iterator[Batch]:
-        """The remaining steps' batches, for this process."""
+    def train_dataloader(self) -> DataLoader[Any]:
+        """This process's batches for one epoch, which is the steps up to the next validation."""
         assert self.trainer is not None
-        steps = range(self.first_step, self.config.trainer.max_steps)
-        return (Batch(self.batch(step, self.trainer.global_rank), step) for step in steps)
+        first, every = self.trainer.lightning_module.step, self.config.trainer.validate_every
+        assert isinstance(first, int)
+        end = min(first - first % every + every, self.config.trainer.max_steps)
+        return _loader(range(first, end), partial(self.batch, rank=self.trainer.global_rank))
+
+    def val_dataloader(self) -> DataLoader[Any]:
+        """Every regime, for every process."""
+        return _loader(self._validation_batches, lambda regime: regime)
+
+    @cached_property
+    def _validation_batches(self) -> list[Regime]:
+        return [
+            Regime(name, [self._posed(drops, drop_set.scenario) for drops in drop_set.chunks()])
+            for name, drop_set in self.regimes.items()
+        ]
 
     def batch(self, step: int, rank: int) -> Posed:
         """All ranks draw one scenario, so that they take equally long, and each its own drops."""
@@ -72,21 +87,25 @@ class ChannelData(lightning.LightningDataModule):
             gain = 10 ** (_between(part.power_db, own, count) / 20)[:, None, None, None]
             known = None if drops.estimate is None else drops.estimate * gain
             drops = drops._replace(h=drops.h * gain, estimate=known)
-        return pose(drops, scenario, config.beams, config.signal)
+        return self._posed(drops, scenario)
 
-    def source(self, split: str) -> Source:
+    def split(self, split: str) -> DropSet:
         """A split of the channel file."""
         assert self.file is not None
         config = self.config
-        return Source(
+        return DropSet(
             self.nominal, self.file.split(split), config.seed, split, config.pilots, self.file
         )
 
-    def extremes(self) -> list[Source]:
+    def extremes(self) -> list[DropSet]:
         """Drops that span what training sees: the regimes, and the lower ends of each part."""
         nominal = self.regimes["nominal"]
         lower = [replace(nominal, scenario=self._corner(name, 0)) for name in self.mix.parts]
         return [*self.regimes.values(), *lower]
+
+    def _posed(self, drops: Drops, scenario: Scenario) -> Posed:
+        clustered = with_clusters(drops, scenario)
+        return select_beams_and_pose(clustered, scenario, self.config.beams, self.config.signal)
 
     def _corner(self, name: str, end: int) -> Scenario:
         part = self.mix.parts[name]
@@ -98,9 +117,9 @@ class ChannelData(lightning.LightningDataModule):
     @cached_property
     def _in_memory(self) -> Drops | None:
         """The training drops of a file that is small enough to hold."""
-        source, s = self.source("train"), self.nominal
-        small = len(source) * s.aps * s.users * s.antennas <= 16 * limits.CHUNK_ENTRIES
-        return replace(source, pilots=Pilots()).first(len(source)) if small else None
+        drop_set, s = self.split("train"), self.nominal
+        small = len(drop_set) * s.aps * s.users * s.antennas <= 16 * limits.CHUNK_ENTRIES
+        return replace(drop_set, pilots=Pilots()).first(len(drop_set)) if small else None
 
     def _from_file(self, count: int, source: torch.Generator) -> Drops:
         assert self.file is not None
@@ -111,13 +130,13 @@ class ChannelData(lightning.LightningDataModule):
         drops = join([self.file.read(number, number + 1) for number in index.tolist()])
         return drops._replace(h=drops.h.to(torch.complex64))
 
-    def _regimes(self) -> dict[str, Source]:
+    def _regimes(self) -> dict[str, DropSet]:
         """The nominal scenario; it with each end of each range, and each choice; and each part."""
         config, mix, given = self.config, self.mix, self.config.given
         if self.file:
-            source = self.source("validation")
-            most = max(config.trainer.validation_drops, source.chunk)
-            return {"nominal": replace(source, numbers=source.numbers[:most])}
+            drop_set = self.split("validation")
+            most = max(config.trainer.validation_drops, drop_set.chunk)
+            return {"nominal": replace(drop_set, numbers=drop_set.numbers[:most])}
         cases = {"nominal": (self.nominal, config.pilots)}
         for key in (key for key in RANGES + CHOICES if key not in given):
             for value in getattr(mix, key):
@@ -130,7 +149,7 @@ class ChannelData(lightning.LightningDataModule):
         for name in mix.parts:
             cases[name] = self._corner(name, -1), config.pilots
 
-        regimes: dict[str, Source] = {}
+        regimes: dict[str, DropSet] = {}
         for name, (scenario, pilots) in cases.items():
             if all(
                 (_resolved(scenario), pilots) != (_resolved(r.scenario), r.pilots)
@@ -139,8 +158,13 @@ class ChannelData(lightning.LightningDataModule):
                 # About as many users in each regime, so that the large ones stay affordable.
                 count = config.trainer.validation_drops * min(1, 8 / scenario.users)
                 numbers = range(max(1, round(count)))
-                regimes[name] = Source(scenario, numbers, config.seed, "validation", pilots)
+                regimes[name] = DropSet(scenario, numbers, config.seed, "validation", pilots)
         return regimes
+
+
+def _loader(items: Any, make_batch: Callable[[Any], Any]) -> DataLoader[Any]:
+    """One batch for each item, in order. The generator keeps the loader off the global one."""
+    return DataLoader(items, batch_size=None, collate_fn=make_batch, generator=torch.Generator())
 
 
 def _resolved(scenario: Scenario) -> Scenario:

@@ -9,8 +9,9 @@ import torch
 from unfolded_ucf.base import limits
 from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.base.settings import PLUGIN_HINT, Settings, among, within
+from unfolded_ucf.channels.pathloss import PATH_LOSS
 from unfolded_ucf.channels.randomness import uniform
-from unfolded_ucf.channels.scenario import CHANNEL_MODELS, CLUSTER_RULES, Scenario
+from unfolded_ucf.channels.scenario import CLUSTER_RULES, DIRECT_MODELS, Scenario
 
 RANGES = ("aps", "users", "antennas", "rf_chains", "cluster_size", "side_m", "weight_spread")
 """Scenario keys drawn per batch from [low, high]."""
@@ -46,7 +47,7 @@ class Mixture(Settings):
     weight_spread: tuple[float, ...] = within((), 1, 1_000)
     power_db: tuple[float, ...] = within((), -100, 100)
     pilot_power_db: tuple[float, ...] = within((), -100, 100)
-    model: tuple[str, ...] = among((), CHANNEL_MODELS, PLUGIN_HINT)
+    model: tuple[str, ...] = among((), PATH_LOSS, DIRECT_MODELS, hint=PLUGIN_HINT)
     blockage: tuple[bool, ...] = ()
     array_gain: tuple[bool, ...] = ()
     cluster: tuple[str, ...] = among((), CLUSTER_RULES)

@@ -1,4 +1,4 @@
-"""The LightningModule: the loss and the optimiser."""
+"""The LightningModule: the loss, validation and the optimiser."""
 
 import math
 from typing import Any
@@ -6,27 +6,36 @@ from typing import Any
 import lightning
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
+from torch.utils.checkpoint import checkpoint as recomputed
 
 from unfolded_ucf.base import limits
+from unfolded_ucf.problem.posing import Posed
 from unfolded_ucf.problem.problem import Problem
 from unfolded_ucf.training.config import Training
-from unfolded_ucf.training.data import Batch
-from unfolded_ucf.unfolded.network import Network
+from unfolded_ucf.training.data import Regime
+from unfolded_ucf.training.validation import baseline_rates, rates_by_layer
+from unfolded_ucf.unfolded.checkpoints import Checkpoint
 
 
 class RateMaximiser(lightning.LightningModule):
-    """Trains a network without labels: the loss is the rate itself."""
+    """Trains the network of `start` without labels: the loss is the rate itself."""
 
-    def __init__(
-        self, network: Network, config: Training, adam: dict[str, Any] | None = None
-    ) -> None:
+    def __init__(self, start: Checkpoint, config: Training) -> None:
         super().__init__()
-        self.network, self.config, self._adam = network, config, adam
-        self.step = 0
-        """The number of updates that the parameters have had, over all resumed runs."""
-        self.latest: dict[str, Tensor] = {}
-        """The current batch's loss and sum-rate."""
+        self.network, self.start, self.config = start.network, start, config
+        self.percents: dict[str, float] = {}
+        """The latest validation, by regime, in percent of `wmmse`."""
+        self._baselines: dict[str, dict[str, float]] = {}
+
+    @property
+    def step(self) -> int:
+        """The updates that the parameters have had. `global_step` counts only this process's."""
+        return self.start.step + self.global_step
+
+    @property
+    def score(self) -> float:
+        """What chooses the best checkpoint: the mean of `percents`."""
+        return sum(self.percents.values()) / len(self.percents)
 
     def loss(self, known: Problem, true: Problem) -> tuple[Tensor, Tensor]:
         """Each drop's loss and weighted sum-rate. The loss is −10 ln(1 + mean weighted user rate).
@@ -41,8 +50,8 @@ class RateMaximiser(lightning.LightningModule):
             loss = loss - self.config.optimizer.every_layer * utility.sum(0)
         return loss, mean[-1].detach() * rates.shape[-1]
 
-    def training_step(self, batch: Batch) -> Tensor:
-        known, true = batch.posed.known, batch.posed.true
+    def training_step(self, batch: Posed) -> Tensor:
+        known, true = batch.known, batch.true
         count, aps, users, chains = known.h.shape
         entries = max(int(known.serving.sum(1).max()) * users, aps * chains) * users * chains
         size = limits.drops_per_chunk(entries * self.network.spec.layers // 40 + 1, most=count)
@@ -51,30 +60,56 @@ class RateMaximiser(lightning.LightningModule):
         else:  # one piece's activations at a time, computed again in the backward pass
             parts = [slice(first, first + size) for first in range(0, count, size)]
             pieces = [
-                checkpoint(self.loss, known.take(at), true.take(at), use_reentrant=False)
+                recomputed(self.loss, known.take(at), true.take(at), use_reentrant=False)
                 for at in parts
             ]
             loss, sum_rate = (torch.cat(column) for column in zip(*pieces, strict=True))
-        self.step = batch.step
-        self.latest = {"loss": loss.detach().mean(), "sum_rate": sum_rate.mean()}
-        for group in self.trainer.optimizers[0].param_groups:
-            group["lr"] = group["scale"] * self.learning_rate()
+        self.log_dict(
+            {"train/loss": loss.mean(), "train/sum_rate": sum_rate.mean()}, sync_dist=True
+        )
+        self.log("train/learning_rate", self.config.peak_lr * self._schedule(self.global_step))
+        self.log("step", float(self.step))  # Lightning takes this for the x axis
         return loss.mean()
 
-    def learning_rate(self) -> float:
-        """A function of the step alone, so that there is no scheduler state to restore."""
-        warmth = min(1, (self.step + 1) / self.config.optimizer.warmup_steps)
-        decay = 0.5 + 0.5 * math.cos(math.pi * self.step / self.config.trainer.max_steps)
-        return self.config.peak_lr * warmth * decay
+    def on_after_backward(self) -> None:
+        gradients = [p.grad for p in self.parameters() if p.grad is not None]
+        self.log("train/gradient_norm", torch.nn.utils.get_total_norm(gradients))
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        learned = {k: v for k, v in self.network.named_parameters() if v.requires_grad}
-        scales = {False: 1.0, True: self.config.optimizer.mlp_lr_scale}
+    def validation_step(self, batch: Regime) -> None:
+        name, chunks = batch
+        if name not in self._baselines:  # they never change, and are most of the work
+            self._baselines[name] = baseline_rates(chunks, self.start.untrained().to(self.device))
+        rates, baselines = rates_by_layer(chunks, self.network), self._baselines[name]
+        self.percents[name] = 100 * (rates[-1] + 1e-9) / (baselines["wmmse"] + 1e-9)
+        scalars = {f"val_percent_of_wmmse/{name}": self.percents[name]}
+        group = "val" if name == "nominal" else f"val_{name}"
+        for method, value in {"unfolded": rates[-1], **baselines}.items():
+            scalars[f"{group}/sum_rate/{method}"] = value
+        if name == "nominal":
+            scalars |= {f"val_layers/sum_rate/layer_{n}": value for n, value in enumerate(rates)}
+        self.log_dict(scalars, batch_size=1, sync_dist=True)
+
+    def on_validation_epoch_end(self) -> None:
+        scalars = {"step": float(self.step)}
+        for name, layers in self.network.learned().items():
+            scalars |= {f"learned_{name}/layer_{n}": value for n, value in layers.items()}
+        self.log_dict(scalars, sync_dist=True)
+
+    def configure_optimizers(self) -> Any:
+        learned = [p for p in self.network.parameters() if p.requires_grad]
+        of_mlps, peak = self.network.mlp_parameters(), self.config.peak_lr
+        mlp_peak = peak * self.config.optimizer.mlp_lr_scale
         groups = [
-            {"params": [v for k, v in learned.items() if ("mlp" in k) == is_mlp], "scale": scale}
-            for is_mlp, scale in scales.items()
+            {"params": [p for p in learned if p not in of_mlps], "lr": peak},
+            {"params": [p for p in learned if p in of_mlps], "lr": mlp_peak},
         ]
         adam = torch.optim.Adam(groups, betas=(0.9, 0.99), foreach=True)
-        if self._adam is not None:
-            adam.load_state_dict(adam.state_dict() | {"state": self._adam})
-        return adam
+        adam.load_state_dict(adam.state_dict() | {"state": self.start.progress.get("adam", {})})
+        scheduler = torch.optim.lr_scheduler.LambdaLR(adam, self._schedule)
+        return {"optimizer": adam, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
+
+    def _schedule(self, global_step: int) -> float:
+        """Warm-up and cosine decay, by the step alone, so that a resumed run needs no state."""
+        step = self.start.step + global_step
+        warmth = min(1, (step + 1) / self.config.optimizer.warmup_steps)
+        return warmth * (0.5 + 0.5 * math.cos(math.pi * step / self.config.trainer.max_steps))

@@ -3,44 +3,74 @@
 import os
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import lightning
 import torch
-from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins.environments import (
+    ClusterEnvironment,
+    LightningEnvironment,
+    SLURMEnvironment,
+)
 from lightning.pytorch.strategies import DDPStrategy
 
 from unfolded_ucf.base.errors import InputError
-from unfolded_ucf.base.terminal import progress_bar, say
+from unfolded_ucf.base.machine import find_device, threads_for
+from unfolded_ucf.base.terminal import Progress, say
 from unfolded_ucf.files.survey import survey
-from unfolded_ucf.kernel.compiled import THREADED, use_compiler
-from unfolded_ucf.problem.job import find_device
-from unfolded_ucf.training.callbacks import Supervisor
-from unfolded_ucf.training.config import Training
+from unfolded_ucf.kernel.compiled import use_compiler
+from unfolded_ucf.training import slurm
+from unfolded_ucf.training.callbacks import (
+    RequireFinite,
+    SaveBest,
+    SaveLast,
+    Saver,
+    ShowProgress,
+    UseThreads,
+)
+from unfolded_ucf.training.config import TrainerConfig, Training
 from unfolded_ucf.training.data import ChannelData
+from unfolded_ucf.training.logger import Board
 from unfolded_ucf.training.module import RateMaximiser
+from unfolded_ucf.training.signals import StopOnSignal
 from unfolded_ucf.unfolded.checkpoints import Checkpoint, build_network
+from unfolded_ucf.unfolded.network import PAPER_LAYER, NetworkSpec
 from unfolded_ucf.unfolded.ranges import spanning
+
+LOG_EVERY = 10
+
+
+def cluster_environment(settings: TrainerConfig) -> ClusterEnvironment | None:
+    """Who starts the processes. Outside SLURM, Lightning finds that out by itself."""
+    if slurm.starts_the_processes(settings.devices, settings.num_nodes):
+        return SLURMEnvironment(auto_requeue=False)  # its way would bypass our checkpoints
+    return None if slurm.started_tasks() is None else LightningEnvironment()
 
 
 def is_first_process(config: Training) -> bool:
-    """Whether this process owns the run folder. Lightning only knows once `fit` has begun."""
-    if config.trainer.devices * config.trainer.num_nodes == 1:
-        return True
+    """Whether this process owns the run folder. Lightning only knows once it has begun."""
     ranks = ("RANK", "LOCAL_RANK", "NODE_RANK", "GROUP_RANK", "SLURM_PROCID")
-    return all(os.environ.get(name, "0") == "0" for name in ranks)
+    return config.trainer.processes == 1 or all(os.environ.get(r, "0") == "0" for r in ranks)
 
 
 class Run:
     """Building one checks all its input and writes nothing; `fit` does the work.
 
-    `earlier` is the checkpoint that `config.resume` or `config.init` names.
+    `earlier` is the checkpoint that `config.resume` or `config.init` names, and `job` is the
+    result of `slurm.job_record`.
     """
 
-    def __init__(self, config: Training, earlier: Checkpoint | None = None) -> None:
+    def __init__(
+        self, config: Training, earlier: Checkpoint | None, job: dict[str, Any] | None
+    ) -> None:
         self.config, self.device = config, find_device(config.device)
         self.first = is_first_process(config)
+        self.environment = cluster_environment(config.trainer)
         resumed = earlier if config.resume else None
-        self.data = ChannelData(config, resumed.step if resumed else 0)
+        self.data = ChannelData(config)
+        nominal = self.data.nominal
+        self.threads = threads_for(nominal.users, nominal.chains, config.trainer.devices)
+        torch.set_num_threads(self.threads)
         network = (
             earlier.network if earlier else build_network(config.model, config.signal, config.seed)
         )
@@ -56,8 +86,10 @@ class Run:
         if self.data.file:
             record["channels"]["path"] = str(self.data.file.path.resolve())
         ranges = spanning(self.data.extremes(), earlier.trained_for if earlier else {})
-        progress = resumed.progress if resumed else {}
-        self.checkpoint = Checkpoint(network, record, self.data.first_step, ranges, seen, progress)
+        step, progress = (resumed.step, resumed.progress) if resumed else (0, {})
+        progress.pop("job", None)
+        progress |= {"job": job} if job else {}
+        self.checkpoint = Checkpoint(network, record, step, ranges, seen, progress)
 
     def fit(self, folder: Path) -> dict[str, float]:
         """Train, and return the best checkpoint's percent of `wmmse` in each validation regime."""
@@ -69,38 +101,60 @@ class Run:
                 if self.first and not path.exists():
                     checkpoint.save(path)
             return checkpoint.progress["best_percents"]
-        nominal = self.data.nominal
-        if "OMP_NUM_THREADS" not in os.environ and nominal.users**2 * nominal.chains < THREADED:
-            torch.set_num_threads(1)  # more gain little, and on a busy machine cost a lot
         if config.compile:
             use_compiler(checkpoint.network, say, training=True)
-        module = RateMaximiser(checkpoint.network, config, checkpoint.progress.get("adam"))
-        several = settings.devices * settings.num_nodes > 1
-        one_gpu = self.device.type != "cpu" and self.device.index is not None and not several
-        with progress_bar(self.first) as progress:
-            supervisor = Supervisor(
-                module, checkpoint, self.data.regimes, folder / "checkpoints", progress
-            )
-            logger = TensorBoardLogger(folder, "tensorboard", "", default_hp_metric=False)
-            trainer = lightning.Trainer(
-                accelerator=self.device.type,
-                devices=[self.device.index] if one_gpu else settings.devices,
-                num_nodes=settings.num_nodes,
-                strategy=DDPStrategy(find_unused_parameters=True) if several else "auto",
-                max_steps=settings.max_steps - checkpoint.step,
-                callbacks=[supervisor],
-                logger=logger if self.first else False,
-                enable_checkpointing=False,
-                enable_progress_bar=False,
-                enable_model_summary=False,
-            )
+        module = RateMaximiser(checkpoint, config)
+        saver = Saver(module, folder / "checkpoints")
+        progress = Progress("training", settings.max_steps, checkpoint.step, shown=self.first)
+        with progress, StopOnSignal(saver) as stop_on_signal:
+            callbacks = [
+                UseThreads(self.threads),
+                RequireFinite(saver.folder / "last.ckpt"),
+                SaveLast(saver, settings.save_every),
+                SaveBest(saver),
+                ShowProgress(progress),
+                stop_on_signal,
+            ]
+            trainer = self._trainer(folder, callbacks)
+            if checkpoint.step % settings.validate_every == 0:
+                trainer.validate(module, datamodule=self.data, verbose=False)
             trainer.fit(module, datamodule=self.data)
-        return supervisor.best_percents
+        return saver.progress["best_percents"]
+
+    def _trainer(self, folder: Path, callbacks: list[lightning.Callback]) -> lightning.Trainer:
+        settings = self.config.trainer
+        several, remaining = settings.processes > 1, settings.max_steps - self.checkpoint.step
+        one_gpu = self.device.type != "cpu" and self.device.index is not None and not several
+        model = self.config.model  # a user's layer may leave a parameter out, and order 0 does
+        may_skip = model.layer not in (NetworkSpec.layer, PAPER_LAYER) or model.order == 0
+        return lightning.Trainer(
+            accelerator=self.device.type,
+            devices=[self.device.index] if one_gpu else settings.devices,
+            num_nodes=settings.num_nodes,
+            strategy=DDPStrategy(find_unused_parameters=may_skip) if several else "auto",
+            plugins=self.environment,
+            max_steps=remaining,
+            reload_dataloaders_every_n_epochs=1,  # an epoch ends at each validation
+            use_distributed_sampler=False,
+            num_sanity_val_steps=0,
+            inference_mode=False,
+            gradient_clip_val=self.config.optimizer.clip_norm,
+            callbacks=callbacks,
+            logger=Board(folder),
+            log_every_n_steps=min(LOG_EVERY, remaining),
+            # Under SLURM, Lightning starts from any hpc_ckpt_N.ckpt in this folder, unasked.
+            default_root_dir=folder / "checkpoints",
+            enable_checkpointing=False,
+            enable_progress_bar=False,
+            enable_model_summary=False,
+        )
 
     def _survey_file(self, seen: torch.Tensor, resumed: bool) -> torch.Tensor:
         """Say what the file holds, and add its training and validation drops to `seen`."""
         assert self.data.file is not None
-        whole = survey(replace(self.data.source("train"), numbers=self.data.file.split("all")))
+        whole = survey(
+            self.data.file, replace(self.data.split("train"), numbers=self.data.file.split("all"))
+        )
         train, validation, test = map(self.data.file.split, ("train", "validation", "test"))
         if self.first:
             say(whole.text)

@@ -12,7 +12,7 @@ from unfolded_ucf.base.errors import InputError, unknown
 from unfolded_ucf.base.storage import check_stamp, load_tensors, reading, replacing, stamp
 from unfolded_ucf.channels.randomness import generator
 from unfolded_ucf.problem.problem import SIGNALS
-from unfolded_ucf.unfolded.network import LinkNetwork, Network, NetworkSpec
+from unfolded_ucf.unfolded.network import PAPER_LAYER, LinkNetwork, Network, NetworkSpec
 from unfolded_ucf.unfolded.paper_network import PaperNetwork
 
 SHIPPED = Path(__file__).parents[1] / "models"
@@ -20,7 +20,7 @@ SHIPPED = Path(__file__).parents[1] / "models"
 
 def build_network(spec: NetworkSpec, signal: str, seed: int) -> Network:
     """A network with its initial parameters."""
-    if spec.layer == "paper":
+    if spec.layer == PAPER_LAYER:
         return PaperNetwork(spec, signal)
     return LinkNetwork(spec, signal, generator(seed, "train", "parameters"))
 
@@ -34,11 +34,11 @@ class Checkpoint:
     """The training run's whole config."""
     step: int
     trained_for: dict[str, list[float]]
-    """[low, high] of each quantity in `training.ranges`."""
+    """[low, high] of each quantity in `ranges.py`."""
     seen: Tensor
     """Fingerprints of the drops from files that trained the network, or chose it."""
     progress: dict[str, Any] = field(default_factory=dict)
-    """What only a resumed run needs: the optimiser's state and the best score."""
+    """What only a resumed run needs: the optimiser's state, the best score and the SLURM job."""
 
     def untrained(self) -> Network:
         """The same network with its initial parameters."""
@@ -107,6 +107,12 @@ def load_checkpoint(path: Path, signal: str | None = None) -> Checkpoint:
     if signal is not None:
         check_signal(network, signal, str(path))
     return checkpoint
+
+
+def load_progress(path: Path) -> dict[str, Any]:
+    """A checkpoint's `progress` alone, which needs no plugin."""
+    with reading(path, "a checkpoint"):
+        return dict(load_tensors(path)["progress"])
 
 
 def check_signal(network: Network, signal: str, name: str) -> None:

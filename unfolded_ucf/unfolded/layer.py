@@ -11,9 +11,11 @@ from unfolded_ucf.base import limits
 from unfolded_ucf.base.settings import Settings, within
 from unfolded_ucf.classical.series import neumann
 from unfolded_ucf.classical.wsmse import DAMPING
-from unfolded_ucf.problem.rates import mse_weight, power_cap
+from unfolded_ucf.problem.constraints import power_cap
+from unfolded_ucf.problem.rates import mse_weight
+from unfolded_ucf.unfolded import levels
 from unfolded_ucf.unfolded.links import Links, by_stream, by_user, inner, measure, times
-from unfolded_ucf.unfolded.mlp import Mlp, level
+from unfolded_ucf.unfolded.mlp import Mlp
 
 FLOOR = 1e-12
 """Added to what padding and idle APs make zero. Much smaller, and gradients overflow float32."""
@@ -53,6 +55,25 @@ class Feedback(NamedTuple):
     """The user's weight times w: what interference there costs."""
     curvature: Tensor
     """The price as it enters Z, which sets how boldly APs move."""
+
+
+class Coefficients(NamedTuple):
+    """The learned scalars of steps 3 to 6, with their untrained values."""
+
+    log_a: Any = 0.0
+    """a scales the power constraint's multiplier."""
+    log_c: Any = 0.0
+    """c scales the curvature toward the link's own user."""
+    log_d: Any = math.log(0.37)
+    """d scales the stiffness."""
+    log_eta: Any = 0.0
+    """η is the size of the move."""
+    e: Any = 1.0
+    """The share of the old precoder that is kept."""
+    q: Any = DAMPING
+    """The move shrinks as the cluster's size to the minus this."""
+    nu: Any = 0.0
+    """The momentum from layer to layer."""
 
 
 class Series(nn.Module):
@@ -101,12 +122,12 @@ class Start(nn.Module):
         log_u, share = self.steps[0], torch.ones_like(strength)
         if self.link_mlp is not None:
             shift, log_share = self.link_mlp(
-                level(strength, 6, 4),
-                level(exposure, 8, 4),
-                level(links.ap_sum(strength), 6, 4),
-                level(links.load, 0.5, 1),
-                by_stream(level(links.cluster, 1, 1)),
-                by_stream(level(links.weights + 0.01, 0, 1.5)),
+                levels.SNR(strength),
+                levels.EXPOSURE(exposure),
+                levels.SNR(links.ap_sum(strength)),
+                levels.LOAD(links.load),
+                by_stream(levels.CLUSTER(links.cluster)),
+                by_stream(levels.USER_WEIGHT(links.weights + 0.01)),
             )
             log_u, share = log_u + shift, log_share.exp()
         # Only the direction of x matters. This scale keeps it far above the floor at any SNR.
@@ -130,11 +151,11 @@ class Layer(nn.Module):
         super().__init__()
         self.coherent = coherent
         self.series = Series(spec.order)
-        # ln a, ln c, ln d, ln η, e, q, ν
-        steps = [0, 0, math.log(0.37), 0, 1, DAMPING if coherent else 0, 0]
-        self.steps = nn.Parameter(torch.tensor(steps, device="cpu"))
+        untrained = Coefficients(q=DAMPING if coherent else 0)
+        # Checkpoints and `model.learn` know the coefficients as "steps", here and in the start.
+        self.steps = nn.Parameter(torch.tensor(untrained, device="cpu"))
         self.user_mlp = Mlp(4, spec.hidden, 3, source) if spec.user_mlp else None
-        self.link_mlp = Mlp(14, spec.hidden, len(steps), source) if spec.link_mlp else None
+        self.link_mlp = Mlp(14, spec.hidden, len(untrained), source) if spec.link_mlp else None
 
     def forward(self, links: Links, state: State) -> State:
         """One round of feedback, and one update."""
@@ -149,10 +170,10 @@ class Layer(nn.Module):
         price = curvature = mse_weight(wanted, interference)
         if self.user_mlp is not None:
             log_weight, log_price, log_curvature = self.user_mlp(
-                level(wanted / interference, 6, 4),
-                level(interference, 1, 2),
-                level(links.cluster, 1, 1),
-                level(weights + 0.01, 0, 1.5),
+                levels.SNR(wanted / interference),
+                levels.INTERFERENCE(interference),
+                levels.CLUSTER(links.cluster),
+                levels.USER_WEIGHT(weights + 0.01),
             )
             weights, price = weights * log_weight.exp(), price * log_price.exp()
             curvature = price * log_curvature.exp()
@@ -174,30 +195,30 @@ class Layer(nn.Module):
         multiplier = links.ap_sum(slope).clamp_min(0) / power
         stiffness = links.ap_sum(push.abs()) / power
 
-        steps = self.steps.unbind()
+        values = self.steps.unbind()
         log_cluster = by_stream(links.cluster.log())
         if self.link_mlp is not None:
             residual = gradient - multiplier * z
             unsettled, moved = inner(residual, residual), inner(move, move)
             whole_push = own_weight * by_stream(feedback.wanted)
             shifts = self.link_mlp(
-                by_stream(level(feedback.wanted / feedback.interference, 6, 4)),
-                by_stream(level(feedback.interference, 1, 2)),
+                by_stream(levels.SNR(feedback.wanted / feedback.interference)),
+                by_stream(levels.INTERFERENCE(feedback.interference)),
                 log_cluster - 1,
-                level(links.load, 0.5, 1),
-                level(link_power, -2, 2),
-                level(power, -1, 1.5),
-                level(multiplier + 1e-4, -2, 3),
-                level(stiffness, -1, 2),
-                level(inner(links.own, links.own) * own_weight, -1, 3),
-                level(unsettled / (stiffness.square() + FLOOR) + 1e-5, 0, 4),
-                level(moved + 1e-5, -5, 3),
+                levels.LOAD(links.load),
+                levels.LINK_POWER(link_power),
+                levels.AP_POWER(power),
+                levels.MULTIPLIER(multiplier + 1e-4),
+                levels.STIFFNESS(stiffness),
+                levels.OWN_CURVATURE(inner(links.own, links.own) * own_weight),
+                levels.UNSETTLED(unsettled / (stiffness.square() + FLOOR) + 1e-5),
+                levels.MOVED(moved + 1e-5),
                 2 * slope / (slope.abs() + push.abs() + FLOOR),  # does more power help?
                 2 * push / (push.abs() + 0.3 * whole_push + FLOOR) - 1,  # share of the signal
                 2 * inner(residual, move) * (unsettled * moved + FLOOR).rsqrt(),  # still on course?
             )
-            steps = tuple(step + shift for step, shift in zip(steps, shifts, strict=True))
-        log_a, log_c, log_d, log_eta, e, q, nu = steps
+            values = tuple(value + shift for value, shift in zip(values, shifts, strict=True))
+        log_a, log_c, log_d, log_eta, e, q, nu = Coefficients(*values)
 
         # 4, 5. Solve Z x = r − λz, with Z = Σ_k v_k h_k h_kᴴ + (λ + dρ) I.
         lam = log_a.exp() * multiplier
@@ -209,10 +230,11 @@ class Layer(nn.Module):
 
     def learned(self) -> dict[str, float]:
         """The parameters by name, the MLPs' aside."""
-        values = [*self.steps[:4].exp().tolist(), *self.steps[4:].tolist()]
-        names = ("a", "c", "d", "eta", "e", "q", "nu")
-        return self.series.learned() | dict(zip(names, values, strict=True))
+        return self.series.learned() | {
+            name.removeprefix("log_"): (value.exp() if name.startswith("log_") else value).item()
+            for name, value in zip(Coefficients._fields, self.steps, strict=True)
+        }
 
 
-LAYERS: dict[str, Any] = {"wsmse": Layer, "paper": None}
-"""Names for `model.layer`. The paper's has a network of its own; users' layers are added here."""
+LAYERS: dict[str, type[Layer]] = {"wsmse": Layer}
+"""The layers that work on links, by their name in `model.layer`. Users' are added here."""

@@ -29,8 +29,3 @@ def _mix(weight: Tensor, x: Tensor) -> Tensor:
     if torch.compiler.is_compiling():
         return (weight[:, :, None] * x[:, None]).sum(2)
     return torch.bmm(weight.expand(len(x), -1, -1), x)
-
-
-def level(x: Tensor, centre: float, width: float) -> Tensor:
-    """(ln x − centre) / width: a positive quantity as an input of about ±1."""
-    return (torch.log(x + 1e-9) - centre) * (1 / width)

@@ -16,24 +16,27 @@ from unfolded_ucf.problem.problem import Problem
 from unfolded_ucf.problem.rates import rate
 from unfolded_ucf.unfolded.layer import LAYERS, Layer, LayerSpec, Start
 from unfolded_ucf.unfolded.links import Links, find_slots, gather_links, measure, scatter_links
+from unfolded_ucf.unfolded.mlp import Mlp
 
 PARAMETER_KINDS = ("beta", "steps")
+PAPER_LAYER = "paper"
+"""The `model.layer` that has a network of its own."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class NetworkSpec(LayerSpec):
     """A network's architecture. docs/network.md explains each key."""
 
-    layer: str = among("wsmse", LAYERS, PLUGIN_HINT)
+    layer: str = among("wsmse", LAYERS, [PAPER_LAYER], hint=PLUGIN_HINT)
     layers: int = within(5, 1, limits.LAYERS)
     tied: bool = False
     learn: tuple[str, ...] = among(PARAMETER_KINDS, PARAMETER_KINDS)
     corrections: tuple[str, ...] = among((), CORRECTIONS)
 
     def check(self) -> None:
-        if self.layer == "paper" and (self.link_mlp or self.user_mlp):
+        if self.layer == PAPER_LAYER and (self.link_mlp or self.user_mlp):
             raise InputError("the paper's layer has no MLPs: use model=paper, and leave them off")
-        if self.layer != "paper" and self.corrections:
+        if self.layer != PAPER_LAYER and self.corrections:
             raise InputError("model.corrections belongs to model=paper: other layers have all four")
 
 
@@ -74,6 +77,15 @@ class Network(nn.Module):
         """The modules that have parameters, by layer number. Tied layers are one module."""
         raise NotImplementedError
 
+    def mlp_parameters(self) -> set[nn.Parameter]:
+        """Those that learn at the MLPs' lower rate."""
+        stages = self.stages().values()
+        found = {p for m in self.modules() if isinstance(m, Mlp) for p in m.parameters()}
+        for layer in (s for s in stages if isinstance(s, Layer) and type(s) is not Layer):
+            # A user's layer cannot build on `Mlp`, which is not public, so it says so by name.
+            found |= {p for name, p in layer.named_parameters() if "mlp" in name}
+        return found
+
     def freeze_unlearned(self) -> None:
         """Leave gradients on only for the MLPs, and the kinds of parameter in `spec.learn`."""
         kinds = {"log_beta": "beta", "log_momentum": "beta", "steps": "steps"}
@@ -87,7 +99,7 @@ class LinkNetwork(Network):
 
     def __init__(self, spec: NetworkSpec, signal: str, source: torch.Generator) -> None:
         super().__init__(spec, signal)
-        layer: type[Layer] = LAYERS[spec.layer]
+        layer = LAYERS[spec.layer]
         self.start = Start(spec, source)
         count = 1 if spec.tied else spec.layers
         self.layers = nn.ModuleList(layer(spec, signal == "coherent", source) for _ in range(count))

@@ -91,11 +91,11 @@ def _curve(
 
 
 def plot_traces(traces: Mapping[str, np.ndarray], stem: Path) -> None:
-    """Sum-rate against layer or iteration, from sum-rates [step, drop]."""
+    """Sum-rate against layer or iteration, from sum-rates [depth, drop]."""
     with _figure(stem, 1, 1) as grid:
         axes = grid[0, 0]
         for index, (name, sums) in enumerate(traces.items()):
-            half = [interval(step) for step in sums]
+            half = [interval(at_depth) for at_depth in sums]
             _curve(axes, name, index, range(len(sums)), sums.mean(1), half, len(sums) == 1)
             axes.set_title(f"First {sums.shape[1]} drops, 95% intervals", fontsize=9)
         deepest = max(len(sums) for sums in traces.values()) - 1
@@ -172,8 +172,8 @@ def plot_learned(learned: Mapping[str, Mapping[int, float]], stem: Path) -> None
     groups: dict[str, list[str]] = {}
     for name in learned:
         kind = {"beta": "Series factors β", "momentum": "Series momenta m"}.get(name.split("_")[0])
-        steps = "Update" if name in ("eta", "e", "q", "nu") else "Regularisation"
-        groups.setdefault(kind or steps, []).append(name)
+        other = "Update" if name in ("eta", "e", "q", "nu") else "Regularisation"
+        groups.setdefault(kind or other, []).append(name)
     with _figure(stem, 1, len(groups)) as grid:
         for axes, (title, names) in zip(grid[0], groups.items(), strict=True):
             for index, name in enumerate(names):

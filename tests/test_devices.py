@@ -1,0 +1,114 @@
+"""Code must follow its input's device. With no GPU here, a stand-in keeps a GPU's rules."""
+
+import numpy as np
+import pytest
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves, tree_map
+
+import unfolded_ucf as ucf
+from unfolded_ucf.evaluation.methods import method_names
+from unfolded_ucf.training.config import Training
+from unfolded_ucf.training.data import ChannelData
+from unfolded_ucf.training.module import RateMaximiser
+from unfolded_ucf.unfolded.checkpoints import load_checkpoint, locate
+
+ELSEWHERE = torch.device("meta")
+H = ucf.draw_channels(2, aps=5, users=4, side_m=100).h
+METHODS = method_names()
+
+
+def is_elsewhere(x):
+    return getattr(x, "elsewhere", False)
+
+
+class SecondDevice(TorchFunctionMode):
+    """Tensors sent to `ELSEWHERE` keep their values and say that they are there.
+
+    As on a GPU, they cannot meet a CPU tensor, unless that is a scalar or an index.
+    """
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        name, kwargs = getattr(func, "__name__", ""), kwargs or {}
+        tensors = [x for x in tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor)]
+        there = any(map(is_elsewhere, tensors))
+        if func == torch.Tensor.device.__get__:
+            return ELSEWHERE if there else func(*args)
+        if name in ("device", "_parse_to", "_has_compatible_shallow_copy_type", "__deepcopy__"):
+            return func(*args, **kwargs)
+        if name == "__set__":  # how a module moves its parameters
+            args[0].elsewhere = is_elsewhere(args[1]) or is_elsewhere(args[0])
+            return func(*args)
+        assert not (there and name == "numpy" and not kwargs.get("force")), "numpy() off the CPU"
+
+        target = kwargs.get("device")
+        if name == "to":
+            named = (x for x in args[1:] if isinstance(x, str | torch.device | torch.Tensor))
+            target = next(named, target)
+            target = (ELSEWHERE if is_elsewhere(target) else "cpu") if tensors[1:] else target
+        target = "cpu" if name == "cpu" else target
+        if target is not None:
+            there = torch.device(target) == ELSEWHERE
+            args, kwargs = tree_map(self.on_cpu, (args, kwargs))
+        elif there and not (name in ("__getitem__", "__setitem__") and is_elsewhere(args[0])):
+            assert all(is_elsewhere(x) or x.ndim == 0 for x in tensors), f"{name} mixes devices"
+
+        result = func(*args, **kwargs)
+        if any(result is x for x in tensors) and is_elsewhere(result) != there:
+            result = result.clone()
+        for x in result if isinstance(result, tuple | list) else [result]:
+            if isinstance(x, torch.Tensor):
+                x.elsewhere = there
+        return result
+
+    @staticmethod
+    def on_cpu(x):
+        is_device = isinstance(x, torch.device) or (isinstance(x, str) and x == "meta")
+        return "cpu" if is_device else x
+
+
+@pytest.fixture(autouse=True)
+def _no_model_outlives_the_stand_in():
+    yield
+    ucf.library.networks._shipped.cache_clear()
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method_follows_its_inputs_device(method, signal):
+    keys = {"rf_chains": 2, "method": method, "signal": signal, "weights": np.arange(4)}
+    expected = ucf.precode(H, **keys).w
+    with SecondDevice():
+        w = ucf.precode(H.to(ELSEWHERE), **keys).w
+        assert w.device == ELSEWHERE
+        assert torch.equal(w.cpu(), expected)
+        sent = ucf.precode(H.numpy(), device="meta", **keys)
+    np.testing.assert_array_equal(sent.w, expected)
+
+
+@pytest.mark.parametrize("device", ["cpu", None])
+def test_the_stand_in_notices_a_device_that_is_fixed_or_left_out(monkeypatch, device):
+    arange = torch.arange
+    monkeypatch.setattr(torch, "arange", lambda *a, **k: arange(*a, **k | {"device": device}))
+    ucf.precode(H)
+    with SecondDevice(), pytest.raises(AssertionError, match="mixes devices"):
+        ucf.precode(H.to(ELSEWHERE))
+
+
+def test_evaluation_runs_on_the_device(cli, monkeypatch):
+    monkeypatch.setattr(torch.accelerator, "synchronize", lambda _: None)
+    keys = "drops=2", "steps=2", "pilots.power_w=1", "scenario.weight_spread=2"
+    cli("evaluate", *keys, "run_dir=a")
+    with SecondDevice():
+        cli("evaluate", *keys, "device=meta", "save_precoders=true", "run_dir=b")
+    np.testing.assert_equal(ucf.load_results("b/rates.npz"), ucf.load_results("a/rates.npz"))
+
+
+def test_the_loss_follows_the_device():
+    config = Training.build({"pilots": {"power_w": 1}, "trainer": {"batch_size": 2}})
+    module = RateMaximiser(load_checkpoint(locate("default", "coherent")), config)
+    batch = ChannelData(config).batch(0, 0)
+    expected, _ = module.loss(batch.known, batch.true)
+    with SecondDevice():
+        moved = module.to(ELSEWHERE).transfer_batch_to_device(batch, ELSEWHERE, 0)
+        loss, _ = module.loss(moved.known, moved.true)
+        assert loss.device == ELSEWHERE and torch.equal(loss.cpu(), expected)

@@ -1,0 +1,41 @@
+"""Hydra's and YAML's complaints, as one line with a cause and a fix."""
+
+import re
+from typing import Any
+
+import yaml
+from hydra.errors import MissingConfigException, OverrideParseException
+
+from unfolded_ucf.base.errors import InputError, first_line, unknown
+from unfolded_ucf.base.settings import flatten
+from unfolded_ucf.cli.folders import CONF
+
+
+def explain(error: Exception, defaults: dict[str, Any]) -> str:
+    """The line for an error. `defaults` is the command's whole config."""
+    text = " ".join(str(error).split())
+    if isinstance(error, InputError):
+        return str(error)
+    if isinstance(error, MissingConfigException) and error.options:
+        group, _, choice = str(error.missing_cfg_file).rpartition("/")
+        return str(unknown(group, choice, error.options, "; or add a folder with --config-dir"))
+    if match := re.match(r"Could not override '([^']+)'", text):
+        groups = [folder.name for folder in CONF.iterdir() if folder.is_dir()]
+        keys = [*flatten(defaults), *groups]
+        if match[1].startswith(("study.vary.", "study.cases.", "study.schemes.", "mix.parts.")):
+            return f"{match[1]} is not set yet: put a + in front to add it"
+        if match[1] not in keys:
+            return str(unknown("key", match[1], keys)).partition(" Known:")[0] + " See --help"
+    if isinstance(error, OverrideParseException):
+        return (
+            f"cannot read the override {error.override!r}: write key=value, or key=[a,b] for a list"
+        )
+    if isinstance(error, UnicodeDecodeError):
+        return "a YAML file of this config is not UTF-8: save it as UTF-8"
+    if isinstance(error, yaml.YAMLError):
+        return f"invalid YAML: {text}"
+    if text.startswith("Ambiguous value"):
+        return f"{first_line(error)}: write a list as key=[a,b], or sweep with --multirun"
+    if isinstance(error, OSError) and error.errno:
+        return f"{text}: check that path, and that the disk has room"
+    return f"bad config: {text.partition('Config search path')[0][:300]}"

@@ -1,0 +1,88 @@
+"""Where a training run starts from: nothing, a model to fine-tune, or an earlier run."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from hydra.core.hydra_config import HydraConfig
+
+from unfolded_ucf.base.errors import InputError
+from unfolded_ucf.base.settings import flatten
+from unfolded_ucf.cli.folders import chosen_folder, folders_of_job
+from unfolded_ucf.training import slurm
+from unfolded_ucf.training.config import Training
+from unfolded_ucf.unfolded.checkpoints import Checkpoint, load_checkpoint, load_progress, locate
+
+_FREE_ON_RESUME = (
+    *("run_dir", "overwrite", "resume", "plugins", "device", "compile", "channels.path"),
+    *("trainer.max_steps", "trainer.devices", "trainer.num_nodes", "trainer.save_every"),
+    *("trainer.validate_every", "optimizer.lr"),
+)
+
+
+def find_start(config: Training, job: dict[str, Any] | None) -> tuple[Training, Checkpoint | None]:
+    """The config to run, and the checkpoint that it builds on."""
+    if job and (last := _left_by(job, config)):
+        earlier = load_checkpoint(last)
+        place = {"resume": str(last), "run_dir": str(last.parents[1]), "plugins": config.plugins}
+        return Training.build(earlier.config | place), earlier
+    if config.resume:
+        return _resumed(config)
+    return _initialised(config) if config.init else (config, None)
+
+
+def _left_by(job: dict[str, Any], config: Training) -> Path | None:
+    """The `last.ckpt` that this same command left before its job was requeued."""
+    folders = [] if (chosen := chosen_folder(config)) is None else [chosen]
+    if config.run_dir is None:
+        folders += folders_of_job("train")
+    for last in (folder / "checkpoints" / "last.ckpt" for folder in folders):
+        if last.is_file() and slurm.continues(job, load_progress(last).get("job")):
+            return last
+    return None
+
+
+def _named(config: Training) -> dict[str, Any]:
+    """The keys that the user asked for, by name or through a group, and their values."""
+    hydra = HydraConfig.get()
+    names = {override.partition("=")[0].lstrip("+~") for override in hydra.overrides.task}
+    defaults = flatten(Training().plain())
+    from_file = "experiment@_global_" in names or hydra.job.config_name != "train"
+    return {
+        key: value
+        for key, value in flatten(config.plain()).items()
+        if {key, key.partition(".")[0]} & names
+        or (from_file and value != defaults.get(key) and not key.startswith("mix."))
+    }
+
+
+def _resumed(config: Training) -> tuple[Training, Checkpoint]:
+    """The run's own config, with the few changes that a resumed run allows."""
+    path = Path(str(config.resume)).expanduser()
+    earlier = load_checkpoint(path)
+    # Whatever the file says, only the user names code to import and places to write.
+    own = Training.build(earlier.config | {"plugins": [], "run_dir": None, "overwrite": False})
+    named, stored = _named(config), flatten(own.plain())
+    for key, value in named.items():
+        if key not in _FREE_ON_RESUME and value != stored.get(key):
+            raise InputError(
+                f"{path} was trained with {key}={stored.get(key)}, not {value}: "
+                "leave that out to resume, or start from its parameters with init=FILE"
+            )
+    resumed = own.changed({key: value for key, value in named.items() if key in _FREE_ON_RESUME})
+    if resumed.trainer.max_steps < earlier.step:
+        raise InputError(f"{path} is at step {earlier.step} already: raise trainer.max_steps")
+    if resumed.run_dir is None and path.absolute().parent.name == "checkpoints":
+        resumed = replace(resumed, run_dir=str(path.resolve().parents[1]))
+    return replace(resumed, resume=config.resume), earlier
+
+
+def _initialised(config: Training) -> tuple[Training, Checkpoint]:
+    """The config with the architecture of the model that is to be fine-tuned."""
+    earlier = load_checkpoint(locate(config.init, config.signal), config.signal)
+    spec = earlier.network.spec = replace(earlier.network.spec, learn=config.model.learn)
+    stored = flatten(spec.plain(), "model.")
+    for key, value in _named(config).items():
+        if stored.get(key, value) != value:
+            raise InputError(f"init={config.init} has {key}={stored[key]}: leave {key} unset")
+    return replace(config, model=spec), earlier

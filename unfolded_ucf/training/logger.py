@@ -1,0 +1,32 @@
+"""The run's TensorBoard files."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.utilities import rank_zero_only
+
+from unfolded_ucf.base.storage import writing
+
+_CHARTS = {
+    "validation": ["Multiline", ["^val/sum_rate/", "^train/sum_rate"]],
+    "by layer": ["Multiline", ["^val_layers/"]],
+    "percent of wmmse": ["Multiline", ["^val_percent_of_wmmse/"]],
+}
+
+
+class Board(TensorBoardLogger):
+    """Lightning's logger, with our charts. It writes at once, so that a full disk is reported."""
+
+    def __init__(self, folder: Path) -> None:
+        super().__init__(folder, "tensorboard", "", default_hp_metric=False)
+        self._has_charts = False
+
+    @rank_zero_only
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        with writing(Path(self.log_dir)):
+            if not self._has_charts:
+                self.experiment.add_custom_scalars({"sum-rate": _CHARTS})
+                self._has_charts = True
+            super().log_metrics(metrics, step)
+            self.experiment.flush()

@@ -1,0 +1,80 @@
+"""What a SLURM allocation means for a run: who starts the processes, and requeued jobs."""
+
+import hashlib
+import json
+import os
+import signal
+import subprocess
+from typing import Any
+
+from unfolded_ucf.base.errors import InputError, first_line, warn
+
+REQUEUE_SIGNALS = [getattr(signal, n) for n in ("SIGUSR1", "SIGUSR2") if hasattr(signal, n)]
+"""How SLURM and submitit say that the job's time is nearly up. Windows has neither."""
+
+
+def job_id() -> str | None:
+    """As `scontrol` takes it; None outside a job. submitit's local executor has jobs too."""
+    if "SLURM_ARRAY_JOB_ID" in os.environ:
+        return f"{os.environ['SLURM_ARRAY_JOB_ID']}_{os.environ.get('SLURM_ARRAY_TASK_ID', 0)}"
+    return os.environ.get("SLURM_JOB_ID") or os.environ.get("SUBMITIT_LOCAL_JOB_ID")
+
+
+def job_record(command: dict[str, Any]) -> dict[str, Any] | None:
+    """What a checkpoint keeps, so that this job's next attempt at this config can know it."""
+    if job_id() is None:
+        return None
+    return {
+        "id": job_id(),
+        "command": hashlib.sha256(json.dumps(command, sort_keys=True).encode()).hexdigest(),
+        "restarts": int(os.environ.get("SLURM_RESTART_COUNT", 0)),
+        "requeued": False,
+    }
+
+
+def continues(record: dict[str, Any], earlier: Any) -> bool:
+    """Whether a job is the requeued one that left the record `earlier`.
+
+    The same id is not enough: one allocation may run a command twice, and mean it.
+    """
+    if not isinstance(earlier, dict) or any(earlier.get(k) != record[k] for k in ("id", "command")):
+        return False
+    return bool(earlier.get("requeued")) or record["restarts"] > earlier.get("restarts", 0)
+
+
+def requeue() -> str | None:
+    """Ask SLURM to run this job again. Returns why it would not, if so."""
+    try:
+        command = ["scontrol", "requeue", str(job_id())]
+        done = subprocess.run(command, capture_output=True, text=True, timeout=60)
+    except (OSError, subprocess.TimeoutExpired) as error:
+        return first_line(error)
+    return (done.stderr.strip() or f"status {done.returncode}") if done.returncode else None
+
+
+def started_tasks() -> int | None:
+    """How many copies of this command `srun` started: 1 without it, and None outside SLURM."""
+    env = os.environ
+    if "SLURM_NTASKS" not in env or "TORCHELASTIC_RUN_ID" in env:  # torchrun starts its own
+        return None
+    in_script = env.get("ENVIRONMENT") == "BATCH" and "SLURM_STEP_ID" not in env
+    in_shell = "SLURM_PROCID" not in env or env.get("SLURM_JOB_NAME") in ("bash", "interactive")
+    if in_script or in_shell:
+        return 1
+    return int(env.get("SLURM_STEP_NUM_TASKS", env["SLURM_NTASKS"]))
+
+
+def starts_the_processes(devices: int, nodes: int) -> bool:
+    """Whether `srun` has started one task for each process. If not, Lightning is to start them."""
+    tasks, per_node = started_tasks(), os.environ.get("SLURM_NTASKS_PER_NODE")
+    if tasks is None or (tasks == 1 and (nodes == 1 or "NODE_RANK" in os.environ)):
+        return False
+    if devices * nodes == 1:
+        warn(f"each of SLURM's {tasks} tasks trains by itself: to join them, set trainer.devices")
+        return False
+    if tasks != devices * nodes or per_node != str(devices):
+        raise InputError(
+            f"trainer.devices={devices} and trainer.num_nodes={nodes} do not fit the {tasks} SLURM "
+            f"task(s): start this with srun --nodes={nodes} --ntasks-per-node={devices}"
+        )
+    return True
