@@ -42,8 +42,10 @@ def central_zf(problem: Problem) -> Tensor:
     Streams get the same power, scaled until the busiest AP is at its limit. This ignores the
     clusters, so it does not solve the same problem as the other methods.
     """
-    h = (problem.h * problem.serving.any(-1)[..., None, None]).to(torch.complex128)
+    active = problem.serving.any(-1)[..., None, None]
+    h = (problem.h * active).to(torch.complex128)
     z = _zero_forcing(h.transpose(1, 2).flatten(2)).unflatten(2, (h.shape[1], -1)).transpose(1, 2)
+    z = z * active  # the pseudo-inverse leaves rounding errors at idle APs
     return unit(z, energy(z).sum(-1).amax(-1)[:, None, None, None]).to(problem.h.dtype)
 
 
