@@ -9,4 +9,4 @@ study:
       aps: [16, 32, 64, 128]
   y: [multiplications, scalars, ms_per_drop]
   log_x: true
-  schemes: {mrt: mrt, zf: zf, rzf: rzf, central_zf: central_zf, paper: paper, wsmse: wsmse, wmmse: wmmse, unfolded: unfolded}
+  schemes: {mrt: mrt, zf: zf, rzf: rzf, central_zf: central_zf, paper: paper, wsmse: wsmse, wmmse: wmmse, lbfgs: lbfgs, unfolded: unfolded}

@@ -10,5 +10,6 @@ study:
     mrt: mrt
     rzf: rzf
     wmmse: wmmse
+    lbfgs: lbfgs
     unfolded: unfolded
     estimated: {label: "unfolded, for estimates", method: unfolded, checkpoint: estimated}

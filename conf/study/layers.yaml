@@ -1,21 +1,22 @@
 # @package _global_
 # Rate against layers or iterations, against time, and against feedback.
 drops: 128
-paper: {iterations: 20}
 wsmse: {iterations: 100}
 study:
   vary:
     steps: [0, 1, 2, 3, 4, 5, 10, 20, 50, 100]
   x: [value, ms_per_drop, scalars]
+  y: [percent_of_best]
   log_x: true
   plot_learned: true
   schemes:
-    mrt: mrt
-    zf: zf
-    rzf: rzf
-    paper: paper
+    best: best
+    rzf_equal: rzf_equal
     wsmse: wsmse
     wmmse: wmmse
+    annealed: {label: "wmmse, annealed", method: wmmse, wmmse.start: rzf_equal, wmmse.anneal_db: 20}
+    lbfgs: lbfgs
+    lbfgs_annealed: {label: "lbfgs, annealed", method: lbfgs, lbfgs.anneal_db: 10}
     untrained: untrained
     unfolded: unfolded
     deep: {label: "unfolded, deep", method: unfolded, checkpoint: deep}

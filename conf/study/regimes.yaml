@@ -1,7 +1,7 @@
 # @package _global_
 # The shipped models away from the default scenario.
 study:
-  y: [weighted_sum_rate]
+  y: [weighted_sum_rate, percent_of_best]
   cases:
     default: {drops: 200}
     clusters of 1: {drops: 128, scenario.cluster_size: 1}
@@ -22,6 +22,8 @@ study:
     paper: paper
     wsmse: wsmse
     wmmse: wmmse
+    lbfgs: lbfgs
+    best: best
     untrained: untrained
     unfolded: unfolded
     deep: {method: unfolded, checkpoint: deep}

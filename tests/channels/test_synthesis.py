@@ -6,7 +6,8 @@ import torch
 from scipy import stats
 
 from unfolded_ucf.base.errors import InputError, InputWarning
-from unfolded_ucf.channels.clusters import form_clusters
+from unfolded_ucf.beams.selection import BeamRule
+from unfolded_ucf.channels.clusters import form_clusters, with_clusters
 from unfolded_ucf.channels.drop_set import DropSet
 from unfolded_ucf.channels.drops import Drops
 from unfolded_ucf.channels.estimation import Pilots, estimate
@@ -14,6 +15,8 @@ from unfolded_ucf.channels.pathloss import PATH_LOSS, Site
 from unfolded_ucf.channels.randomness import SPLITS, generator
 from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.channels.synthesis import draw
+from unfolded_ucf.evaluation.methods import make_method
+from unfolded_ucf.problem.posing import select_beams_and_pose
 
 FIRST_METRE_DB = 61.391  # free space at 28 GHz
 
@@ -120,3 +123,58 @@ def test_lmmse_error_has_its_theoretical_variance(count, error):
     known = estimate(drops, Pilots(power_w=1, count=count), 1.0, generator(1, "test")).estimate
     assert (known - drops.h).abs().square().mean((0, 1, 3)).tolist() == pytest.approx(error, 0.03)
     assert abs(((known - drops.h) * known.conj()).mean()) < 0.01
+
+
+@pytest.mark.parametrize("paths", [1, 3, 8])
+def test_3gpp_links_with_no_line_of_sight_have_the_standards_loss_in_all(paths):
+    drops = drawn(100, model="tr38901", nlos_paths=paths, side_m=100_000)
+    median = 22.4 + 35.3 * np.log10(drops.distance_m.numpy()) + 21.3 * np.log10(28)
+    shadow = -10 * np.log10(drops.variance.double().numpy()) - median
+    assert np.median(shadow) == pytest.approx(0, abs=0.2)
+    fading = drops.h.cdouble().abs().square().mean(-1) / drops.variance
+    assert fading.mean() == pytest.approx(1, abs=0.03)
+
+
+def test_each_of_the_papers_paths_has_the_whole_gain():
+    one, three = (drawn(nlos_paths=n, blockage=True, side_m=100_000).variance for n in (1, 3))
+    assert (three / one).median() == pytest.approx(3)
+
+
+def test_with_no_statistics_an_estimate_depends_on_the_received_pilots_alone():
+    # Two users on one pilot: channels with the same sum cannot be told apart.
+    h = torch.randn(50, 2, 2, 8, dtype=torch.cdouble, generator=generator(0, "test"))
+    moved = h + h[:, :, :1] * torch.tensor([[0.9], [-0.9]])
+    with pytest.warns(InputWarning, match="share a pilot"):
+        first, second = (
+            estimate(Drops(x), Pilots(power_w=1, count=1), 1.0, generator(1, "test")).estimate
+            for x in (h, moved)
+        )
+    torch.testing.assert_close(first, second)
+
+
+def test_an_estimate_from_the_pilots_own_power_is_nearly_the_lmmse_one():
+    h = torch.randn(500, 1, 2, 64, dtype=torch.cfloat, generator=generator(0, "test"))
+    known = estimate(Drops(h), Pilots(power_w=1), 1.0, generator(1, "test")).estimate
+    assert 1 / 3 < (known - h).abs().square().mean() < 1.03 / 3
+
+
+@pytest.mark.parametrize("rule", ["nearest", "strongest", "ap_strongest"])
+def test_with_estimates_held_fixed_the_true_channels_change_only_the_score(rule, signal, network):
+    scenario = Scenario(aps=6, users=5, rf_chains=3, cluster=rule, cluster_size=3)
+    drops = draw(scenario, 2, generator(0, "test"))
+    drops = estimate(
+        drops._replace(h=drops.h.cdouble()),
+        Pilots(power_w=0.01),
+        scenario.noise_w,
+        generator(1, "test"),
+    )
+    other = drops._replace(h=drops.h.flip(0, 1) * (torch.arange(5) > 0)[:, None])
+    a, b = (
+        select_beams_and_pose(with_clusters(x, scenario), scenario, BeamRule(), signal)
+        for x in (drops, other)
+    )
+    assert torch.equal(a.known.serving, b.known.serving) and torch.equal(a.beams, b.beams)
+    assert torch.equal(a.known.h, b.known.h) and not torch.equal(a.true.h, b.true.h)
+    for name in ("rzf", "lbfgs", "unfolded"):
+        method = make_method(name, lambda _: network(signal))
+        assert torch.equal(method(a.known), method(b.known))

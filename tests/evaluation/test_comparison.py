@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 from unfolded_ucf import draw_channels, load_results
+from unfolded_ucf.evaluation.intervals import paired_percent
 
 
 def test_the_reported_figures_follow_from_the_saved_precoders(cli, plain_rates, signal):
@@ -15,7 +16,7 @@ def test_the_reported_figures_follow_from_the_saved_precoders(cli, plain_rates, 
     keys = "save_precoders=true", "batch_size=4", "scenario.power_w=2", f"signal={signal}"
     out = cli("evaluate", "channels.path=mes données.npz", *keys, "run_dir=007").out
     results, saved = load_results("007/results.json"), load_results("007/rates.npz")
-    assert len(results["methods"]) == 8 and results["beam_selection_ms_per_drop"] > 0
+    assert len(results["methods"]) == 11 and results["beam_selection_ms_per_drop"] > 0
     assert results["seed"] == 0 and "torch" in results["versions"]
     for name, figures in results["methods"].items():
         precoders = load_results(f"007/precoders/{name}.npz")
@@ -24,12 +25,13 @@ def test_the_reported_figures_follow_from_the_saved_precoders(cli, plain_rates, 
         np.testing.assert_allclose(saved[name], rates, atol=1e-3)
         sums = rates.sum(1)
         low, high = stats.ttest_1samp(sums, 0).confidence_interval()
-        gain = stats.ttest_rel(sums, saved["untrained"].sum(1)).confidence_interval()
+        gain = stats.ttest_rel(rates @ weights, saved["untrained"] @ weights).confidence_interval()
         expected = {
             "sum_rate": sums.mean(),
             "ci95": (high - low) / 2,
             "weighted_sum_rate": (rates @ weights).mean(),
             "user_rate_p5": np.percentile(rates, 5),
+            "percent_of_best": 100 * (rates @ weights).sum() / (saved["best"] @ weights).sum(),
             "gain_over_untrained": np.mean(gain),
             "gain_ci95": (gain.high - gain.low) / 2,
         }
@@ -51,7 +53,7 @@ def test_drops_depend_on_the_seed_alone(cli):
 
 
 def test_one_drop_has_no_interval_and_results_are_not_overwritten(cli, refused):
-    keys = "drops=1", "methods=[wmmse]", "wmmse.tolerance=0.01", "run_dir=run"
+    keys = "drops=1", "methods=[wmmse]", "wmmse.tolerance=0.5", "run_dir=run"
     assert "100% converged" in cli("evaluate", *keys).out
     assert json.loads(Path("run/results.json").read_text())["methods"]["wmmse"]["ci95"] is None
     assert "overwrite=true" in refused("evaluate", *keys)
@@ -70,3 +72,18 @@ def test_one_drop_has_no_interval_and_results_are_not_overwritten(cli, refused):
 def test_a_model_off_its_range_says_so(cli, override, note):
     err = cli("evaluate", "methods=[unfolded]", "drops=2", override).err
     assert note in err and ("trained for" in err) == bool(note)
+
+
+def test_the_paired_interval_covers_the_true_percent_19_times_in_20():
+    rng = np.random.default_rng(0)
+    reference = rng.gamma(9, 10, (2000, 30))
+    samples = 0.8 * reference + rng.normal(9, 3, reference.shape)  # 90% of the mean
+    percent, half_width = np.array([*map(paired_percent, samples, reference)]).T
+    assert (abs(percent - 90) < half_width).mean() == pytest.approx(0.95, abs=0.015)
+    assert half_width.mean() < 2  # unpaired, it would be about 15
+
+
+def test_channels_that_are_all_zero_have_no_percent(cli):
+    np.save("zero.npy", np.zeros((2, 2, 2, 2), complex))
+    cli("evaluate", "channels.path=zero.npy", "methods=[mrt,lbfgs,best]", "run_dir=run")
+    assert load_results("run/results.json")["methods"]["lbfgs"]["percent_of_best"] is None

@@ -9,7 +9,8 @@ import pytest
 import torch
 
 from unfolded_ucf import load_results, precode
-from unfolded_ucf.classical.wsmse import Solver, iterates
+from unfolded_ucf.classical.iterative import iterates
+from unfolded_ucf.classical.wsmse import Solver
 from unfolded_ucf.problem.problem import Problem
 from unfolded_ucf.problem.rates import user_rates
 
@@ -69,3 +70,20 @@ def test_shipped_models_against_wmmse(shared, name, signal, default, deep):
 
     reference = rate(method="wmmse")
     assert rate() >= default * reference and rate(model="deep") >= deep * reference
+
+
+@pytest.mark.parametrize(
+    ("name", "signal", "annealed", "lbfgs", "best"),
+    [("paper_default", "coherent", 91.58, 92.04, 93.02)],
+)
+def test_the_strong_solvers_match_the_reference(cli, shared, name, signal, annealed, lbfgs, best):
+    keys = "methods=[wmmse,lbfgs,best]", "wmmse.iterations=30", "wmmse.anneal_db=25"
+    cli(
+        "evaluate",
+        f"channels.path={shared}/data/{name}.npz",
+        f"signal={signal}",
+        *keys,
+        "run_dir=r",
+    )
+    found = [m["sum_rate"] for m in load_results("r/results.json")["methods"].values()]
+    assert (np.divide(found, [annealed, lbfgs, best]) >= 0.995).all()

@@ -1,14 +1,22 @@
 import csv
 import json
+from collections import namedtuple
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 import torch
 from torch.utils.flop_counter import FlopCounterMode
 
+from unfolded_ucf.evaluation.config import Evaluation
 from unfolded_ucf.evaluation.counting import count_multiplications
 from unfolded_ucf.evaluation.methods import make_method
-from unfolded_ucf.unfolded.links import find_slots, gather_links
+from unfolded_ucf.evaluation.rivals import find_rivals
+from unfolded_ucf.problem.posing import Posed
+from unfolded_ucf.problem.rates import user_rates
+from unfolded_ucf.problem.slots import find_slots
+from unfolded_ucf.unfolded.layer import Layer
+from unfolded_ucf.unfolded.links import gather_links
 
 
 def sheet(path):
@@ -21,15 +29,22 @@ def sheet(path):
         ("convergence", 100),
         ("power", 48),
         ("antennas", 56),
-        ("complexity", 88),
-        ("layers", 44),
-        ("csi", 35),
+        ("complexity", 99),
+        ("layers", 68),
+        ("csi", 42),
         ("corrections", 24),
         ("beams", 25),
     ],
 )
 def test_each_study_writes_its_figures_and_plots(cli, name, points):
-    cli("evaluate", f"study={name}", "drops=2", "wmmse.iterations=3", "run_dir=run")
+    cli(
+        "evaluate",
+        f"study={name}",
+        "drops=2",
+        "wmmse.iterations=3",
+        "lbfgs.iterations=3",
+        "run_dir=run",
+    )
     rows = sheet(f"run/{name}.csv")
     assert len(rows) == points and all(float(row["ci95"]) > 0 for row in rows)
     assert Path(f"run/{name}.png").read_bytes()[1:4] == b"PNG"
@@ -89,6 +104,10 @@ def test_the_benchmark_matches_wmmse_to_the_networks_rate(cli):
     assert headline["rate_reached"] and float(theirs["sum_rate"]) >= float(ours["sum_rate"])
     ratio = float(theirs["ms_per_drop"]) / float(ours["ms_per_drop"])
     assert headline["ratio_at_equal_rate"] == pytest.approx(ratio)
+    assert len(headline["rivals"]) == 4
+    for name, rival in headline["rivals"].items():
+        row = rows[f"{name} at equal rate", "precoding", "3", "1"]
+        assert rival["rate_reached"] and float(row["sum_rate"]) >= float(ours["sum_rate"])
     assert {("", "selection", "1", "2"), ("unfolded", "both", "3", "2")} <= set(rows)
 
 
@@ -116,8 +135,47 @@ def test_scalars_exchanged_agree_with_a_hand_count(problem, network):
         "paper": 5 * 3 * 3,
         "wsmse": 5 * (6 + 18),
         "wmmse": 100 * (6 + 6 * 6),
-        "unfolded": 3 + 5 * (12 + 18),
+        "lbfgs": 2 * (2 * 3 * 5 + 6 * 5),
+        "unfolded": 3 + 5 * (15 + 18),
     }
     assert {
         name: make_method(name, lambda _: network()).scalars(p) for name in expected
     } == expected
+
+
+def test_what_a_layer_adds_to_its_report_is_counted(problem, network, signal, monkeypatch):
+    class Talkative(Layer):
+        def report(self, links, z):
+            usual = super().report(links, z)
+            longer = namedtuple("Longer", [*usual._fields, "mood"])
+            return longer(*usual, usual.price[..., None].expand(-1, -1, 2))
+
+    monkeypatch.setitem(LAYERS, "talkative", Talkative)
+    p = problem(signal, drops=2, aps=2, users=3, antennas=5)
+    usual = network(signal).scalars(p, 5)
+    assert usual == 3 + 5 * (15 + 18 * p.coherent)
+    assert network(signal, layer="talkative").scalars(p, 5) == usual + 5 * 6
+
+
+def test_a_tuned_rival_has_the_fewest_iterations_that_reach_the_rate(problem):
+    p = problem(aps=6, users=4)
+    posed = Posed(p, p, None)
+
+    def rate(method, depth):
+        return user_rates(p, replace(method, depth=depth)(p)).sum(-1).mean()
+
+    target = 0.97 * rate(make_method("lbfgs", None), 100)
+    rivals = dict(find_rivals(Evaluation(), posed, target))
+    for method, _, reached in rivals.values():
+        assert reached and rate(method, method.depth) >= target > rate(method, method.depth - 1)
+    assert rivals["tuned wmmse"].method.depth < rivals["wmmse"].method.depth
+
+
+def test_a_studys_percent_is_of_best_on_each_points_own_drops(cli):
+    study = "+study.vary.scenario.users=[2,3]", "study.y=[percent_of_best]", "methods=[rzf]"
+    cli("evaluate", *study, "scenario.aps=4", "drops=3", "run_dir=run")
+    plain = "scenario.users=3", "methods=[rzf,best]", "scenario.aps=4", "drops=3"
+    cli("evaluate", *plain, "run_dir=plain")
+    expected = json.loads(Path("plain/results.json").read_text())["methods"]["rzf"]
+    for key in ("percent_of_best", "percent_of_best_ci95"):
+        assert float(sheet("run/study.csv")[1][key]) == pytest.approx(expected[key])

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from unfolded_ucf import draw_channels, precode
 
 LOCAL = ["mrt", "zf", "rzf", "rzf_equal", "paper", "wsmse", "wmmse", "untrained", "unfolded"]
+LOCAL += ["lbfgs"]
 H, SERVING = (x.numpy() for x in draw_channels(3, aps=8, users=5, side_m=120))
 H = H.astype(complex)
 
@@ -25,7 +26,7 @@ def check_constraints(result, power_w, chains):
     assert (spectrum.sum(2) * (uses == 0)).max() < 1e-9 * power_w
 
 
-@pytest.mark.parametrize("method", LOCAL)
+@pytest.mark.parametrize("method", [*LOCAL, "best"])
 def test_constraints_hold_and_rates_are_those_at_the_antennas(method, signal, plain_rates):
     result = precode(H, SERVING, 6, 2.5, -80, signal, method)
     check_constraints(result, 2.5, 6)
@@ -47,7 +48,7 @@ def test_renumbering_and_batching_do_not_change_the_answer(method, signal):
     np.testing.assert_allclose(alone, w[1], atol=1e-5)
 
 
-@pytest.mark.parametrize("method", ["paper", "wsmse", "wmmse", "untrained", "unfolded"])
+@pytest.mark.parametrize("method", ["paper", "wsmse", "wmmse", "lbfgs", "untrained", "unfolded"])
 def test_weights_favour_their_user_at_any_scale(method, signal):
     weights = np.array([10, 1, 1, 1, 0.1])
     even, tilted, scaled = (

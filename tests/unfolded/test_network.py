@@ -2,11 +2,13 @@ import numpy as np
 import pytest
 import torch
 
-from unfolded_ucf.classical.wsmse import Solver, solve
+from unfolded_ucf.classical.iterative import solve
+from unfolded_ucf.classical.wsmse import Solver
 from unfolded_ucf.problem.rates import user_rates
+from unfolded_ucf.problem.slots import find_slots
 from unfolded_ucf.unfolded.checkpoints import build_network
 from unfolded_ucf.unfolded.layer import State
-from unfolded_ucf.unfolded.links import find_slots, gather_links, inner
+from unfolded_ucf.unfolded.links import gather_links, inner
 
 PLAIN = {"link_mlp": False, "user_mlp": False}
 PAPER = {"layer": "paper", **PLAIN}

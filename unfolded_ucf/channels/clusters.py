@@ -18,8 +18,9 @@ def form_clusters(drops: Drops, scenario: Scenario) -> Tensor:
     """The serving mask, bool [drop, AP, user]: the drops' own, or else by the scenario's rule.
 
     An AP never serves a user whose channel is zero, and keeps its R strongest if it has more.
+    Strength is that of the channels as the APs know them.
     """
-    strength = energy(drops.h.detach() * scenario.gain)
+    strength = energy(drops.known.detach() * scenario.gain)
     rule = scenario.cluster or ("strongest" if drops.distance_m is None else "nearest")
     if drops.serving is not None:
         serving = drops.serving

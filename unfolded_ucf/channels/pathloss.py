@@ -34,6 +34,8 @@ class PathLoss(NamedTuple):
     los_sigma_db: float
     nlos_sigma_db: float
     los_probability: Tensor
+    nlos_is_total: bool = False
+    """Whether `nlos_db` is the loss of all NLoS paths together, and not that of each."""
 
 
 def close_in(site: Site, exponents: tuple[float, float], sigmas: tuple[float, float]) -> PathLoss:
@@ -56,7 +58,7 @@ def tr38901(site: Site) -> PathLoss:
     far = 40 * log_d - 9.5 * math.log10(break_m**2 + (ap - user) ** 2)
     los = 32.4 + 20 * log_f + torch.where(site.ground_m <= break_m, 21 * log_d, far)
     nlos = torch.maximum(los, 22.4 + 35.3 * log_d + 21.3 * log_f - 0.3 * (user - 1.5))
-    return PathLoss(los, nlos, 4.0, 7.82, _los_probability(site.ground_m, 18, 36))
+    return PathLoss(los, nlos, 4.0, 7.82, _los_probability(site.ground_m, 18, 36), True)
 
 
 def _los_probability(ground_m: Tensor, sure_m: float, decay_m: float) -> Tensor:

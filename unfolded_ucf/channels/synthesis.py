@@ -31,6 +31,8 @@ def draw(scenario: Scenario, count: int, source: torch.Generator) -> Drops:
                 f"scenario.model={scenario.model} must return a complex tensor "
                 f"[drop, AP, user, antenna] = {list(shape)}"
             )
+        if scenario.model == "rayleigh":
+            drops = drops._replace(variance=torch.ones_like(drops.h.real[..., 0]))
     check_channels(drops.h, scenario, f"scenario.model={scenario.model}")
     if scenario.weight_spread == 1:
         return drops
@@ -60,6 +62,8 @@ def _draw_umi(scenario: Scenario, count: int, source: torch.Generator) -> Drops:
         uniform(source, *pairs) < loss.los_probability
     )
     nlos = shadowed(loss.nlos_db, loss.nlos_sigma_db)
+    if loss.nlos_is_total:
+        nlos = nlos / max(1, scenario.nlos_paths)
     physical = scenario.model == "tr38901" if scenario.array_gain is None else scenario.array_gain
     array_gain = scenario.antennas if physical else 1
 

@@ -43,6 +43,10 @@ class Stations(NamedTuple):
         """Σ_k weight_k h_k h_kᴴ, [station, chain, chain], from weights [station, user]."""
         return (self.h * weight[..., None]).mT @ self.h.conj()
 
+    def sparse(self, z: Tensor) -> Tensor:
+        """Precoders [drop, AP, user, chain] in this layout: the inverse of `dense`."""
+        return z[self.drop[:, None], self.ap[:, None], self.stream].to(self.h.dtype)
+
     def dense(self, z: Tensor, problem: Problem) -> Tensor:
         """Precoders as [drop, AP, user, chain], in the problem's precision."""
         index = (self.drop[:, None], self.ap[:, None], self.stream)

@@ -2,20 +2,21 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import accumulate, pairwise
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from unfolded_ucf.base import limits
 from unfolded_ucf.base.arithmetic import energy, squared
-from unfolded_ucf.base.settings import Settings, among, within
+from unfolded_ucf.base.settings import among, within
+from unfolded_ucf.classical.iterative import Iterative, State
 from unfolded_ucf.classical.stations import find_stations, full_power
 from unfolded_ucf.classical.subproblem import LowRank, decompose, find_multiplier, series_solve
 from unfolded_ucf.problem.constraints import power_cap
 from unfolded_ucf.problem.problem import Problem
-from unfolded_ucf.problem.rates import mse_weight, rate, split_powers
+from unfolded_ucf.problem.rates import mse_weight, split_powers
 
 CORRECTIONS = ("a", "b", "c", "d")
 DAMPING = 0.6
@@ -23,14 +24,13 @@ DAMPING = 0.6
 
 
 @dataclass(frozen=True, kw_only=True)
-class Solver(Settings):
+class Solver(Iterative):
     """A WSMSE solver. The defaults are the preset `paper`: Algorithm 1 as printed.
 
     corrections: (a) μ and α fit the signal model; (b) the series expands the change of z;
         (c) H counts all users; (d) coherent only: b counts the other APs' part of each stream.
     exact: solve exactly, and not by the series of that `order`.
     in_turn: with (d), APs update by number, and not at once with damping.
-    tolerance: a drop stops once an iteration changes its rate by less than this share.
     """
 
     section = "paper."
@@ -40,7 +40,23 @@ class Solver(Settings):
     exact: bool = False
     corrections: tuple[str, ...] = among((), CORRECTIONS)
     in_turn: bool = False
-    tolerance: float = within(0.0, 0, 1)
+
+    def states(self, problem: Problem, z: Tensor) -> Iterator[State]:
+        iteration = Iteration(problem, self)
+        z = iteration.stations.sparse(z)
+        for noise in self.noises(self.iterations):
+            z = iteration.step(z, noise=noise)
+            yield partial(iteration.dense, z)
+
+    def scalars(self, problem: Problem, iterations: float) -> float:
+        """Per iteration: each user's α and μ; with (d) the gains X, again after each AP's turn."""
+        users = problem.h.shape[2]
+        if not problem.coherent and "a" in self.corrections:
+            return iterations * 2 * users  # T and I; each AP knows its own gains
+        if not (problem.coherent and "d" in self.corrections):
+            return iterations * 3 * users
+        streams = float(problem.serving.sum((1, 2)).double().mean()) if self.in_turn else users
+        return iterations * (2 * users + 2 * users * streams)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,21 +70,13 @@ class Wsmse(Solver):
 
 @dataclass(frozen=True, kw_only=True)
 class Wmmse(Wsmse):
-    """The preset that everything is judged by: exact solves, and coherent APs in turn."""
+    """Textbook WMMSE: exact solves, and coherent APs in turn."""
 
     section = "wmmse."
 
     iterations: int = within(100, 0, limits.ITERATIONS)
     exact: bool = True
     in_turn: bool = True
-
-
-class Solution(NamedTuple):
-    """Precoders; and per drop, the iterations run and whether the tolerance was met."""
-
-    z: Tensor
-    iterations: Tensor
-    converged: Tensor
 
 
 class Iteration:
@@ -98,19 +106,20 @@ class Iteration:
         """z as [drop, AP, user, chain]."""
         return self.stations.dense(z, self.problem)
 
-    def objective(self, z: Tensor) -> Tensor:
-        """The weighted sum-rate, [drop]."""
-        powers = self._powers(self.stations.gains(z), self.problem.coherent)
-        return (self.problem.weights * rate(*powers)).sum(-1)
-
-    def step(self, z: Tensor, factors: Tensor | None = None, size: Tensor | float = 1.0) -> Tensor:
+    def step(
+        self,
+        z: Tensor,
+        factors: Tensor | None = None,
+        size: Tensor | float = 1.0,
+        noise: float = 1.0,
+    ) -> Tensor:
         """One iteration. `factors` multiply β, term by term, and `size` multiplies the change."""
         stations = self.stations
         if factors is None:
             factors = z.real.new_ones(self.solver.order + 1)
         gains = stations.gains(z)
         joint = self._by_stream(gains)
-        price, pull = self._feedback(gains, joint)
+        price, pull = self._feedback(gains, joint, noise)
         low_rank = decompose(stations.covariance(price))
 
         updated = []
@@ -129,11 +138,11 @@ class Iteration:
             updated.append(new)
         return torch.cat(updated)
 
-    def _feedback(self, gains: Tensor, joint: Tensor) -> tuple[Tensor, Tensor]:
+    def _feedback(self, gains: Tensor, joint: Tensor, noise: float) -> tuple[Tensor, Tensor]:
         """The paper's (13) and (15), as α|μ|² [station, user] and αμ [station, slot]."""
         stations, problem = self.stations, self.problem
         matched = "a" in self.solver.corrections
-        wanted, interference = self._powers(gains, problem.coherent and matched)
+        wanted, interference = self._powers(gains, problem.coherent and matched, noise)
         if matched and not problem.coherent:
             price = mse_weight(wanted, interference)
             signal = gains.gather(2, stations.stream[..., None])[..., 0]
@@ -159,9 +168,9 @@ class Iteration:
         total = values.new_zeros(self.problem.weights.numel(), values.shape[-1])
         return total.index_add(0, self.stations.rows().flatten(), values.flatten(0, 1))
 
-    def _powers(self, gains: Tensor, coherent: bool) -> tuple[Tensor, Tensor]:
+    def _powers(self, gains: Tensor, coherent: bool, noise: float) -> tuple[Tensor, Tensor]:
         received = squared(self._by_stream(gains)) if coherent else self._by_stream(squared(gains))
-        return split_powers(received.unflatten(0, self.problem.weights.shape).mT)
+        return split_powers(received.unflatten(0, self.problem.weights.shape).mT, noise)
 
 
 def _turns(serving: Tensor) -> Tensor:
@@ -176,36 +185,3 @@ def _turns(serving: Tensor) -> Tensor:
         turns.append((free * served).amax(-1))
         free = torch.where(served, turns[-1][:, None] + 1, free)
     return torch.stack(turns, 1)
-
-
-def _run(iteration: Iteration) -> Iterator[Solution]:
-    """The state at the start and after each iteration. A drop that has converged stays put."""
-    solver, drop = iteration.solver, iteration.stations.drop
-    z = iteration.start()
-    count = drop.new_zeros(len(iteration.problem.h))
-    converged = count.bool()
-    value = iteration.objective(z)
-    yield Solution(z, count, converged)
-    for _ in range(solver.iterations):
-        if not converged.all():
-            z = torch.where(converged[drop, None, None], z, iteration.step(z))
-            count = count + ~converged
-            if solver.tolerance > 0:
-                before, value = value, iteration.objective(z)
-                converged = converged | ((value - before).abs() <= solver.tolerance * before)
-        yield Solution(z, count, converged)
-
-
-def solve(problem: Problem, solver: Solver) -> Solution:
-    """Run the solver from MRT. With a tolerance of 0, no drop is said to have converged."""
-    iteration = Iteration(problem, solver)
-    for state in _run(iteration):
-        if state.converged.all():
-            break
-    return state._replace(z=iteration.dense(state.z))
-
-
-def iterates(problem: Problem, solver: Solver) -> Iterator[Tensor]:
-    """z [drop, AP, user, chain] at the start and after each iteration."""
-    iteration = Iteration(problem, solver)
-    return (iteration.dense(state.z) for state in _run(iteration))

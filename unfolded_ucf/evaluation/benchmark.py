@@ -1,4 +1,4 @@
-"""`study=speed`: warm, interleaved times of every method, and the ratio at equal rate."""
+"""`study=speed`: warm, interleaved times of every method, and the ratios at equal rate."""
 
 import copy
 import time
@@ -16,11 +16,12 @@ from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.base.terminal import Progress, say
 from unfolded_ucf.channels.drops import Drops
 from unfolded_ucf.evaluation.config import Evaluation
-from unfolded_ucf.evaluation.counting import count_multiplications
+from unfolded_ucf.evaluation.counting import multiplications_per_drop
 from unfolded_ucf.evaluation.memory import peak_megabytes
-from unfolded_ucf.evaluation.methods import Method, NetworkMethod, Precoder, SolverMethod
+from unfolded_ucf.evaluation.methods import Method, NetworkMethod, Precoder
 from unfolded_ucf.evaluation.report import plots, tables
 from unfolded_ucf.evaluation.results import environment, save_json
+from unfolded_ucf.evaluation.rivals import Rival, find_rivals, mean_value
 from unfolded_ucf.evaluation.scoring import timed
 from unfolded_ucf.evaluation.setup import Setup
 from unfolded_ucf.evaluation.sheets import save_rows
@@ -28,8 +29,7 @@ from unfolded_ucf.kernel.compiled import use_compiler
 from unfolded_ucf.kernel.exported import exported_precoder
 from unfolded_ucf.problem.rates import user_rates
 
-EQUAL_RATE = "wmmse at equal rate"
-MOST_ITERATIONS = 1000
+AT_EQUAL_RATE = " at equal rate"
 SINGLE_DROPS = 2
 SGEMM_SIZE = 768
 
@@ -60,7 +60,9 @@ class Benchmark:
             )
         if self.study.vary or self.study.cases or self.study.schemes:
             raise InputError("study=speed varies nothing: choose with methods=[...]")
-        names = (*config.chosen_methods, "wmmse", "unfolded")
+        # `best` is a yardstick, so nobody needs its time unless they ask.
+        standard = [name for name in config.chosen_methods if name != "best"]
+        names = (*(config.methods or standard), "wmmse", "unfolded")
         self.setup = Setup(replace(config, methods=names, compile=False))
         self.setup.announce()
 
@@ -75,21 +77,22 @@ class Benchmark:
         self.drops = next(setup.chunks())
         self.posed = setup.select_beams_and_pose(self.drops)
         unfolded = setup.methods["unfolded"]
-        matched, reached = self._wmmse_at(self._sum_rate(unfolded))
+        target = self._sum_rate(unfolded)
+        say(f"Tuning the classical solvers to reach the network's {target:.2f} bit/s/Hz")
+        rivals = dict(find_rivals(self.config, self.posed, target))
+        matched = {name + AT_EQUAL_RATE: rival.method for name, rival in rivals.items()}
         rows: list[dict[str, Any]] = []
         sgemm = {}
         try:
             for threads in (1, 2):
                 torch.set_num_threads(threads)
-                cases = list(self._cases(setup.methods | {EQUAL_RATE: matched}, threads))
+                cases = list(self._cases(setup.methods | matched, threads))
                 measured, sgemm[str(threads)] = self._time(cases, threads)
                 rows += measured
                 save_rows(folder / f"{self.study.name}.csv", rows)
         finally:
             torch.set_num_threads(threads_before)
-        flops = 2 * count_multiplications(partial(unfolded, self.posed.known)) / len(self.drops.h)
-        headline = self._headline(rows, sgemm["1"], flops)
-        headline |= {"iterations": matched.depth, "rate_reached": reached, "sgemm_gflops": sgemm}
+        headline = self._headline(rows, rivals, sgemm)
         record = {"headline": headline, "config": self.config.plain(), **environment()}
         save_json(folder / f"{self.study.name}.json", "study", record)
         tables.print_speed(rows, headline)
@@ -101,19 +104,8 @@ class Benchmark:
         parts = (
             [known.take(slice(n, n + 1)) for n in range(len(known.h))] if one_by_one else [known]
         )
-        return self._mean(user_rates(self.posed.true, torch.cat([precoder(p) for p in parts])))
-
-    def _mean(self, rates: torch.Tensor) -> float:
-        return float((rates * self.posed.true.weights).sum(-1).mean())
-
-    def _wmmse_at(self, target: float) -> tuple[Method, bool]:
-        """WMMSE with the fewest iterations that reach the target, and whether any number did."""
-        say(f"Running wmmse until it reaches the network's {target:.2f} bit/s/Hz")
-        method = SolverMethod(solver=self.config.wmmse, depth=MOST_ITERATIONS)
-        for count, rates in enumerate(method.trace(self.posed.known, self.posed.true)):
-            if self._mean(rates) >= target:
-                return replace(method, depth=count), True
-        return method, False
+        z = torch.cat([precoder(part) for part in parts])
+        return mean_value(self.posed, user_rates(self.posed.true, z))
 
     def _cases(self, methods: dict[str, Method], threads: int) -> Iterator[Case]:
         setup, known, count = self.setup, self.posed.known, len(self.drops.h)
@@ -158,8 +150,8 @@ class Benchmark:
         self, methods: dict[str, Method], threads: int
     ) -> Iterator[tuple[str, str, Precoder, float | None]]:
         for name, method in methods.items():
-            # The equal-rate run is the slowest by far, and only the headline needs it.
-            if name != EQUAL_RATE or threads == 1:
+            # Only the headline needs the runs at equal rate, and they are the slowest.
+            if threads == 1 or not name.endswith(AT_EQUAL_RATE):
                 yield name, "eager", method, None
         unfolded = methods["unfolded"]
         assert isinstance(unfolded, NetworkMethod)
@@ -208,20 +200,44 @@ class Benchmark:
             )
         return rows, float(2 * SGEMM_SIZE**3 / sgemm[1] / 1e9)
 
-    def _headline(self, rows: list[dict[str, Any]], sgemm: float, flops: float) -> dict[str, Any]:
-        def fastest(method: str, batch: int) -> float:
-            wanted = (method, "precoding", batch, 1)
-            keys = ("method", "stage", "batch", "threads")
-            return min(r["ms_per_drop"] for r in rows if tuple(r[k] for k in keys) == wanted)
+    def _headline(
+        self, rows: list[dict[str, Any]], rivals: dict[str, Rival], sgemm: dict[str, float]
+    ) -> dict[str, Any]:
+        """Each rival's cost over the network's. Times are eager on both sides, on one thread."""
+        count, unfolded = len(self.drops.h), self.setup.methods["unfolded"]
+        times = {
+            (row["method"], row["mode"], row["batch"]): row["ms_per_drop"]
+            for row in rows
+            if (row["stage"], row["threads"]) == ("precoding", 1)
+        }
 
-        count = len(self.drops.h)
-        ours = fastest("unfolded", count)
+        def ratio(method: str, batch: int) -> float:
+            return times[method, "eager", batch] / times["unfolded", "eager", batch]
+
+        ours = multiplications_per_drop(unfolded, self.posed.known)
+        compared: dict[str, dict[str, Any]] = {
+            name: {
+                "settings": settings,
+                "rate_reached": reached,
+                "rounds": method.depth,
+                "rounds_ratio": method.depth / max(1, unfolded.depth),
+                "arithmetic_ratio": multiplications_per_drop(method, self.posed.known) / ours,
+                "time_ratio": ratio(name + AT_EQUAL_RATE, count),
+                "one_drop_ratio": ratio(name + AT_EQUAL_RATE, 1),
+            }
+            for name, (method, settings, reached) in rivals.items()
+        }
+        fastest = min(ms for (name, _, n), ms in times.items() if (name, n) == ("unfolded", count))
         return {
-            "ratio_at_equal_rate": fastest(EQUAL_RATE, count) / ours,
-            "ratio_at_equal_rate_one_drop": fastest(EQUAL_RATE, 1) / fastest("unfolded", 1),
-            "ratio_to_wmmse": fastest("wmmse", count) / ours,
-            "flops_per_drop": flops,
-            "share_of_sgemm": flops / (ours * 1e6) / sgemm,
+            "rivals": compared,
+            "iterations": compared["wmmse"]["rounds"],
+            "rate_reached": compared["wmmse"]["rate_reached"],
+            "ratio_at_equal_rate": compared["wmmse"]["time_ratio"],
+            "ratio_at_equal_rate_one_drop": compared["wmmse"]["one_drop_ratio"],
+            "ratio_to_wmmse": ratio("wmmse", count),
+            "flops_per_drop": 2 * ours,
+            "share_of_sgemm": 2 * ours / (fastest * 1e6) / sgemm["1"],
+            "sgemm_gflops": sgemm,
         }
 
 

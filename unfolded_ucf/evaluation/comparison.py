@@ -67,7 +67,8 @@ class Comparison:
         save_rates(folder / "rates.npz", rates)
         save_json(folder / "results.json", "results", results)
         tables.print_comparison(results, weighted=scores.weights is not None)
-        traces = {name: s.trace for name, s in scores.methods.items() if s.trace is not None}
-        plots.plot_traces(traces, folder / "rate_by_layer")
-        plots.plot_cdfs(rates, folder / "cdfs")
+        measure = "sum_rate" if scores.weights is None else "weighted_sum_rate"
+        plots.plot_traces(scores.traces(), measure, folder / "rate_by_layer")
+        values = {name: scores.values(name) for name in rates}
+        plots.plot_cdfs(values, rates, measure, folder / "cdfs")
         return results

@@ -6,19 +6,32 @@ from typing import Any
 from unfolded_ucf.base import limits
 from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.base.settings import PLUGIN_HINT, Settings, among, within
+from unfolded_ucf.classical.lbfgs import Lbfgs
 from unfolded_ucf.classical.wsmse import Solver, Wmmse, Wsmse
 from unfolded_ucf.evaluation.methods import NETWORKS, ONE_SHOT, SOLVERS
 from unfolded_ucf.problem.job import Job
 
+STANDARD_METHODS = (
+    *("mrt", "zf", "rzf", "rzf_equal", "paper", "wsmse", "wmmse", "lbfgs", "best"),
+    *("untrained", "unfolded"),
+)
 COLUMNS = {
     "sum_rate": "Sum-rate (bit/s/Hz)",
     "weighted_sum_rate": "Weighted sum-rate (bit/s/Hz)",
+    "percent_of_best": "Percent of the best classical rate",
+    "stationarity": "Stationarity gap, median",
     "user_rate_p5": "5th-percentile user rate (bit/s/Hz)",
     "ms_per_drop": "Time per drop (ms)",
     "multiplications": "Real multiplications per drop",
     "scalars": "Real scalars exchanged per drop",
 }
 """What a study measures at each point, and the axis label of each."""
+INTERVALS = {
+    "sum_rate": "ci95",
+    "weighted_sum_rate": "weighted_ci95",
+    "percent_of_best": "percent_of_best_ci95",
+}
+"""The columns that have a 95% interval, and the name of its half-width."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,6 +73,7 @@ class Evaluation(Job):
     paper: Solver = Solver()
     wsmse: Wsmse = Wsmse()
     wmmse: Wmmse = Wmmse()
+    lbfgs: Lbfgs = Lbfgs()
     study: Study | None = None
     replot: str | None = None
 
@@ -73,5 +87,4 @@ class Evaluation(Job):
     @property
     def chosen_methods(self) -> tuple[str, ...]:
         """The methods that were asked for, or else the standard ones."""
-        standard = ("mrt", "zf", "rzf", "paper", "wsmse", "wmmse", "untrained", "unfolded")
-        return tuple(dict.fromkeys(self.methods or standard))
+        return tuple(dict.fromkeys(self.methods or STANDARD_METHODS))

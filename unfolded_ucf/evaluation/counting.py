@@ -5,14 +5,20 @@ Padding and masks are counted, as they are executed; logarithms, roots and the l
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from unfolded_ucf.kernel.compiled import eagerly
+from unfolded_ucf.problem.problem import Problem
+
+COUNTED_DROPS = 3
 _PRODUCTS = ("mul", "div", "addcmul")
 _MATMULS = ("mm", "bmm", "mv", "dot", "addmm", "baddbmm")
+_FACTORISATIONS = ("eigh", "solve_ex", "inv_ex", "pinv", "cholesky_ex", "solve_triangular")
 
 
 def _cost(*operands: Any) -> int:
@@ -28,7 +34,7 @@ def _count(name: str, arguments: tuple[Any, ...], result: Any) -> float:
         return result.numel()
     if name in _MATMULS:
         return result.numel() * arguments[-2].shape[-1] * _cost(*arguments[-2:])
-    if name not in ("linalg_eigh", "linalg_solve_ex", "linalg_inv_ex", "linalg_pinv"):
+    if name.removeprefix("linalg_") not in _FACTORISATIONS:
         return 0
     matrix = arguments[0]
     n, m = sorted(matrix.shape[-2:])
@@ -36,6 +42,8 @@ def _count(name: str, arguments: tuple[Any, ...], result: Any) -> float:
         "linalg_eigh": 4.5 * n**3,  # symmetric QR, with eigenvectors
         "linalg_solve_ex": n**3 / 3 + n**2 * (arguments[1].shape[-1] if "solve" in name else 0),
         "linalg_inv_ex": n**3,
+        "linalg_cholesky_ex": n**3 / 6,
+        "linalg_solve_triangular": n**2 / 2 * (arguments[1].shape[-1] if "solve" in name else 0),
         "linalg_pinv": 4 * m * n**2 + 10 * n**3,  # a thin SVD, and one product
     }[name]
     return each * matrix.shape[:-2].numel() * _cost(matrix, matrix)
@@ -55,3 +63,10 @@ def count_multiplications(work: Callable[[], object]) -> float:
     with torch.no_grad(), _Counter() as counter:
         work()
     return counter.total
+
+
+def multiplications_per_drop(precoder: Callable[[Problem], Tensor], problem: Problem) -> float:
+    """The mean over the first drops, each by itself, as a batch would pad each to the busiest."""
+    drops = [problem.take(slice(n, n + 1)) for n in range(min(COUNTED_DROPS, len(problem.h)))]
+    with eagerly():
+        return sum(count_multiplications(partial(precoder, drop)) for drop in drops) / len(drops)

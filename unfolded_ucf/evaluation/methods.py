@@ -6,10 +6,14 @@ from functools import partial
 
 from torch import Tensor
 
-from unfolded_ucf.classical import linear, wsmse
+from unfolded_ucf.classical import linear
+from unfolded_ucf.classical.best import FINISH, best
+from unfolded_ucf.classical.iterative import Iterative, Solution, iterates, solve
+from unfolded_ucf.classical.lbfgs import Lbfgs
+from unfolded_ucf.classical.wsmse import Solver, Wmmse, Wsmse
 from unfolded_ucf.problem.problem import Problem
 from unfolded_ucf.problem.rates import user_rates
-from unfolded_ucf.unfolded.network import PAPER_LAYER, Network
+from unfolded_ucf.unfolded.network import Network
 
 Precoder = Callable[[Problem], Tensor]
 
@@ -66,24 +70,34 @@ class CentralZf(Method):
         return 4 * users * chains * float(problem.serving.any(-1).sum(1).double().mean())
 
 
-@dataclass(kw_only=True)
-class SolverMethod(Method):
-    """The classical solver. `last` is its latest solution."""
-
-    solver: wsmse.Solver
-    last: wsmse.Solution | None = None
+class Best(Method):
+    """Each drop's highest over several classical runs: a yardstick, which nobody would deploy."""
 
     def __call__(self, problem: Problem) -> Tensor:
-        self.last = wsmse.solve(problem, replace(self.solver, iterations=self.depth))
+        return best(problem)
+
+    def scalars(self, problem: Problem) -> float:
+        return FINISH.scalars(problem, FINISH.iterations)
+
+
+@dataclass(kw_only=True)
+class SolverMethod(Method):
+    """An iterative solver. `last` is its latest solution."""
+
+    solver: Iterative
+    last: Solution | None = None
+
+    def __call__(self, problem: Problem) -> Tensor:
+        self.last = solve(problem, replace(self.solver, iterations=self.depth))
         return self.last.z
 
     def trace(self, known: Problem, true: Problem) -> Iterator[Tensor]:
-        iterates = wsmse.iterates(known, replace(self.solver, iterations=self.depth))
-        return (user_rates(true, z) for z in iterates)
+        solver = replace(self.solver, iterations=self.depth)
+        return (user_rates(true, z) for z in iterates(known, solver))
 
     def scalars(self, problem: Problem) -> float:
         ran = self.depth if self.last is None else float(self.last.iterations.double().mean())
-        return ran * _solver_feedback(self.solver, problem)
+        return self.solver.scalars(problem, ran)
 
 
 @dataclass(kw_only=True)
@@ -99,24 +113,7 @@ class NetworkMethod(Method):
         return self.network.rates_by_layer(known, true)
 
     def scalars(self, problem: Problem) -> float:
-        spec, users = self.network.spec, problem.h.shape[2]
-        if spec.layer == PAPER_LAYER:
-            return self.depth * _solver_feedback(
-                wsmse.Solver(corrections=spec.corrections), problem
-            )
-        reports = 2 + 2 * spec.user_mlp  # S and I; the MLP's two factors
-        return users + self.depth * (reports * users + 2 * users**2 * problem.coherent)
-
-
-def _solver_feedback(solver: wsmse.Solver, problem: Problem) -> float:
-    """Per iteration: each user's α and μ; with (d) the gains X, again after each AP's turn."""
-    users = problem.h.shape[2]
-    if not problem.coherent and "a" in solver.corrections:
-        return 2 * users  # T and I; each AP knows its own gains
-    if not (problem.coherent and "d" in solver.corrections):
-        return 3 * users
-    streams = float(problem.serving.sum((1, 2)).double().mean()) if solver.in_turn else users
-    return 2 * users + 2 * users * streams
+        return self.network.scalars(problem, self.depth)
 
 
 ONE_SHOT: dict[str, Method] = {
@@ -125,9 +122,15 @@ ONE_SHOT: dict[str, Method] = {
     "rzf": OneShot(precoder=linear.rzf),
     "rzf_equal": OneShot(precoder=partial(linear.rzf, equal_power=True)),
     "central_zf": CentralZf(),
+    "best": Best(),
 }
-"""Users' own precoders are added here."""
-SOLVERS = {"paper": wsmse.Solver(), "wsmse": wsmse.Wsmse(), "wmmse": wsmse.Wmmse()}
+"""The methods that have no iterations to set. Users' own precoders are added here."""
+SOLVERS: dict[str, Iterative] = {
+    "paper": Solver(),
+    "wsmse": Wsmse(),
+    "wmmse": Wmmse(),
+    "lbfgs": Lbfgs(),
+}
 NETWORKS = ("untrained", "unfolded")
 
 
@@ -137,7 +140,7 @@ def method_names() -> list[str]:
 
 
 def make_method(
-    name: str, network: Callable[[str], Network], solvers: Mapping[str, wsmse.Solver] = SOLVERS
+    name: str, network: Callable[[str], Network], solvers: Mapping[str, Iterative] = SOLVERS
 ) -> Method:
     """The method of that name. `network` supplies `untrained` or `unfolded` when one is needed."""
     if name in NETWORKS:

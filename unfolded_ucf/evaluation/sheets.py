@@ -16,11 +16,12 @@ def save_rows(path: Path, rows: Sequence[dict[str, Any]]) -> None:
     """Text that a spreadsheet would take for a formula gets a ' in front."""
     text = io.StringIO()
     writer = csv.writer(text)
-    writer.writerow([*rows[0], "format_version"])
+    columns = list(rows[-1])  # a study that an earlier release began has fewer in its first rows
+    writer.writerow([*columns, "format_version"])
     for row in rows:
         cells = [
             f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
-            for cell in (row[column] for column in rows[0])
+            for cell in map(row.get, columns)
         ]
         writer.writerow([*cells, VERSIONS["study"]])
     with replacing(path) as file:

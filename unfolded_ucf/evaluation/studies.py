@@ -1,27 +1,28 @@
 """The engine behind every sweep: each scheme at each value of each varied key."""
 
+import json
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from unfolded_ucf.base.errors import InputError, unknown
 from unfolded_ucf.base.settings import PLUGIN_HINT, flatten
 from unfolded_ucf.base.terminal import Progress, say
-from unfolded_ucf.evaluation.config import COLUMNS, Evaluation, Study
-from unfolded_ucf.evaluation.counting import count_multiplications
-from unfolded_ucf.evaluation.methods import method_names
+from unfolded_ucf.evaluation.config import COLUMNS, INTERVALS, Evaluation, Study
+from unfolded_ucf.evaluation.counting import multiplications_per_drop
+from unfolded_ucf.evaluation.methods import SOLVERS, method_names
 from unfolded_ucf.evaluation.report import plots, tables
 from unfolded_ucf.evaluation.results import environment, load_json, save_json
-from unfolded_ucf.evaluation.scoring import score
+from unfolded_ucf.evaluation.scoring import Scores, score
 from unfolded_ucf.evaluation.setup import Inputs, Setup
 from unfolded_ucf.evaluation.sheets import load_rows, save_rows
-from unfolded_ucf.kernel.compiled import eagerly
 from unfolded_ucf.unfolded.checkpoints import load_checkpoint, locate
 
-COUNTED_DROPS = 3
 _FIXED = ("run_dir", "overwrite", "plugins", "methods", "study", "replot", "save_precoders")
+_OF_METHODS = ("methods", "steps", "checkpoint", "compile", *SOLVERS)
+"""The keys that change a method, and not the problem."""
 
 
 class Point(NamedTuple):
@@ -38,7 +39,9 @@ class Sweep:
         assert config.study is not None
         self.config, self.study = config, config.study
         self.points: list[Point] = []
+        self._files = Inputs()
         self._inputs: dict[str, list[int]] = {}
+        self._bests: dict[str, Scores] = {}
         for point in self._all_points():
             setup = point.setup
             (method,) = setup.methods.values()
@@ -60,6 +63,7 @@ class Sweep:
         if self.config.overwrite or not record.exists():
             return False
         saved = load_json(record, "study")
+        saved["config"] = Evaluation.build(saved.get("config")).plain()  # with any newer keys
         return all(saved.get(key) == value for key, value in self._identity().items())
 
     def run(self, folder: Path) -> list[dict[str, Any]]:
@@ -83,7 +87,7 @@ class Sweep:
         return show(sheet, self.study, folder)
 
     def _all_points(self) -> Iterator[Point]:
-        base, inputs = replace(self.config, study=None), Inputs()
+        base = replace(self.config, study=None)
         ours, defaults = flatten(base.plain()), flatten(Evaluation().plain())
         for key, value, varied in self._values():
             for name in varied:
@@ -105,7 +109,7 @@ class Sweep:
                     "value": value if type(value) in (int, float) else str(value),
                 }
                 config = base.changed(own | varied | {"methods": [scheme["method"]]})
-                yield Point(labels, Setup(config, inputs))
+                yield Point(labels, Setup(config, self._files))
 
     def _values(self) -> list[tuple[str, Any, dict[str, Any]]]:
         """Along the x axes: what varies, its value, and the keys which that sets."""
@@ -143,21 +147,24 @@ class Sweep:
     def _measure(self, setup: Setup) -> dict[str, Any]:
         ((name, method),) = setup.methods.items()
         setup.use_threads()
-        figures = score(setup).summary(name)
-        row = {
-            key: figures.get(key)
-            for key in ("sum_rate", "ci95", "weighted_sum_rate", "weighted_ci95", *COLUMNS)
-        }
-        if "multiplications" in self.study.x + self.study.y:
-            known = setup.select_beams_and_pose(
-                next(setup.chunks()).take(slice(COUNTED_DROPS))
-            ).known
-            # Drop by drop, as a batch would pad each to the busiest.
-            drops = [known.take(slice(n, n + 1)) for n in range(len(known.h))]
-            with eagerly():
-                counts = [count_multiplications(partial(method, drop)) for drop in drops]
-            row["multiplications"] = sum(counts) / len(counts)
+        wanted = self.study.x + self.study.y
+        scores = self._best(setup) if name == "best" else score(setup)
+        if "percent_of_best" in wanted:
+            scores = replace(scores, methods=scores.methods | self._best(setup).methods)
+        figures = scores.summary(name)
+        row = {key: figures.get(key) for key in (*chain(*INTERVALS.items()), *COLUMNS)}
+        if "multiplications" in wanted:
+            known = setup.select_beams_and_pose(next(setup.chunks())).known
+            row["multiplications"] = multiplications_per_drop(method, known)
         return row | {"drops": len(setup.drop_set)}
+
+    def _best(self, setup: Setup) -> Scores:
+        """The scores of `best` on a point's problem. All points that pose it share one run."""
+        values = setup.config.plain()
+        key = json.dumps({k: v for k, v in values.items() if k not in _OF_METHODS})
+        if key not in self._bests:
+            self._bests[key] = score(Setup(replace(setup.config, methods=("best",)), self._files))
+        return self._bests[key]
 
     def _note_inputs(self, setup: Setup) -> None:
         paths = [setup.file.path] if setup.file else []
@@ -190,7 +197,8 @@ def show(sheet: Path, study: Study, folder: Path) -> list[dict[str, Any]]:
             cells: dict[str, dict[Any, str]] = {}
             for row in shown:
                 figure = row[column]
-                text = "" if figure is None else f"{figure:{'.2f' if 'rate' in column else '.3g'}}"
+                form = ".2f" if "rate" in column or "percent" in column else ".3g"
+                text = "" if figure is None else f"{figure:{form}}"
                 cells.setdefault(f"{row['panel']} {row['scheme']}".strip(), {})[row["value"]] = text
             say(f"\n{COLUMNS[column]}")
             header = [key, *(f"{v:g}" if isinstance(v, float) else str(v) for v in values)]

@@ -41,7 +41,7 @@ def select_beams_and_pose(drops: Drops, scenario: Scenario, rule: BeamRule, sign
     def beamspace(h: Tensor) -> Tensor:
         return to_beamspace(of_active(h), scenario.grid, scenario.gain)
 
-    seen = beamspace(drops.h if drops.estimate is None else drops.estimate)
+    seen = beamspace(drops.known)
     beams = choose_beams(seen, of_active(serving), scenario.chains, rule)
     h = of_all(on_chains(seen, beams), 0)
     known = true = Problem(h, serving, unit_mean_weights(drops), signal == "coherent")

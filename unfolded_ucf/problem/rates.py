@@ -1,4 +1,4 @@
-"""The two signal models, and the rates that follow from them. Noise is 1 throughout."""
+"""The two signal models, and the rates that follow from them. The true noise is 1."""
 
 import math
 
@@ -9,14 +9,14 @@ from unfolded_ucf.base.arithmetic import squared
 from unfolded_ucf.problem.problem import Problem
 
 
-def split_powers(received: Tensor) -> tuple[Tensor, Tensor]:
+def split_powers(received: Tensor, noise: float = 1.0) -> tuple[Tensor, Tensor]:
     """S[k,k] and I_k = 1 + Σ_{i≠k} S[k,i], each [drop, user], from S [drop, user, stream].
 
     The own term is masked out of the sum: subtracting it afterwards would cancel in float32.
     """
     index = torch.arange(received.shape[-1], device=received.device)
     own = (index[:, None] == index).to(received.dtype)
-    return (received * own).sum(-1), 1 + (received * (1 - own)).sum(-1)
+    return (received * own).sum(-1), noise + (received * (1 - own)).sum(-1)
 
 
 def rate(wanted: Tensor, interference: Tensor) -> Tensor:

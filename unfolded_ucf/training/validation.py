@@ -5,8 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from unfolded_ucf.classical.iterative import solve
 from unfolded_ucf.classical.linear import rzf
-from unfolded_ucf.classical.wsmse import Wmmse, solve
+from unfolded_ucf.classical.wsmse import Wmmse
 from unfolded_ucf.problem.posing import Posed
 from unfolded_ucf.problem.problem import Problem
 from unfolded_ucf.problem.rates import user_rates

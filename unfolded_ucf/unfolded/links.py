@@ -93,15 +93,6 @@ def measure(links: Links, z: Tensor, coherent: bool) -> tuple[Tensor, Tensor, Te
     return gains, *split_powers((gains[:, 0].square() + gains[:, 1].square()).sum(2))
 
 
-def find_slots(serving: Tensor, slots: int) -> Tensor:
-    """Each link's AP, [drop, slot, stream], and −1 for padding, from the mask [drop, AP, user]."""
-    count, aps, users = serving.shape
-    # Slot 0 collects the pairs that are no link.
-    slot = serving.cumsum(1) * serving
-    number = torch.arange(aps, device=serving.device)[:, None].expand_as(slot)
-    return slot.new_full((count, slots + 1, users), -1).scatter(1, slot, number)[:, 1:].contiguous()
-
-
 def gather_links(h: Tensor, ap: Tensor, weights: Tensor) -> Links:
     """Links from real channels [drop, AP, user, chain, 2] and the result of `find_slots`."""
     count, slots, users = ap.shape

@@ -14,8 +14,9 @@ from unfolded_ucf.base.settings import PLUGIN_HINT, among, within
 from unfolded_ucf.classical.wsmse import CORRECTIONS
 from unfolded_ucf.problem.problem import Problem
 from unfolded_ucf.problem.rates import rate
+from unfolded_ucf.problem.slots import count_slots, find_slots
 from unfolded_ucf.unfolded.layer import LAYERS, Layer, LayerSpec, Start
-from unfolded_ucf.unfolded.links import Links, find_slots, gather_links, measure, scatter_links
+from unfolded_ucf.unfolded.links import Links, gather_links, measure, scatter_links
 from unfolded_ucf.unfolded.mlp import Mlp
 
 PARAMETER_KINDS = ("beta", "steps")
@@ -65,6 +66,10 @@ class Network(nn.Module):
         """Rates [drop, user] on the true channels, at the start and after each layer."""
         raise NotImplementedError
 
+    def scalars(self, problem: Problem, depth: int) -> float:
+        """Real numbers exchanged per drop in `depth` layers, a broadcast counted once."""
+        raise NotImplementedError
+
     def learned(self) -> dict[str, dict[int, float]]:
         """Each β and step parameter by name, then by layer; 0 is the start."""
         values: dict[str, dict[int, float]] = {}
@@ -109,7 +114,7 @@ class LinkNetwork(Network):
         return {0: self.start, **layers}
 
     def forward(self, problem: Problem, depth: int | None = None) -> Tensor:
-        ap = find_slots(problem.serving, _count_slots(problem))
+        ap = find_slots(problem.serving, count_slots(problem))
         return torch.view_as_complex(self.precode(_real(problem.h), ap, problem.weights, depth))
 
     def precode(self, h: Tensor, ap: Tensor, weights: Tensor, depth: int | None = None) -> Tensor:
@@ -126,11 +131,23 @@ class LinkNetwork(Network):
         return scatter_links(z[0] if len(z) == 1 else torch.cat(z), ap, aps)
 
     def rates_by_layer(self, known: Problem, true: Problem) -> Iterator[Tensor]:
-        ap = find_slots(known.serving, _count_slots(known))
+        ap = find_slots(known.serving, count_slots(known))
         links = self.run(gather_links, _real(known.h), ap, known.weights)
         actual = links if true.h is known.h else gather_links(_real(true.h), ap, true.weights)
         for z in self._iterates(links):
             yield rate(*measure(actual, z, known.coherent)[1:])
+
+    def scalars(self, problem: Problem, depth: int) -> float:
+        """Each user's weight, once, and all that the layers' `report` returns for one drop."""
+        one = problem.take(slice(1))
+        links = gather_links(_real(one.h), find_slots(one.serving, count_slots(one)), one.weights)
+        z, total = self.start(links).z, one.weights.numel()
+        for layer in list(self.stages().values())[1 : depth + 1]:
+            feedback = layer.report(links, z)
+            # Noncoherent gains are each AP's own, so nobody has to send them.
+            sent = [x for x in feedback if problem.coherent or x is not feedback.gains]
+            total += sum(x.numel() for x in sent if isinstance(x, Tensor))
+        return total
 
     def _iterates(self, links: Links, depth: int | None = None) -> Iterator[Tensor]:
         start, *layers = self.stages().values()
@@ -143,9 +160,3 @@ class LinkNetwork(Network):
 
 def _real(h: Tensor) -> Tensor:
     return torch.view_as_real(h.resolve_conj().contiguous())
-
-
-def _count_slots(problem: Problem) -> int:
-    slots = max(1, int(problem.serving.sum(1).max()))
-    limits.check_links(slots, *problem.h.shape[2:])
-    return slots

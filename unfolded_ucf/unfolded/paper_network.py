@@ -51,6 +51,9 @@ class PaperNetwork(Network):
         iteration = Iteration(known, self.solver)
         return (user_rates(true, iteration.dense(z)) for z in self._iterates(iteration))
 
+    def scalars(self, problem: Problem, depth: int) -> float:
+        return self.solver.scalars(problem, depth)
+
     def _iterates(self, iteration: Iteration, depth: int | None = None) -> Iterator[Tensor]:
         z = iteration.start()
         yield z

@@ -13,8 +13,8 @@ from matplotlib.ticker import MaxNLocator, NullLocator, ScalarFormatter
 
 from unfolded_ucf.base.storage import replacing
 from unfolded_ucf.base.terminal import printable
-from unfolded_ucf.evaluation.config import COLUMNS, Study
-from unfolded_ucf.evaluation.scoring import interval
+from unfolded_ucf.evaluation.config import COLUMNS, INTERVALS, Study
+from unfolded_ucf.evaluation.intervals import interval
 
 Row = dict[str, Any]
 _STYLE: Any = {
@@ -28,10 +28,10 @@ _STYLE: Any = {
 _COLOURS = (
     *("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9"),
     *("#000000", "#999999", "#d55e00", "#882255", "#999933"),
+    *("#332288", "#44aa99", "#aa4499", "#663300"),
 )
 _MARKERS = "osv^DxP*<>"
-_LOGARITHMIC = ("ms_per_drop", "multiplications", "scalars")
-_INTERVALS = {"sum_rate": "ci95", "weighted_sum_rate": "weighted_ci95"}
+_LOGARITHMIC = ("ms_per_drop", "multiplications", "scalars", "stationarity")
 _LABELS = COLUMNS | {
     "case": " ",
     "steps": "Iterations or layers",
@@ -50,7 +50,10 @@ def _text(label: str) -> str:
 
 def _look(index: int) -> dict[str, Any]:
     """Markers differ as well as colours, for print in grey."""
-    return {"color": _COLOURS[index % 10], "marker": _MARKERS[(index + index // 10) % 10]}
+    return {
+        "color": _COLOURS[index % len(_COLOURS)],
+        "marker": _MARKERS[(index + index // 10) % 10],
+    }
 
 
 @contextmanager
@@ -90,8 +93,8 @@ def _curve(
     axes.fill_between(x, y - half, y + half, color=look["color"], alpha=0.12, linewidth=0)
 
 
-def plot_traces(traces: Mapping[str, np.ndarray], stem: Path) -> None:
-    """Sum-rate against layer or iteration, from sum-rates [depth, drop]."""
+def plot_traces(traces: Mapping[str, np.ndarray], measure: str, stem: Path) -> None:
+    """That column against the layer or iteration, from its values [depth, drop]."""
     with _figure(stem, 1, 1) as grid:
         axes = grid[0, 0]
         for index, (name, sums) in enumerate(traces.items()):
@@ -103,21 +106,23 @@ def plot_traces(traces: Mapping[str, np.ndarray], stem: Path) -> None:
         ticks = [n for n in (0, 1, 2, 3, 4, 5, 10, 20, 50, 100, 1000, 10_000) if n <= deepest]
         axes.set_xticks(ticks, map(str, ticks))
         axes.set(
-            xlabel=_LABELS["steps"], ylabel=_LABELS["sum_rate"], xlim=(-0.2, 1.15 * deepest + 0.2)
+            xlabel=_LABELS["steps"], ylabel=_LABELS[measure], xlim=(-0.2, 1.15 * deepest + 0.2)
         )
 
 
-def plot_cdfs(rates: Mapping[str, np.ndarray], stem: Path) -> None:
-    """The distributions of sum-rate and of user rate, from rates [drop, user]."""
+def plot_cdfs(
+    values: Mapping[str, np.ndarray], rates: Mapping[str, np.ndarray], measure: str, stem: Path
+) -> None:
+    """The distributions of that column's `values` [drop], and of the users' `rates`."""
     with _figure(stem, 1, 2, sharey=True) as grid:
-        for index, (name, values) in enumerate(rates.items()):
-            for axes, samples in zip(grid[0], (values.sum(-1), values.ravel()), strict=True):
+        for index, name in enumerate(rates):
+            for axes, samples in zip(grid[0], (values[name], rates[name].ravel()), strict=True):
                 shares = np.linspace(0, 1, min(samples.size, 500) + 1)
                 points = np.quantile(samples, shares, method="inverted_cdf")
                 axes.plot(
                     points, shares, drawstyle="steps-post", gid=name, markevery=0.2, **_look(index)
                 )
-        grid[0, 0].set(xlabel=_LABELS["sum_rate"], ylabel="CDF")
+        grid[0, 0].set(xlabel=_LABELS[measure], ylabel="CDF")
         grid[0, 1].set(xlabel="User rate (bit/s/Hz)")
 
 
@@ -143,12 +148,13 @@ def _panel(
     named = x == "value" and any(isinstance(value, str) for value in values)
     for index, scheme in enumerate(schemes):
         own = [row for row in rows if row["scheme"] == scheme]
+        own = [row for row in own if row[y] is not None]
         level = x != "ms_per_drop" and [(r["vary"], r["value"]) for r in own] == [("steps", 0)]
         if not level:  # a logarithmic axis has no place for zero
             own = [r for r in own if all(r[c] for c in (x, y) if c in _LOGARITHMIC)]
         if own:
             xs = [values.index(row["value"]) if named else row[x] for row in own]
-            half = [row[_INTERVALS[y]] if y in _INTERVALS else 0 for row in own]
+            half = [row[INTERVALS[y]] if y in INTERVALS else 0 for row in own]
             _curve(axes, scheme, index, xs, [row[y] for row in own], half, level, named)
     if y in _LOGARITHMIC and axes.lines:
         axes.set_yscale("log")

@@ -13,7 +13,7 @@ from unfolded_ucf.base.terminal import printable, say
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], labels: int = 1) -> None:
     """The first `labels` columns are text, and the rest numbers. No cell is read as markup."""
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for column, title in enumerate(header):
         table.add_column(Text(printable(title)), justify="left" if column < labels else "right")
     for row in rows:
@@ -39,16 +39,22 @@ def print_comparison(results: dict[str, Any], weighted: bool) -> None:
         row = {"method": name, "sum-rate": plus_minus(m["sum_rate"], m["ci95"])}
         if weighted:
             row["weighted"] = plus_minus(m["weighted_sum_rate"], m["weighted_ci95"])
-        if reference:
+        if m.get("percent_of_best") is not None:
+            row["% of best"] = plus_minus(m["percent_of_best"], m["percent_of_best_ci95"])
+        elif reference:
             row["of wmmse"] = f"{m[key] / reference:.1%}"
         if "untrained" in methods:
             row["over untrained"] = plus_minus(m["gain_over_untrained"], m["gain_ci95"], "+")
         rows.append(
             row | {"5% user": f"{m['user_rate_p5']:.2f}", "ms/drop": f"{m['ms_per_drop']:.3g}"}
         )
-    say(f"{results['drops']} drops, {results['signal']}; bit/s/Hz with 95% intervals")
+    basis = "; comparisons are of weighted sums" if weighted else ""
+    say(f"{results['drops']} drops, {results['signal']}; bit/s/Hz with 95% intervals{basis}")
     print_table(list(rows[0]), [list(row.values()) for row in rows])
     say(f"Beam selection, common to all: {results['beam_selection_ms_per_drop']:.3g} ms/drop")
+    gaps = [f"{name} {m['stationarity']:.1e}" for name, m in methods.items() if "stationarity" in m]
+    if gaps:
+        say(f"Stationarity gap (median; 0 at a local optimum): {', '.join(gaps)}")
     for name, m in methods.items():
         if "converged" in m:
             say(f"{name}: {m['converged']:.0%} converged; {m['iterations']:.1f} iterations a drop")
@@ -77,12 +83,25 @@ def print_speed(rows: Sequence[dict[str, Any]], headline: dict[str, Any]) -> Non
         for row in rows
     ]
     print_table([*header, "peak MB", "compile s"], lines, labels=3)
-    need = "needs" if headline["rate_reached"] else "falls short of the network's rate even with"
+    say("\nTo reach the network's rate, in multiples of what it needs; one thread, all eager:")
+    print_table(
+        ["solver", "settings", "rounds", "× rounds", "× arithmetic", "× time", "× time, one drop"],
+        [
+            [
+                name,
+                rival["settings"],
+                f"{'' if rival['rate_reached'] else 'over '}{rival['rounds']}",
+            ]
+            + [
+                f"{rival[f'{key}_ratio']:,.1f}"
+                for key in ("rounds", "arithmetic", "time", "one_drop")
+            ]
+            for name, rival in headline["rivals"].items()
+        ],
+        labels=2,
+    )
     say(
-        f"One thread: wmmse {need} {headline['iterations']} iterations, which take "
-        f"{headline['ratio_at_equal_rate']:,.0f}× the network's time in batches, and "
-        f"{headline['ratio_at_equal_rate_one_drop']:,.0f}× for one drop.\n"
-        f"The network does {headline['flops_per_drop'] / 1e6:.2f} MFLOP a drop, at "
+        f"The network does {headline['flops_per_drop'] / 1e6:.2f} MFLOP a drop; at its fastest, "
         f"{headline['share_of_sgemm']:.0%} of this machine's sgemm rate, "
         f"{headline['sgemm_gflops']['1']:.0f} GFLOP/s."
     )

@@ -1,0 +1,102 @@
+"""What the iterative solvers share: their start, annealing, and when to stop."""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_ucf.base import limits
+from unfolded_ucf.base.settings import Settings, among, within
+from unfolded_ucf.classical import linear
+from unfolded_ucf.problem.objectives import stationarity
+from unfolded_ucf.problem.problem import Problem
+from unfolded_ucf.problem.slots import pieces
+
+STARTS: dict[str, Callable[[Problem], Tensor]] = {
+    "mrt": linear.mrt,
+    "rzf_equal": partial(linear.rzf, equal_power=True),
+}
+State = Callable[[], Tensor]
+"""Gives z [drop, AP, user, chain]. Solvers have layouts of their own, and convert when asked."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Iterative(Settings):
+    """An iterative solver.
+
+    anneal_db: the solver first assumes this much more noise, which falls to the truth by the end.
+        Noise smooths the objective, so that the large moves are made early.
+    tolerance: a drop stops once its `stationarity` is at most this. With 0, none stops early.
+    """
+
+    iterations: int = within(100, 0, limits.ITERATIONS)
+    start: str = among("mrt", STARTS)
+    anneal_db: float = within(0.0, 0, 100)
+    tolerance: float = within(0.0, 0, 1)
+
+    def states(self, problem: Problem, z: Tensor) -> Iterator[State]:
+        """The state after each iteration from z, for a problem in complex128."""
+        raise NotImplementedError
+
+    def scalars(self, problem: Problem, iterations: float) -> float:
+        """Real numbers exchanged per drop, a broadcast counted once. See docs/paper.md."""
+        raise NotImplementedError
+
+    def noises(self, count: int) -> list[float]:
+        """`count` powers of the noise, which fall evenly in dB. The last is the true one, 1."""
+        shares = (left / max(1, count - 1) for left in reversed(range(count)))
+        return [10 ** (self.anneal_db * share / 10) for share in shares]
+
+
+class Solution(NamedTuple):
+    """Precoders; and per drop, the iterations run and whether the tolerance was met."""
+
+    z: Tensor
+    iterations: Tensor
+    converged: Tensor
+
+
+def solve(problem: Problem, solver: Iterative) -> Solution:
+    """Run the solver. With a tolerance of 0, no drop is said to have converged."""
+    solved = [_solve_piece(problem.take(piece).double(), solver) for piece in pieces(problem)]
+    z, iterations, converged = (torch.cat(column) for column in zip(*solved, strict=True))
+    return Solution(z.to(problem.h.dtype), iterations, converged)
+
+
+def iterates(problem: Problem, solver: Iterative) -> Iterator[Tensor]:
+    """z [drop, AP, user, chain] at the start and after each iteration."""
+    return (solution.z.to(problem.h.dtype) for solution in _watched(problem.double(), solver))
+
+
+def last_state(problem: Problem, solver: Iterative, z: Tensor) -> Tensor:
+    """Where all the solver's iterations lead from z."""
+    last = deque(solver.states(problem, z), 1)
+    return last[0]() if last else z
+
+
+def _solve_piece(problem: Problem, solver: Iterative) -> Solution:
+    if not solver.tolerance:
+        z = last_state(problem, solver, STARTS[solver.start](problem))
+        count = torch.full((len(z),), solver.iterations, device=z.device)
+        return Solution(z, count, count < 0)
+    for solution in _watched(problem, solver):
+        if solution.converged.all():
+            break
+    return solution
+
+
+def _watched(problem: Problem, solver: Iterative) -> Iterator[Solution]:
+    """The solution at the start and after each iteration. A drop that has converged stays put."""
+    z = STARTS[solver.start](problem)
+    count = torch.zeros(len(z), dtype=torch.long, device=z.device)
+    converged = count.bool()
+    yield Solution(z, count, converged)
+    for state in solver.states(problem, z):
+        z, count = torch.where(converged[:, None, None, None], z, state()), count + ~converged
+        if solver.tolerance:
+            converged = stationarity(problem, z) <= solver.tolerance
+        yield Solution(z, count, converged)

@@ -1,0 +1,92 @@
+"""The classical methods at the network's rate, each with the fewest iterations that reach it.
+
+The tuned ones choose their settings on the very drops that they are timed on, which favours them.
+"""
+
+from bisect import bisect_left
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+from torch import Tensor
+
+from unfolded_ucf.base import limits
+from unfolded_ucf.classical.iterative import STARTS, Iterative
+from unfolded_ucf.evaluation.config import Evaluation
+from unfolded_ucf.evaluation.methods import Method, NetworkMethod, SolverMethod
+from unfolded_ucf.problem.objectives import weighted_sum
+from unfolded_ucf.problem.posing import Posed
+from unfolded_ucf.problem.rates import user_rates
+from unfolded_ucf.unfolded.checkpoints import build_network
+from unfolded_ucf.unfolded.network import NetworkSpec
+
+MOST_ITERATIONS = 1000
+ANNEALING_DB = (0, 10, 5, 15, 20, 25)
+
+
+class Rival(NamedTuple):
+    """A method, how it is set, and whether it has `reached` the rate at its depth."""
+
+    method: Method
+    settings: str
+    reached: bool
+
+
+def mean_value(posed: Posed, rates: Tensor) -> float:
+    """The mean weighted sum-rate."""
+    return float(weighted_sum(rates, posed.true.weights).mean())
+
+
+def find_rivals(config: Evaluation, posed: Posed, target: float) -> Iterator[tuple[str, Rival]]:
+    """WMMSE as configured, it and L-BFGS tuned, and our own layer untrained, by name."""
+    textbook = _fewest([config.wmmse], posed, target)
+    yield "wmmse", textbook
+    yield "tuned wmmse", _fewest(_variants(config.wmmse, STARTS), posed, target, textbook)
+    yield "tuned lbfgs", _fewest(_variants(config.lbfgs, [config.lbfgs.start]), posed, target)
+    spec = NetworkSpec(layers=limits.LAYERS, tied=True, link_mlp=False, user_mlp=False)
+    network = build_network(spec, config.signal, 0).requires_grad_(False).to(posed.known.weights)
+    layers = NetworkMethod(network=network, depth=spec.layers)
+    depth = _first_along(layers, posed, target)
+    yield (
+        "untrained layers",
+        Rival(replace(layers, depth=depth or spec.layers), "", depth is not None),
+    )
+
+
+def _variants(solver: Iterative, starts: Iterable[str]) -> list[Iterative]:
+    return [replace(solver, start=start, anneal_db=db) for start in starts for db in ANNEALING_DB]
+
+
+def _fewest(
+    solvers: list[Iterative], posed: Posed, target: float, known: Rival | None = None
+) -> Rival:
+    """The solver that needs the fewest iterations. Each must beat the one before it."""
+    for solver in solvers:
+        if known and isinstance(known.method, SolverMethod) and known.method.solver == solver:
+            continue
+        most = known.method.depth - 1 if known and known.reached else MOST_ITERATIONS
+        method = SolverMethod(solver=replace(solver, tolerance=0), depth=max(1, most))
+        depth = (_by_bisection if solver.anneal_db else _first_along)(method, posed, target)
+        if known is None or (depth is not None and depth <= most):
+            settings = f"start={solver.start} anneal_db={solver.anneal_db:g}"
+            known = Rival(replace(method, depth=depth or most), settings, depth is not None)
+    assert known is not None
+    return known
+
+
+def _first_along(method: Method, posed: Posed, target: float) -> int | None:
+    """The first depth from 1 up at which one run has reached the target."""
+    for depth, rates in enumerate(method.trace(posed.known, posed.true)):
+        if depth and mean_value(posed, rates) >= target:
+            return depth
+    return None
+
+
+def _by_bisection(method: Method, posed: Posed, target: float) -> int | None:
+    """The same where each depth is a run of its own, as annealing spreads over all iterations."""
+
+    def reaches(depth: int) -> bool:
+        z = replace(method, depth=depth)(posed.known)
+        return mean_value(posed, user_rates(posed.true, z)) >= target
+
+    return bisect_left(range(method.depth), True, 1, key=reaches) if reaches(method.depth) else None

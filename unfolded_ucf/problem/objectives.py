@@ -1,0 +1,36 @@
+"""What is maximised, as a function of the users' rates, and how far from a maximum we are."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from unfolded_ucf.base.arithmetic import energy, real_inner, with_gradient
+from unfolded_ucf.problem.problem import Problem
+from unfolded_ucf.problem.rates import user_rates
+
+Objective = Callable[[Tensor, Tensor], Tensor]
+"""(rates, weights), each [drop, user] → a value a drop: not negative, and rising with each rate."""
+
+
+def weighted_sum(rates: Tensor, weights: Tensor) -> Tensor:
+    """Σ_k weight_k · rate_k, in bit/s/Hz."""
+    return (rates * weights).sum(-1)
+
+
+def stationarity(problem: Problem, z: Tensor, objective: Objective = weighted_sum) -> Tensor:
+    """The share of the objective f that its gradient g still promises, [drop].
+
+    Over all precoders z' within the power, the most that Re gᴴ(z' − z) can be is
+    Σ_l (‖g_l‖ − Re z_lᴴ g_l), summed over the APs. That is the Frank-Wolfe gap, and zero exactly
+    where z meets the KKT conditions. We divide it by f, so that it fits any size and SNR.
+    """
+
+    def value_of(z: Tensor, h: Tensor, weights: Tensor) -> Tensor:
+        return objective(user_rates(problem._replace(h=h), z), weights)
+
+    z = z.detach().to(torch.complex128)
+    value, gradient = with_gradient(value_of, z, problem.double().h, problem.weights)
+    gradient = (gradient * problem.serving[..., None]).flatten(2)
+    gap = (energy(gradient).sqrt() - real_inner(z.flatten(2), gradient)).sum(-1)
+    return gap.clamp_min(0) / torch.where(value > 0, value, 1)

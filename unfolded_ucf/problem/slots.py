@@ -1,0 +1,31 @@
+"""Links by slot: each user's APs in order, padded to the largest cluster."""
+
+import torch
+from torch import Tensor
+
+from unfolded_ucf.base import limits
+from unfolded_ucf.problem.problem import Problem
+
+
+def count_slots(problem: Problem) -> int:
+    """The size of the largest cluster."""
+    slots = max(1, int(problem.serving.sum(1).max()))
+    limits.check_links(slots, *problem.h.shape[2:])
+    return slots
+
+
+def find_slots(serving: Tensor, slots: int) -> Tensor:
+    """Each link's AP, [drop, slot, stream], and −1 for padding, from the mask [drop, AP, user]."""
+    count, aps, users = serving.shape
+    # Slot 0 collects the pairs that are no link.
+    slot = serving.cumsum(1) * serving
+    number = torch.arange(aps, device=serving.device)[:, None].expand_as(slot)
+    return slot.new_full((count, slots + 1, users), -1).scatter(1, slot, number)[:, 1:].contiguous()
+
+
+def pieces(problem: Problem) -> list[slice]:
+    """Runs of drops that fit into memory, if each link has all users' channels and a matrix."""
+    count, _, users, chains = problem.h.shape
+    links = max(1, int(problem.serving.sum(1).max())) * users
+    size = limits.drops_per_chunk(links * chains * max(users, chains))
+    return [slice(first, first + size) for first in range(0, count, size)]
