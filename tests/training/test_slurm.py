@@ -115,11 +115,14 @@ def test_two_devices_are_two_processes_in_one_task_as_in_two(
     cli, spawn, finish, tiny, assert_same_run
 ):
     keys = *tiny, "trainer.max_steps=3", "trainer.devices=2"
+    Path("checkpoints").mkdir()
+    Path("checkpoints/hpc_ckpt_1.ckpt").write_text("which no process may load")
     finish(spawn("train.py", *keys, "run_dir=one_task", env=JOB))
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         two = JOB | {"MASTER_PORT": str(probe.getsockname()[1])}
-    two |= {"SLURM_NTASKS": "2", "SLURM_NTASKS_PER_NODE": "2"}
+    two |= {"SLURM_NTASKS": "2", "SLURM_NTASKS_PER_NODE": "2", "SLURM_STEP_NUM_TASKS": "2"}
+    two |= {"SLURM_JOB_NAME": "interactive", "SLURM_STEP_ID": "0"}  # srun, inside salloc
     ranks = [two | {"SLURM_PROCID": rank, "SLURM_LOCALID": rank} for rank in "01"]
     for task in [spawn("train.py", *keys, "run_dir=two_tasks", env=env) for env in ranks]:
         assert finish(task).err == ""
@@ -133,3 +136,13 @@ def test_two_devices_are_two_processes_in_one_task_as_in_two(
 def test_tasks_that_do_not_fit_are_refused(refused, tiny, in_job, tasks, key):
     in_job(SLURM_NTASKS=tasks, SLURM_NTASKS_PER_NODE=tasks)
     assert "--ntasks-per-node=" in refused("train", *tiny, f"trainer.{key}=2")
+
+
+def test_a_requeued_resume_goes_on_from_its_own_last_step(cli, tiny, in_job):
+    cli("train", *tiny, "trainer.max_steps=2", "run_dir=run")
+    Path("run/checkpoints/early.ckpt").write_bytes(Path("run/checkpoints/last.ckpt").read_bytes())
+    keys = "resume=run/checkpoints/early.ckpt", "trainer.max_steps=5"
+    in_job()
+    assert "steps 2-5" in cli("train", *keys).out
+    in_job(SLURM_RESTART_COUNT="1")
+    assert "steps 5-5" in cli("train", *keys).out

@@ -45,7 +45,7 @@ class Solver(Iterative):
         iteration = Iteration(problem, self)
         z = iteration.stations.sparse(z)
         for noise in self.noises(self.iterations):
-            z = iteration.step(z, noise=noise)
+            z = iteration.update(z, noise=noise)
             yield partial(iteration.dense, z)
 
     def scalars(self, problem: Problem, iterations: float) -> float:
@@ -106,7 +106,7 @@ class Iteration:
         """z as [drop, AP, user, chain]."""
         return self.stations.dense(z, self.problem)
 
-    def step(
+    def update(
         self,
         z: Tensor,
         factors: Tensor | None = None,

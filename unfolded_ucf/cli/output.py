@@ -12,8 +12,6 @@ from unfolded_ucf.base.terminal import printable, survive_any_encoding
 _IDLE_WARNINGS = (
     # Batches are drawn in the training process, as a function of the step.
     r"The '\w+_dataloader' does not have many workers",
-    # An epoch is the steps between two validations, and logging counts across epochs.
-    r"The number of training batches .* is smaller than the logging interval",
     # device=cpu is the default on purpose: small networks gain nothing from a GPU.
     r"GPU available but not used",
     # Lightning calls something that torch has deprecated.

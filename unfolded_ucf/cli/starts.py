@@ -20,9 +20,11 @@ _FREE_ON_RESUME = (
 )
 
 
-def find_start(config: Training, job: dict[str, Any] | None) -> tuple[Training, Checkpoint | None]:
+def find_start(
+    config: Training, attempt: dict[str, Any] | None
+) -> tuple[Training, Checkpoint | None]:
     """The config to run, and the checkpoint that it builds on."""
-    if job and (last := _left_by(job, config)):
+    if attempt and (last := _left_by(attempt, config)):
         earlier = load_checkpoint(last)
         place = {"resume": str(last), "run_dir": str(last.parents[1]), "plugins": config.plugins}
         return Training.build(earlier.config | place), earlier
@@ -31,13 +33,14 @@ def find_start(config: Training, job: dict[str, Any] | None) -> tuple[Training, 
     return _initialised(config) if config.init else (config, None)
 
 
-def _left_by(job: dict[str, Any], config: Training) -> Path | None:
+def _left_by(attempt: dict[str, Any], config: Training) -> Path | None:
     """The `last.ckpt` that this same command left before its job was requeued."""
     folders = [] if (chosen := chosen_folder(config)) is None else [chosen]
     if config.run_dir is None:
         folders += folders_of_job("train")
+        folders += Path(config.resume).expanduser().resolve().parents[1:2] if config.resume else ()
     for last in (folder / "checkpoints" / "last.ckpt" for folder in folders):
-        if last.is_file() and slurm.continues(job, load_progress(last).get("job")):
+        if last.is_file() and slurm.continues(attempt, load_progress(last).get("job")):
             return last
     return None
 

@@ -18,6 +18,9 @@ from unfolded_ucf.training import slurm
 from unfolded_ucf.training.config import Training
 from unfolded_ucf.unfolded.checkpoints import Checkpoint
 
+_NOWHERE = Path(os.devnull)
+"""The folder of the processes after the first, where they can neither write nor find a file."""
+
 
 def main() -> None:
     """Train, as the command line says."""
@@ -27,36 +30,35 @@ def main() -> None:
 def train(values: dict[str, Any]) -> None:
     """One training job, from its composed config."""
     asked = Training.build(values)
-    job = slurm.job_record(asked.plain())
-    config, earlier = find_start(asked, job)
+    attempt = slurm.attempt_record(asked.plain())
+    config, earlier = find_start(asked, attempt)
     if in_sweep() and config.trainer.processes > 1:
         raise InputError("a --multirun job is one process: unset trainer.devices and num_nodes")
 
     from unfolded_ucf.training.run import Run  # Lightning takes seconds to import
     from unfolded_ucf.training.signals import Stopped
 
-    run = Run(config, earlier, job)
+    run = Run(config, earlier, attempt)
     requeued = config.resume != asked.resume
-    folder = _prepare_folder(config, run.checkpoint, requeued) if run.first else Path()
+    folder = _prepare_folder(config, run.checkpoint, requeued) if run.first else _NOWHERE
     _silence_writer_thread()
     try:
         percents = run.fit(folder)
     except Stopped as stop:
         if not run.first:
             sys.exit(128 + stop.number)
-        fail(f"{stop}, and saved. {_way_on(config, folder, stop.number)}", 128 + stop.number)
+        way_on = _way_on(config, folder, stop.requeued, stop.refusal)
+        fail(f"{stop}, and saved. {way_on}", 128 + stop.number)
     if run.first:
         _report(config, folder, percents)
 
 
-def _way_on(config: Training, folder: Path, number: int) -> str:
-    """Requeue the job if that signal asks for it, or else give the command that resumes."""
+def _way_on(config: Training, folder: Path, requeued: bool, refusal: str | None) -> str:
+    """What happens next to a run that a signal has stopped."""
+    if requeued:
+        return f"Job {slurm.job_id()} is requeued, and will go on from there"
     again = f"To go on: {_command('train', config, resume=folder / 'checkpoints' / 'last.ckpt')}"
-    if number not in slurm.REQUEUE_SIGNALS or "SLURM_JOB_ID" not in os.environ:
-        return again
-    if why_not := slurm.requeue():
-        return f"scontrol did not requeue the job ({why_not}). {again}"
-    return f"Job {slurm.job_id()} is requeued, and will go on from there"
+    return f"scontrol did not requeue the job ({refusal}). {again}" if refusal else again
 
 
 def _prepare_folder(config: Training, checkpoint: Checkpoint, requeued: bool) -> Path:

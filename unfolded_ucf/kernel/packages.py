@@ -42,8 +42,8 @@ def cache_path(key: object, module: object) -> Path:
     """A file name that changes with the key, the code behind `module`, torch and the processor."""
     machine = (torch.__version__, sorted(torch.cpu.get_capabilities().items()))
     digest = hashlib.sha256(repr((key, machine)).encode())
-    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(source.read_bytes())
+    for file in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(file.read_bytes())
     for part in module.modules() if isinstance(module, nn.Module) else ():
         digest.update(Path(inspect.getfile(type(part))).read_bytes())  # a user's own layer
     return cache_folder() / f"{digest.hexdigest()[:24]}.pt2"

@@ -87,16 +87,16 @@ class SaveBest(Callback):
 class ShowProgress(Callback):
     """The step and the latest score."""
 
-    progress: Progress
+    bar: Progress
 
     def on_train_batch_end(self, *_: Any, **__: Any) -> None:
-        self.progress.advance()
+        self.bar.advance()
 
     def on_validation_batch_end(self, *_: Any, **__: Any) -> None:
-        self.progress.advance(0)  # the first validation can be long
+        self.bar.advance(0)  # the first validation can be long
 
     def on_validation_end(self, trainer: Trainer, module: Any) -> None:
-        self.progress.description = f"training: {module.score:.1f}% of wmmse"
+        self.bar.description = f"training: {module.score:.1f}% of wmmse"
 
 
 @dataclass

@@ -8,6 +8,7 @@ from lightning.pytorch.utilities import rank_zero_only
 
 from unfolded_ucf.base.storage import writing
 
+TRAINING_EVERY = 10
 _CHARTS = {
     "validation": ["Multiline", ["^val/sum_rate/", "^train/sum_rate"]],
     "by layer": ["Multiline", ["^val_layers/"]],
@@ -24,6 +25,8 @@ class Board(TensorBoardLogger):
 
     @rank_zero_only
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        if "train/loss" in metrics and step and step % TRAINING_EVERY:
+            return
         with writing(Path(self.log_dir)):
             if not self._has_charts:
                 self.experiment.add_custom_scalars({"sum-rate": _CHARTS})

@@ -37,8 +37,6 @@ from unfolded_ucf.unfolded.checkpoints import Checkpoint, build_network
 from unfolded_ucf.unfolded.network import PAPER_LAYER, NetworkSpec
 from unfolded_ucf.unfolded.ranges import spanning
 
-LOG_EVERY = 10
-
 
 def cluster_environment(settings: TrainerConfig) -> ClusterEnvironment | None:
     """Who starts the processes. Outside SLURM, Lightning finds that out by itself."""
@@ -56,12 +54,12 @@ def is_first_process(config: Training) -> bool:
 class Run:
     """Building one checks all its input and writes nothing; `fit` does the work.
 
-    `earlier` is the checkpoint that `config.resume` or `config.init` names, and `job` is the
-    result of `slurm.job_record`.
+    `earlier` is the checkpoint that `config.resume` or `config.init` names, and `attempt` is
+    the result of `slurm.attempt_record`.
     """
 
     def __init__(
-        self, config: Training, earlier: Checkpoint | None, job: dict[str, Any] | None
+        self, config: Training, earlier: Checkpoint | None, attempt: dict[str, Any] | None
     ) -> None:
         self.config, self.device = config, find_device(config.device)
         self.first = is_first_process(config)
@@ -69,7 +67,10 @@ class Run:
         resumed = earlier if config.resume else None
         self.data = ChannelData(config)
         nominal = self.data.nominal
-        self.threads = threads_for(nominal.users, nominal.chains, config.trainer.devices)
+        # srun gives each task cores of its own, and other processes share the machine's.
+        sharing = 1 if isinstance(self.environment, SLURMEnvironment) else config.trainer.devices
+        chains = nominal.antennas if config.beams.digital else nominal.chains
+        self.threads = threads_for(nominal.users, chains, sharing)
         torch.set_num_threads(self.threads)
         network = (
             earlier.network if earlier else build_network(config.model, config.signal, config.seed)
@@ -88,7 +89,7 @@ class Run:
         ranges = spanning(self.data.extremes(), earlier.trained_for if earlier else {})
         step, progress = (resumed.step, resumed.progress) if resumed else (0, {})
         progress.pop("job", None)
-        progress |= {"job": job} if job else {}
+        progress |= {"job": attempt} if attempt else {}
         self.checkpoint = Checkpoint(network, record, step, ranges, seen, progress)
 
     def fit(self, folder: Path) -> dict[str, float]:
@@ -105,14 +106,14 @@ class Run:
             use_compiler(checkpoint.network, say, training=True)
         module = RateMaximiser(checkpoint, config)
         saver = Saver(module, folder / "checkpoints")
-        progress = Progress("training", settings.max_steps, checkpoint.step, shown=self.first)
-        with progress, StopOnSignal(saver) as stop_on_signal:
+        bar = Progress("training", settings.max_steps, checkpoint.step, shown=self.first)
+        with bar, StopOnSignal(saver) as stop_on_signal:
             callbacks = [
                 UseThreads(self.threads),
                 RequireFinite(saver.folder / "last.ckpt"),
                 SaveLast(saver, settings.save_every),
                 SaveBest(saver),
-                ShowProgress(progress),
+                ShowProgress(bar),
                 stop_on_signal,
             ]
             trainer = self._trainer(folder, callbacks)
@@ -141,7 +142,7 @@ class Run:
             gradient_clip_val=self.config.optimizer.clip_norm,
             callbacks=callbacks,
             logger=Board(folder),
-            log_every_n_steps=min(LOG_EVERY, remaining),
+            log_every_n_steps=1,  # `Board` thins them out, by a step that survives resuming
             # Under SLURM, Lightning starts from any hpc_ckpt_N.ckpt in this folder, unasked.
             default_root_dir=folder / "checkpoints",
             enable_checkpointing=False,

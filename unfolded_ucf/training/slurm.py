@@ -11,6 +11,8 @@ from unfolded_ucf.base.errors import InputError, first_line, warn
 
 REQUEUE_SIGNALS = [getattr(signal, n) for n in ("SIGUSR1", "SIGUSR2") if hasattr(signal, n)]
 """How SLURM and submitit say that the job's time is nearly up. Windows has neither."""
+_SALLOC_STEP = "4294967290"
+"""The step of the shell that salloc opens."""
 
 
 def job_id() -> str | None:
@@ -20,7 +22,7 @@ def job_id() -> str | None:
     return os.environ.get("SLURM_JOB_ID") or os.environ.get("SUBMITIT_LOCAL_JOB_ID")
 
 
-def job_record(command: dict[str, Any]) -> dict[str, Any] | None:
+def attempt_record(command: dict[str, Any]) -> dict[str, Any] | None:
     """What a checkpoint keeps, so that this job's next attempt at this config can know it."""
     if job_id() is None:
         return None
@@ -58,10 +60,19 @@ def started_tasks() -> int | None:
     if "SLURM_NTASKS" not in env or "TORCHELASTIC_RUN_ID" in env:  # torchrun starts its own
         return None
     in_script = env.get("ENVIRONMENT") == "BATCH" and "SLURM_STEP_ID" not in env
-    in_shell = "SLURM_PROCID" not in env or env.get("SLURM_JOB_NAME") in ("bash", "interactive")
-    if in_script or in_shell:
-        return 1
-    return int(env.get("SLURM_STEP_NUM_TASKS", env["SLURM_NTASKS"]))
+    in_step = "SLURM_STEP_NUM_TASKS" in env and env.get("SLURM_STEP_ID") != _SALLOC_STEP
+    name = env.get("SLURM_JOB_NAME")  # `srun --pty bash` gives the first, and salloc the second
+    in_shell = (
+        "SLURM_PROCID" not in env or name == "bash" or (name == "interactive" and not in_step)
+    )
+    if not (in_script or in_shell):
+        return int(env.get("SLURM_STEP_NUM_TASKS", env["SLURM_NTASKS"]))
+    if env.get("SLURM_PROCID", "0") != "0":
+        raise InputError(
+            f"a SLURM job named {name} counts as one shell, but this is its task "
+            f"{env['SLURM_PROCID']}: give srun another --job-name"
+        )
+    return 1
 
 
 def starts_the_processes(devices: int, nodes: int) -> bool:

@@ -23,7 +23,7 @@ class PaperLayer(nn.Module):
 
     def forward(self, iteration: Iteration, z: Tensor) -> Tensor:
         """z ← z + η (z_new − z), then the power limit."""
-        return iteration.step(z, self.log_beta.double().exp(), self.steps.double().exp())
+        return iteration.update(z, self.log_beta.double().exp(), self.steps.double().exp())
 
     def learned(self) -> dict[str, float]:
         """The parameters by name."""
