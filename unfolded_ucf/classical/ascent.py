@@ -47,7 +47,9 @@ class Ascent:
         curvature, size = _dot(step, change), _dot(change, change)
         concave = curvature > 1e-10 * (size * _dot(step, step)).sqrt() + 1e-100
         self._history.append((step, change, torch.where(concave, 1 / curvature, 0)))
-        self._scale = torch.where(concave, curvature / size, self._scale)
+        # Where the slope grew along the step, as it does off a saddle, the step was too short.
+        bolder = torch.where(curvature < 0, self._scale / BACKTRACK, self._scale)
+        self._scale = torch.where(concave, curvature / size, bolder)
 
         self.x = torch.where(taken, trial, self.x)
         self.value = torch.where(taken, value, self.value)
