@@ -85,7 +85,7 @@ def test_orthogonal_users_get_water_filling_by_their_weights():
 
 
 def test_an_ap_may_use_less_than_its_power():
-    h = torch.tensor([[3.0, 0], [30, 1]]).view(1, 2, 2, 1).cdouble()  # AP 1 drowns user 0
+    h = torch.tensor([[3.0, 0], [3, 1]]).view(1, 2, 2, 1).cdouble()  # AP 1 drowns user 0
     p = Problem(h, torch.eye(2).bool()[None], torch.tensor([[1.9, 0.1]]), True)
     powers = solve(p, Lbfgs()).z.abs().square().sum((0, 2, 3))
     assert powers.tolist() == pytest.approx([1, 0], abs=1e-4)
