@@ -1,7 +1,7 @@
 # @package _global_
 # Cost from selected beams to precoders, as the network grows.
-drops: 32
 study:
+  drops: 32
   vary:
     scenario:
       antennas: [16, 32, 64]

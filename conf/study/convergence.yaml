@@ -1,9 +1,9 @@
 # @package _global_
 # The paper's Fig. 2. Add signal=noncoherent to score by its (5).
-drops: 100
 paper: {iterations: 20}
 wsmse: {iterations: 20}
 study:
+  drops: 100
   vary:
     steps: [0, 1, 2, 3, 4, 5, 7, 10, 15, 20]
   schemes:

@@ -1,7 +1,7 @@
 # @package _global_
 # Beams and precoders from LMMSE estimates, rates on the true channels.
-drops: 128
 study:
+  drops: 128
   vary:
     pilots:
       power_w: [0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1]

@@ -1,8 +1,8 @@
 # @package _global_
 # Rate against layers or iterations, against time, and against feedback.
-drops: 128
 wsmse: {iterations: 100}
 study:
+  drops: 128
   vary:
     steps: [0, 1, 2, 3, 4, 5, 10, 20, 50, 100]
   x: [value, ms_per_drop, scalars]

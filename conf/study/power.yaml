@@ -1,8 +1,7 @@
 # @package _global_
 # The paper's Fig. 3.
-scenario:
-  antennas: 32
 study:
+  drawn: {antennas: 32}
   vary:
     scenario:
       power_w: [0.5, 1, 1.5, 2, 2.5, 3]

@@ -1,5 +1,5 @@
 # @package _global_
 # The benchmark. Run it with nothing else on the machine.
-drops: 64
 study:
+  drops: 64
   kind: speed

@@ -14,8 +14,9 @@ from unfolded_ucf import InputError, InputWarning, draw_channels, precode
 from unfolded_ucf.base import limits
 from unfolded_ucf.channels.drop_set import DropSet
 from unfolded_ucf.files.channel_file import ChannelFile
+from unfolded_ucf.files.fingerprints import fingerprints
 from unfolded_ucf.files.options import FileOptions
-from unfolded_ucf.files.survey import fingerprints, survey
+from unfolded_ucf.files.survey import survey
 
 H = draw_channels(6, aps=3, users=5, antennas=4, side_m=60).h.numpy()
 MASK = np.array([[1, 1, 0, 0, 1], [0, 1, 1, 0, 0], [1, 0, 0, 1, 0]])

@@ -1,6 +1,7 @@
 """How the package refuses and warns."""
 
 import difflib
+import inspect
 import warnings
 from collections.abc import Iterable
 
@@ -14,8 +15,11 @@ class InputWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Issue an `InputWarning`."""
-    warnings.warn(message, InputWarning, stacklevel=3)
+    """Issue an `InputWarning`, as from the first caller outside this package."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").startswith("unfolded_ucf."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, InputWarning, stacklevel=level)
 
 
 def unknown(what: str, name: object, known: Iterable[str], hint: str = "") -> InputError:

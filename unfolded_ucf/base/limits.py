@@ -8,6 +8,8 @@ ANTENNAS = 1_024
 DROPS = 10_000_000
 USER_RATES = 100_000_000
 """Drops × users of one evaluation, whose rates are all kept."""
+POOL = 100_000_000
+"""Users of a pool, times the file's drops."""
 LAYERS = 100
 ORDER = 100
 ITERATIONS = 100_000
@@ -20,6 +22,9 @@ DROP_ENTRIES = 2**27
 
 LOADED_BYTES = 4 * 2**30
 """Unpacked size of a file that has to be read whole."""
+
+CELLS = 2_000_000
+"""Files that match a pattern; and the cells, structs and arrays of one HDF5 file."""
 
 CHUNK_ENTRIES = 2**21
 """Complex numbers that a chunk of drops aims for."""
@@ -37,6 +42,12 @@ def check_links(cluster: int, users: int, chains: int) -> None:
     check_drop(
         cluster * users**2 * max(chains, cluster), what, "use fewer users or smaller clusters"
     )
+
+
+def check_cells(count: int, path: object) -> None:
+    """Refuse a container whose elements would take too long to open."""
+    if count > CELLS:
+        raise InputError(f"{path} has over {CELLS:,} parts, our limit: save one numeric array")
 
 
 def drops_per_chunk(entries: int, most: int = 256) -> int:

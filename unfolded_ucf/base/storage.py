@@ -84,9 +84,16 @@ def reading(path: Path, what: str) -> Iterator[None]:
         raise InputError(f"{path} {state}: give the path of {what}")
     if path.stat().st_size == 0:
         raise InputError(f"{path} is empty: give the path of {what}")
+    with named_damage(path, what):
+        yield
+
+
+@contextmanager
+def named_damage(path: Path, what: str) -> Iterator[None]:
+    """Turn a parser's failure into one line."""
     try:
         yield
-    except InputError:
+    except (InputError, Warning):  # a warning is raised where the caller has asked for that
         raise
     except Exception as error:  # each parser has its own errors for damaged bytes
         raise InputError(

@@ -1,5 +1,7 @@
 """Who serves whom."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -9,40 +11,63 @@ from unfolded_ucf.channels.drops import Drops
 from unfolded_ucf.channels.scenario import Scenario
 
 
+class Dropped(NamedTuple):
+    """What hybrid APs gave up for want of chains: links, and users left with none, of how many."""
+
+    links: int = 0
+    all_links: int = 0
+    users: int = 0
+    all_users: int = 0
+
+    def plus(self, other: "Dropped") -> "Dropped":
+        """Of two sets of drops together."""
+        return Dropped._make(a + b for a, b in zip(self, other, strict=True))
+
+    def warn(self, scenario: Scenario) -> None:
+        """Say so, if there are any."""
+        if self.links:
+            warn(
+                f"{self.links:,} of {self.all_links:,} links are dropped, which leaves "
+                f"{self.users:,} of {self.all_users:,} users with no AP: an AP with "
+                f"{scenario.chains} RF chains keeps only its {scenario.chains} strongest users. "
+                "To serve all, raise scenario.rf_chains or set beams.digital=true"
+            )
+
+
 def with_clusters(drops: Drops, scenario: Scenario) -> Drops:
     """The drops, with the mask of `form_clusters`."""
-    return drops._replace(serving=form_clusters(drops, scenario))
+    return drops._replace(serving=form_clusters(drops, scenario)[0])
 
 
-def form_clusters(drops: Drops, scenario: Scenario) -> Tensor:
+def form_clusters(drops: Drops, scenario: Scenario) -> tuple[Tensor, Dropped]:
     """The serving mask, bool [drop, AP, user]: the drops' own, or else by the scenario's rule.
 
-    An AP never serves a user whose channel is zero, and keeps its R strongest if it has more.
-    Strength is that of the channels as the APs know them.
+    An AP never serves a user whose channel is zero, and a hybrid AP keeps its R strongest if it has
+    more. Strength is that of the channels as the APs know them.
     """
     strength = energy(drops.known.detach() * scenario.gain)
+    wanted = _wanted(drops, scenario, strength) & (strength > 0)
+    serving = wanted
+    if scenario.users > scenario.most_served:
+        serving = wanted & _best(strength * wanted, scenario.most_served, dim=2)
+    reached = wanted.any(1)
+    lost = int((wanted & ~serving).sum()), int((reached & ~serving.any(1)).sum())
+    return serving, Dropped(lost[0], int(wanted.sum()), lost[1], reached.numel())
+
+
+def _wanted(drops: Drops, scenario: Scenario, strength: Tensor) -> Tensor:
     rule = scenario.cluster or ("strongest" if drops.distance_m is None else "nearest")
     if drops.serving is not None:
-        serving = drops.serving
-    elif rule != "nearest":
-        serving = _best(strength, scenario.cluster_members, dim=1 if rule == "strongest" else 2)
-    elif drops.distance_m is not None:
-        closeness = torch.where(strength > 0, -drops.distance_m, -torch.inf)
-        serving = _best(closeness, scenario.cluster_members, dim=1)
-    else:
+        return drops.serving
+    if rule != "nearest":
+        return _best(strength, scenario.cluster_members, dim=1 if rule == "strongest" else 2)
+    if drops.distance_m is None:
         raise InputError(
             "scenario.cluster=nearest needs positions, and these channels have none: "
             "use scenario.cluster=strongest, or give a serving mask"
         )
-    serving = serving & (strength > 0)
-    if serving.sum(2).max() <= scenario.chains:
-        return serving
-    if drops.serving is not None:
-        warn(
-            f"the serving mask gives some APs more users than their {scenario.chains} RF chains, "
-            "so those keep their strongest: raise scenario.rf_chains to serve all"
-        )
-    return serving & _best(strength * serving, scenario.chains, dim=2)
+    closeness = torch.where(strength > 0, -drops.distance_m, -torch.inf)
+    return _best(closeness, scenario.cluster_members, dim=1)
 
 
 def _best(score: Tensor, count: int, dim: int) -> Tensor:

@@ -7,6 +7,7 @@ from typing import Protocol
 import torch
 
 from unfolded_ucf.base import limits
+from unfolded_ucf.channels.clusters import Dropped, form_clusters
 from unfolded_ucf.channels.drops import Drops, join
 from unfolded_ucf.channels.estimation import Pilots, estimate
 from unfolded_ucf.channels.randomness import generator
@@ -76,6 +77,15 @@ class DropSet:
             drops = draw(self.scenario, size, generator(self.seed, self.split, index))
         else:
             drops = self.file.read(index * size, min((index + 1) * size, self.file.count))
-        drops = drops._replace(h=drops.h.to(self.dtype))
+        drops = drops.in_precision(self.dtype)
         noise = generator(self.seed, self.split, index, "pilots")
         return estimate(drops, self.pilots, self.scenario.noise_w, noise)
+
+
+def count_dropped(drop_set: DropSet) -> Dropped:
+    """The links that hybrid APs drop from these drops, with a warning if there are any."""
+    scenario, dropped = drop_set.scenario, Dropped()
+    for drops in drop_set.chunks() if scenario.users > scenario.most_served else ():
+        dropped = dropped.plus(form_clusters(drops, scenario)[1])
+    dropped.warn(scenario)
+    return dropped

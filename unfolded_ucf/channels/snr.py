@@ -19,8 +19,9 @@ def warn_of_scale(snr_db: float, scenario: Scenario) -> None:
     """Warn if a median SNR is one that a mix-up of normalised and physical channels gives."""
     if snr_db > 90:
         warn(
-            f"the median SNR is {snr_db:.0f} dB, as from noise-normalised channels at physical "
-            "noise: if they are normalised, set scenario.noise_dbm=30 (0 if normalised per mW)"
+            f"the median SNR is {snr_db:.0f} dB, as from normalised channels at physical noise: "
+            "give the power over the noise as scenario.snr_db (snr_db= in the library), or set "
+            "scenario.noise_dbm=30 if they are divided by the noise (0 if by the noise in mW)"
         )
     elif snr_db < -30:
         fix = "set scenario.noise_dbm=-85 or your own noise power"

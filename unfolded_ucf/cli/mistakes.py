@@ -1,6 +1,9 @@
 """Hydra's and YAML's complaints, as one line with a cause and a fix."""
 
 import re
+import sys
+from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 import yaml
@@ -16,6 +19,12 @@ def explain(error: Exception, defaults: dict[str, Any]) -> str:
     text = " ".join(str(error).split())
     if isinstance(error, InputError):
         return str(error)
+    if isinstance(error, MissingConfigException):
+        name = str(error.missing_cfg_file).removesuffix(".yaml").removesuffix(".yml")
+        for file in (
+            f for f in _own_files() if f.suffix != ".yaml" and f.with_suffix("").match(name)
+        ):
+            return f"Hydra finds only files that end in .yaml: rename {file} to {file.stem}.yaml"
     if isinstance(error, MissingConfigException) and error.options:
         group, _, choice = str(error.missing_cfg_file).rpartition("/")
         return str(unknown(group, choice, error.options, "; or add a folder with --config-dir"))
@@ -31,7 +40,9 @@ def explain(error: Exception, defaults: dict[str, Any]) -> str:
             f"cannot read the override {error.override!r}: write key=value, or key=[a,b] for a list"
         )
     if isinstance(error, UnicodeDecodeError):
-        return "a YAML file of this config is not UTF-8: save it as UTF-8"
+        start = error.object[:256]
+        culprits = (str(file) for file in _own_files() if _is_not_utf8(file, start))
+        return f"{next(culprits, 'a YAML file of this config')} is not UTF-8: save it as UTF-8"
     if isinstance(error, yaml.YAMLError):
         return f"invalid YAML: {text}"
     if text.startswith("Ambiguous value"):
@@ -39,3 +50,20 @@ def explain(error: Exception, defaults: dict[str, Any]) -> str:
     if isinstance(error, OSError) and error.errno:
         return f"{text}: check that path, and that the disk has room"
     return f"bad config: {text.partition('Config search path')[0][:300]}"
+
+
+def _own_files() -> list[Path]:
+    """The YAML files in the folders that the command line adds, and in ours."""
+    words = [part for word in sys.argv for part in word.split("=", 1)]
+    flags = ("--config-dir", "-cd", "--config-path", "-cp")
+    folders = [*(Path(folder) for flag, folder in pairwise(words) if flag in flags), CONF]
+    files = (
+        file for folder in folders for depth in ("*", "*/*", "*/*/*") for file in folder.glob(depth)
+    )
+    return [file for file in files if file.suffix.lower() in (".yaml", ".yml") and file.is_file()]
+
+
+def _is_not_utf8(file: Path, part: bytes) -> bool:
+    """Whether this is the file that failed: it holds the bytes that did, and fails too."""
+    contents = file.read_bytes()
+    return part in contents and contents.decode(errors="ignore").encode() != contents

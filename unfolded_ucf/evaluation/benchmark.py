@@ -63,7 +63,9 @@ class Benchmark:
         # `best` is a yardstick, so nobody needs its time unless they ask.
         standard = [name for name in config.chosen_methods if name != "best"]
         names = (*(config.methods or standard), "wmmse", "unfolded")
-        self.setup = Setup(replace(config, methods=names, compile=False))
+        self.setup = Setup(
+            replace(config, methods=names, compile=False), usual_drops=self.study.drops
+        )
         self.setup.announce()
 
     def outputs(self, folder: Path) -> list[str]:

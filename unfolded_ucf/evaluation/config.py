@@ -36,7 +36,10 @@ INTERVALS = {
 
 @dataclass(frozen=True, kw_only=True)
 class Study(Settings):
-    """What varies, which schemes are compared, and what is plotted. See docs/studies.md."""
+    """What varies, which schemes are compared, and what is plotted. See docs/studies.md.
+
+    `drops`, and the scenario keys in `drawn`, give way to the user's own and to a channel file.
+    """
 
     section = "study."
 
@@ -45,6 +48,8 @@ class Study(Settings):
     vary: dict[str, Any] = field(default_factory=dict)
     cases: dict[str, dict[str, Any] | None] = field(default_factory=dict)
     schemes: dict[str, Any] = field(default_factory=dict)
+    drops: int | None = within(None, 1, limits.DROPS)
+    drawn: dict[str, Any] = field(default_factory=dict)
     x: tuple[str, ...] = among(("value",), ("value", *COLUMNS))
     y: tuple[str, ...] = among(("sum_rate",), COLUMNS)
     log_x: bool = False

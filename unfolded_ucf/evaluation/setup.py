@@ -10,8 +10,8 @@ from unfolded_ucf.base import limits
 from unfolded_ucf.base.errors import InputError, warn
 from unfolded_ucf.base.machine import find_device, threads_for
 from unfolded_ucf.base.terminal import say
-from unfolded_ucf.channels.clusters import with_clusters
-from unfolded_ucf.channels.drop_set import DropSet
+from unfolded_ucf.channels.clusters import Dropped, with_clusters
+from unfolded_ucf.channels.drop_set import DropSet, count_dropped
 from unfolded_ucf.channels.drops import Drops
 from unfolded_ucf.channels.scenario import DRAWING_KEYS, Scenario
 from unfolded_ucf.evaluation.config import Evaluation
@@ -23,7 +23,7 @@ from unfolded_ucf.kernel.compiled import use_compiler, worth_compiling
 from unfolded_ucf.problem.posing import Posed, select_beams_and_pose
 from unfolded_ucf.unfolded.checkpoints import Checkpoint, load_checkpoint, locate
 from unfolded_ucf.unfolded.network import Network
-from unfolded_ucf.unfolded.ranges import outside
+from unfolded_ucf.unfolded.ranges import characterise_first, warn_if_outside
 
 DEFAULT_DROPS = 200
 
@@ -32,29 +32,42 @@ class Inputs:
     """Files as read and surveyed, so that the points of a study do each once."""
 
     def __init__(self) -> None:
-        self.open = cache(open_file)
-        self._say = cache(say)
-        self._surveys: dict[tuple[object, ...], Survey] = {}
+        self._open, self._say = cache(open_file), cache(say)
+        self._files: dict[object, ChannelFile | None] = {}
+        self._surveys: dict[object, Survey | Dropped] = {}
 
-    def survey(self, file: ChannelFile, drop_set: DropSet) -> Survey:
-        """The survey of these drops, which is printed when it is first made."""
-        key = (file.options, file.scenario, drop_set.numbers, drop_set.pilots, drop_set.seed)
+    def file(self, config: Evaluation) -> ChannelFile | None:
+        """The config's channel file, if it has one."""
+        key = (config.channels, *config.given.items())
+        if key not in self._files:
+            self._files[key] = config.open_channels(self._open)
+        return self._files[key]
+
+    def survey(self, file: ChannelFile | None, drop_set: DropSet) -> Survey | Dropped:
+        """A file's survey, which is printed when it is first made; or else just what is dropped."""
+        key = (file, drop_set.scenario, drop_set.numbers, drop_set.pilots, drop_set.seed)
         if key not in self._surveys:
-            self._surveys[key] = survey(file, drop_set)
-            self._say(self._surveys[key].text)
+            self._surveys[key] = found = survey(file, drop_set) if file else count_dropped(drop_set)
+            if isinstance(found, Survey):
+                self._say(found.text)
         return self._surveys[key]
 
 
 class Setup:
-    """The `drop_set` and the `methods` of one comparison."""
+    """The `drop_set` and the `methods` of one comparison.
 
-    def __init__(self, config: Evaluation, inputs: Inputs | None = None) -> None:
+    `usual_drops` is how many to take, as far as there are, unless the config says.
+    """
+
+    def __init__(
+        self, config: Evaluation, inputs: Inputs | None = None, usual_drops: int | None = None
+    ) -> None:
+        self._usual_drops = usual_drops
         self.config, self.device = config, find_device(config.device)
         self._inputs = inputs or Inputs()
-        self.file = config.open_channels(self._inputs.open)
+        self.file = self._inputs.file(config)
         self.drop_set = self._drop_set()
         self.scenario = self.drop_set.scenario
-        self.chains = self.scenario.antennas if config.beams.digital else self.scenario.chains
         self.use_threads()
         solvers = {name: getattr(config, name) for name in SOLVERS}
         if config.checkpoint is not None:
@@ -75,7 +88,7 @@ class Setup:
 
     def use_threads(self) -> None:
         """Have torch use the threads that suit this size."""
-        torch.set_num_threads(threads_for(self.scenario.users, self.chains))
+        torch.set_num_threads(threads_for(self.scenario.users, self.scenario.chains))
 
     def chunks(self) -> Iterator[Drops]:
         """The drops, with their clusters formed, on the device."""
@@ -89,44 +102,60 @@ class Setup:
         return select_beams_and_pose(drops, self.scenario, self.config.beams, self.config.signal)
 
     def announce(self) -> dict[str, object]:
-        """Say what a file holds, and warn of a model off its range or on its training drops."""
-        found = self._inputs.survey(self.file, self.drop_set) if self.file else None
+        """Say what a file holds and what is amiss, and return that for the record."""
+        found = self._inputs.survey(self.file, self.drop_set)
+        dropped, notes = found, {}
+        if isinstance(found, Survey):
+            dropped, notes = found.dropped, {"channels_read": found.text}
+        assert isinstance(dropped, Dropped)
+        record: dict[str, object] = {
+            **notes,
+            "links_dropped": dropped.links,
+            "users_dropped": dropped.users,
+        }
         if "unfolded" not in self.methods:
-            return {}
-        seen = int(torch.isin(found.fingerprints, self.checkpoint.seen).sum()) if found else 0
+            return record
+        seen = found.count_seen(self.checkpoint.seen) if isinstance(found, Survey) else 0
         if seen:
             warn(
                 f"the model was trained or validated on {seen} of these {len(self.drop_set)} "
-                "drops, which flatters it: set channels.split=test to score held-out drops"
+                "drops, or on users of theirs, which flatters it: set channels.split=test to score "
+                "held-out ones"
             )
-        if beyond := outside(self.drop_set, self.checkpoint.trained_for):
-            warn(f"outside the range that the model was trained for: {', '.join(beyond)}")
-        return {"drops_seen_in_training": seen, "outside_trained_range": beyond}
+        ranges = self.checkpoint.network.trained_for
+        beyond = warn_if_outside(characterise_first(self.drop_set), ranges)
+        return record | {"drops_seen_in_training": seen, "outside_trained_range": beyond}
 
     def scenario_record(self) -> dict[str, object]:
         """The scenario as used, without the keys that a file makes idle."""
-        values = self.scenario.plain() | {"rf_chains": self.scenario.chains}
+        values = self.scenario.plain() | {
+            "rf_chains": self.scenario.chains,
+            "snr_db": self.config.given.get("snr_db"),
+        }
         return {k: v for k, v in values.items() if not (self.file and k in DRAWING_KEYS)}
 
     def _drop_set(self) -> DropSet:
         config, file = self.config, self.file
         scenario = file.scenario if file else Scenario.build(config.given)
-        numbers = (
-            file.split(config.channels.split) if file else range(config.drops or DEFAULT_DROPS)
+        reader, numbers = (
+            file.split(config.channels.split, config.seed) if file else (None, range(limits.DROPS))
         )
         if (config.drops or 0) > len(numbers):
             raise InputError(
                 f"drops={config.drops}, but {config.channels.path} has {len(numbers)} to give: "
                 "ask for fewer, or leave drops unset"
             )
-        numbers = numbers[: config.drops]
+        endless = file is None or file.pool is not None
+        numbers = numbers[
+            : config.drops or self._usual_drops or (DEFAULT_DROPS if endless else None)
+        ]
         if len(numbers) * scenario.users > limits.USER_RATES:
             raise InputError(
                 f"drops × users is over the limit of {limits.USER_RATES:,}: "
                 "lower drops, and run again with another seed for more"
             )
         dtype = torch.complex128 if config.precision == "float64" else torch.complex64
-        return DropSet(scenario, numbers, config.seed, "test", config.pilots, file, dtype)
+        return DropSet(scenario, numbers, config.seed, "test", config.pilots, reader, dtype)
 
     def _network(self, name: str) -> Network:
         assert name in NETWORKS
@@ -136,7 +165,7 @@ class Setup:
         if wanted is None:
             s = self.scenario
             wanted = worth_compiling(
-                network, len(self.drop_set), s.cluster_members, s.users, self.chains
+                network, len(self.drop_set), s.cluster_members, s.users, s.chains
             )
         if wanted:
             use_compiler(network, say)

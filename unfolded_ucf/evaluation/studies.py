@@ -7,7 +7,7 @@ from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from unfolded_ucf.base.errors import InputError, unknown
+from unfolded_ucf.base.errors import InputError, unknown, warn
 from unfolded_ucf.base.settings import PLUGIN_HINT, flatten
 from unfolded_ucf.base.terminal import Progress, say
 from unfolded_ucf.evaluation.config import COLUMNS, INTERVALS, Evaluation, Study
@@ -18,6 +18,8 @@ from unfolded_ucf.evaluation.results import environment, load_json, save_json
 from unfolded_ucf.evaluation.scoring import Scores, score
 from unfolded_ucf.evaluation.setup import Inputs, Setup
 from unfolded_ucf.evaluation.sheets import load_rows, save_rows
+from unfolded_ucf.files.channel_file import FILE_KEYS
+from unfolded_ucf.files.formats import find_files
 from unfolded_ucf.unfolded.checkpoints import load_checkpoint, locate
 
 _FIXED = ("run_dir", "overwrite", "plugins", "methods", "study", "replot", "save_precoders")
@@ -88,7 +90,13 @@ class Sweep:
 
     def _all_points(self) -> Iterator[Point]:
         base = replace(self.config, study=None)
-        ours, defaults = flatten(base.plain()), flatten(Evaluation().plain())
+        if base.channels.path is None:
+            base = replace(
+                base,
+                scenario=base.scenario
+                | {k: v for k, v in self.study.drawn.items() if k not in base.given},
+            )
+        ours, defaults = flatten(self.config.plain()), flatten(Evaluation().plain())
         for key, value, varied in self._values():
             for name in varied:
                 if ours.get(name) != defaults.get(name):
@@ -109,7 +117,27 @@ class Sweep:
                     "value": value if type(value) in (int, float) else str(value),
                 }
                 config = base.changed(own | varied | {"methods": [scheme["method"]]})
-                yield Point(labels, Setup(config, self._files))
+                yield Point(labels, self._setup(config, own | varied))
+
+    def _setup(self, config: Evaluation, changes: Mapping[str, Any]) -> Setup:
+        """A point's setup. If it is the study's own key that a file refuses, say that."""
+        if "scenario.power_w" in changes and "snr_db" in config.given:
+            warn(
+                "with scenario.snr_db, the power changes no rate: vary that, or set "
+                "scenario.noise_dbm"
+            )
+        try:
+            return Setup(config, self._files, self.study.drops)
+        except InputError as error:
+            decided = (
+                ["drops", *(f"scenario.{key}" for key in FILE_KEYS)] if config.channels.path else []
+            )
+            for key in (key for key in decided if key in changes and str(error).startswith(key)):
+                raise InputError(
+                    f"study={self.study.name} sets {key}, which {config.channels.path} decides: "
+                    "run it without channels.path, or choose another study"
+                ) from error
+            raise
 
     def _values(self) -> list[tuple[str, Any, dict[str, Any]]]:
         """Along the x axes: what varies, its value, and the keys which that sets."""
@@ -163,11 +191,11 @@ class Sweep:
         values = setup.config.plain()
         key = json.dumps({k: v for k, v in values.items() if k not in _OF_METHODS})
         if key not in self._bests:
-            self._bests[key] = score(Setup(replace(setup.config, methods=("best",)), self._files))
+            self._bests[key] = score(self._setup(replace(setup.config, methods=("best",)), {}))
         return self._bests[key]
 
     def _note_inputs(self, setup: Setup) -> None:
-        paths = [setup.file.path] if setup.file else []
+        paths = find_files(setup.file.path) if setup.file else []
         if setup.config.checkpoint:
             paths.append(locate(setup.config.checkpoint, setup.config.signal))
         for path in paths + [Path(name) for name in self.config.plugins if Path(name).is_file()]:

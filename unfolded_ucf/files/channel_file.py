@@ -1,9 +1,8 @@
 """A user's channel file as numbered drops."""
 
-import fnmatch
 import math
-import re
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,24 +12,27 @@ from torch import Tensor
 
 from unfolded_ucf.base import limits
 from unfolded_ucf.base.errors import InputError, warn
-from unfolded_ucf.base.storage import check_unpacked, reading
+from unfolded_ucf.base.storage import named_damage
+from unfolded_ucf.channels.drop_set import Reader
 from unfolded_ucf.channels.drops import Drops, check_channels, checked_mask, checked_weights
 from unfolded_ucf.channels.scenario import DRAWING_KEYS, Scenario
-from unfolded_ucf.files.formats import (
-    Contents,
-    Stored,
-    describe,
-    join_parts,
-    open_file,
-    stack_cells,
-)
-from unfolded_ucf.files.layout import STANDARD, Layout
+from unfolded_ucf.files import doubts
+from unfolded_ucf.files.finding import Finder
+from unfolded_ucf.files.formats import open_file
+from unfolded_ucf.files.layout import EVERYONE, Layout
 from unfolded_ucf.files.options import FileOptions
-from unfolded_ucf.files.presets import PRESETS
+from unfolded_ucf.files.pool import Pool
+from unfolded_ucf.files.stored import Contents
+
+FILE_KEYS = ("aps", "users", "antennas", *DRAWING_KEYS)
+"""The scenario keys that a file decides."""
 
 
 class ChannelFile:
-    """The drops of one file. `scenario` is the `given` keys, with the sizes taken from the file."""
+    """The drops of one file. `scenario` is the `given` keys, with the sizes taken from the file.
+
+    With `options.sample_users`, the file's users are a `pool` that drops are drawn from.
+    """
 
     def __init__(
         self,
@@ -39,143 +41,129 @@ class ChannelFile:
         opener: Callable[[Path], Contents] = open_file,
     ) -> None:
         self.options, self.path = options, Path(str(options.path)).expanduser()
-        self._preset = PRESETS.get(options.preset or "", {})
-        self._contents = opener(self.path)
-        self._matlab = self.path.suffix.lower() == ".mat"
-        self.key, array = self._find_channels()
-        self.name = f"{self.key!r} in {self.path}"
-        axes = options.axes or self._preset.get("axes") or self._standard_axes(array)
-        self.layout = Layout(array, axes, self.name, self._matlab, given.get("antennas"))
-        if not array.is_complex and "re_im" not in self.layout.axes:
-            warn(f"{self.name} is real: if it has an imaginary part, set channels.imag_key")
-        self.conjugate = options.conjugate
-        if self.conjugate is None:
-            self.conjugate = self._preset.get("conjugate", False)
-        self.count, aps, users, _ = self.layout.shape
-        if self.count > limits.DROPS:
-            raise InputError(f"{self.name} is over the limit of {limits.DROPS:,} drops: split it")
-        self.scenario = self._fit_scenario(given)
-        self.serving = self._extra("serving", checked_mask, (self.count, aps, users))
-        self.weights = self._extra("weights", checked_weights, (self.count, users))
-        if self.serving is not None and {"cluster", "cluster_size"} & set(given):
+        with named_damage(self.path, "a channel file"):
+            finder = Finder(opener(self.path), self.path, options, given.get("antennas"))
+            self.name, self.preset = finder.name, finder.preset
+            self.channels, self.estimate = finder.channels, finder.estimate()
+            self.conjugate = (
+                self.preset.conjugate if options.conjugate is None else options.conjugate
+            )
+            axes = self.channels.axes
+            self.count, self.users = axes.length("drop"), axes.length("user")
+            if self.count > limits.DROPS:
+                raise InputError(
+                    f"{self.name} is over the limit of {limits.DROPS:,} drops: split it"
+                )
+            self.scenario = self._fit_scenario(given)
+            # A mask may hold for all drops, for each along the first of their axes, or for each.
+            drops = [1, *(axes.sizes[axis] for axis in axes.where("drop")[:1]), self.count]
+            masks = finder.readings(
+                "serving", {"drop": drops, "ap": [self.scenario.aps], "user": [self.users]}
+            )
+            weights = finder.readings("weights", {"drop": drops, "user": [self.users]})
+        self.serving, self.weights = next(iter(masks), None), next(iter(weights), None)
+        if self.serving and {"cluster", "cluster_size"} & set(given):
             raise InputError(
                 f"{self.path} has a serving mask, so scenario.cluster and scenario.cluster_size "
                 "would do nothing: unset them, or ignore the mask with channels.serving_key=none"
             )
+        self._look_at_first_drops(masks)
+        self.pool = (
+            Pool(self.read, self.count, self.users, self.scenario, options, self.name)
+            if options.sample_users
+            else None
+        )
 
-    def read(self, start: int, stop: int) -> Drops:
-        """Drops start … stop − 1, in complex128 and with y = hᴴx."""
-        with reading(self.path, "a channel file"), np.errstate(invalid="ignore"):
-            h = torch.from_numpy(self.layout.read(start, stop))
-        if self.options.subcarriers:
-            h = h * math.sqrt(self.options.subcarriers)
-        check_channels(h, self.scenario, self.name, start)
-        rest = Drops(h, self.serving, self.weights).take(slice(start, stop))
-        return rest._replace(h=h.conj_physical() if self.conjugate else h)
+    def read(self, start: int, stop: int, users: slice = EVERYONE) -> Drops:
+        """The file's own drops start … stop − 1, in complex128 and with y = hᴴx."""
+        with named_damage(self.path, "a channel file"), np.errstate(invalid="ignore"):
+            drops = Drops(self._read_channels(self.channels, start, stop, users))
+            if self.estimate:
+                drops = drops._replace(
+                    estimate=self._read_channels(self.estimate, start, stop, users)
+                )
+            if self.serving:
+                mask = self.serving.read_for(self.count, start, stop, users)[..., 0]
+                drops = drops._replace(serving=checked_mask(mask, mask.shape, self.serving.name))
+            if self.weights:
+                weights = self.weights.read_for(self.count, start, stop, users)[:, 0, :, 0]
+                drops = drops._replace(
+                    weights=checked_weights(weights, weights.shape, self.weights.name)
+                )
+        return drops
 
-    def split(self, name: str) -> range:
-        """The drops of a split. They are runs, since neighbouring drops are often alike."""
-        held = max(1, round(self.options.held_out * self.count))
-        first, second = self.count - 2 * held, self.count - held
-        if name != "all" and first < 1:
+    def split(self, name: str, seed: int) -> tuple[Reader, range]:
+        """Where a split's drops come from, and their numbers. A pool has as many as one asks for.
+
+        Without a pool, a split is a run of drops, since neighbouring drops are often alike.
+        """
+        if self.pool:
+            return self.pool.sampler(name, seed), range(limits.DROPS)
+        numbers = self.options.run_of(name, self.count)
+        if not self.options.run_of("train", self.count) and name != "all":
             raise InputError(
                 f"{self.name} has {self.count} drops, too few to hold out validation and test "
-                "drops: give at least 3, or lower channels.held_out"
+                "drops: give at least 3, lower channels.held_out, or set channels.sample_users"
             )
-        ends = {"train": (0, first), "validation": (first, second), "test": (second, self.count)}
-        return range(*ends.get(name, (0, self.count)))
+        return self, numbers
 
-    def _entry(self, key: str, option: str) -> Stored:
-        entry = self._contents.get(key)
-        if entry is None and (names := fnmatch.filter(self._contents, key)):
-            names.sort(key=lambda name: re.sub(r"\d+", lambda n: n[0].zfill(12), name))
-            entry = stack_cells([self._contents[name] for name in names])
-        if entry is None:
-            raise InputError(
-                f"{self.path} has no array {key!r}: set channels.{option}. "
-                f"It holds {describe(self._contents)}"
-            )
-        return self._usable(key, entry)
-
-    def _usable(self, key: str, entry: Stored | str) -> Stored:
-        if isinstance(entry, str):
-            raise InputError(f"cannot use {key!r} in {self.path} {entry}: save one numeric array")
-        return entry
-
-    def _find_channels(self) -> tuple[str, Stored]:
-        options = self.options
-        beside = ("serving", "weights", options.serving_key, options.weights_key)
-        candidates = [
-            name
-            for name, entry in self._contents.items()
-            if name not in beside
-            and (
-                entry != "(not numbers)" if isinstance(entry, str) else math.prod(entry.shape) != 1
-            )
-        ]
-        named = [key for key in (self._preset.get("key"), "h") if key in self._contents]
-        if not (options.key or named or len(candidates) == 1):
-            raise InputError(
-                f"it is not clear which array of {self.path} is the channels: set channels.key. "
-                f"It holds {describe(self._contents)}"
-            )
-        key = options.key or (named or candidates)[0]
-        array = self._entry(key, "key")
-        if options.imag_key:
-            array = self._usable(key, join_parts(array, self._entry(options.imag_key, "imag_key")))
-        return key, array
-
-    def _standard_axes(self, array: Stored) -> tuple[str, ...]:
-        """The standard layout is our own files', so another tool's array must name its axes."""
-        ours = self.key.lower() in ("h", "arr_0")
-        parts = not array.is_complex and array.shape[-1:] == (2,)
-        if len(array.shape) != 4 + parts or array.cells or not (ours or self.options.key):
-            raise InputError(
-                f"the axes of {self.name}, of shape {list(array.shape)}, are not known: name them, "
-                f"as in channels.axes=[{','.join(STANDARD)}], or set channels.preset to one of "
-                f"{', '.join(PRESETS)}"
-            )
-        if not ours:
-            warn(f"{self.name} is read as [{', '.join(STANDARD)}]: if not so, set channels.axes")
-        return STANDARD
+    def _read_channels(self, layout: Layout, start: int, stop: int, users: slice) -> Tensor:
+        h = layout.read(start, stop, users).to(torch.complex128)
+        if self.options.subcarriers:
+            h = h * math.sqrt(self.options.subcarriers)
+        check_channels(h, self.scenario, layout.name, start, users.start or 0)
+        return h.conj_physical() if self.conjugate else h
 
     def _fit_scenario(self, given: Mapping[str, Any]) -> Scenario:
-        sizes = dict(zip(("aps", "users", "antennas"), self.layout.shape[1:], strict=True))
+        axes, antennas = self.channels.axes, self.channels.antennas
+        sizes = {
+            "aps": axes.length("ap*antenna") // antennas if antennas else axes.length("ap"),
+            "users": self.options.sample_users or self.users,
+            "antennas": antennas or axes.length("antenna"),
+        }
         for key, value in given.items():
             if key in DRAWING_KEYS:
                 raise InputError(f"scenario.{key} would do nothing with channels.path: unset it")
             if sizes.get(key, value) != value:
-                raise InputError(
-                    f"scenario.{key}={value}, but {self.name} has {sizes[key]}: "
-                    "unset it, or check channels.axes"
+                fix = (
+                    "set channels.sample_users to draw that many"
+                    if key == "users"
+                    else "check channels.axes"
                 )
-        noise = {key: value for key, value in self._preset.items() if key == "noise_dbm"}
+                raise InputError(
+                    f"scenario.{key}={value}, but {self.name} has {sizes[key]}: unset it, or {fix}"
+                )
         try:
             Scenario.build(sizes)
         except InputError as error:
+            if self.users > limits.USERS and not self.options.sample_users:
+                raise InputError(
+                    f"{self.name} has {self.users:,} users, over the limit of {limits.USERS:,} a "
+                    "drop: draw K of them for each drop with channels.sample_users=K"
+                ) from error
             raise InputError(
                 f"{self.name} is too large, or channels.axes is wrong: {error}"
             ) from error
-        return Scenario.build(noise | dict(given) | sizes)
+        if self.preset.noise_dbm is not None and "snr_db" not in given:
+            sizes["noise_dbm"] = given.get("noise_dbm", self.preset.noise_dbm)
+        return Scenario.build(dict(given) | sizes)
 
-    def _extra(self, kind: str, check: Any, shape: tuple[int, ...]) -> Tensor | None:
-        """The serving mask or the weights, if the file has them."""
-        option = f"{kind}_key"
-        key = getattr(self.options, option)
-        if key is None:
-            key = next((k for k in (self._preset.get(option), kind) if k in self._contents), "none")
-        if key == "none":
-            return None
-        array = self._entry(key, option)
-        check_unpacked(math.prod(array.shape) * 8, self.path)
-        with reading(self.path, "a channel file"):
-            values = array.whole()
-        if values.dtype != bool:
-            values = values.astype(complex if array.is_complex else float)
-        if self._matlab:  # it has no vectors, and drops trailing axes of length 1
-            for full in (shape, shape[1:]):
-                if values.size == math.prod(full) and values.shape[0] == full[0] and full[-1] == 1:
-                    values = values.reshape(full)
-            if kind == "weights" and values.shape == (shape[1], 1):
-                values = values[:, 0]
-        return check(torch.from_numpy(values.copy()), shape, f"{key!r} in {self.path}")
+    def _look_at_first_drops(self, masks: list[Layout]) -> None:
+        """Warn where the channels themselves speak against the way in which they are read."""
+        s, users = self.scenario, slice(0, min(self.users, limits.USERS))
+        count = min(self.count, limits.drops_per_chunk(s.aps * users.stop * s.antennas, most=16))
+        h = self.read(0, count, users).h
+        if len(masks) > 1:
+            doubts.of_mask(
+                h, {mask: mask.read_for(self.count, 0, count, users)[..., 0] for mask in masks}
+            )
+        if self.options.preset == "deepmimo" and not self.options.axes:
+            doubts.of_subcarriers(h, self.name)
+        if doubts.fits_better_swapped(h, s.grid):
+            rows, columns = s.grid
+            better = f"{self.name} fits scenario.rows={columns} scenario.columns={rows} far better"
+            if self.preset.column_first:
+                self.scenario = replace(s, rows=columns, columns=rows)
+                warn(f"{better}, so we use those: Sionna numbers its antennas down each column")
+            else:
+                warn(f"{better}: swap the two, if its antennas are numbered down each column")

@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass
 
+from unfolded_ucf.base import limits
 from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.base.settings import Settings, among, within
 from unfolded_ucf.channels.randomness import SPLITS
-from unfolded_ucf.files.layout import AXES
+from unfolded_ucf.files.axes import AXES, MASK_AXES
 from unfolded_ucf.files.presets import PRESETS
 
 
@@ -21,7 +22,11 @@ class FileOptions(Settings):
     imag_key: str | None = None
     serving_key: str | None = None
     weights_key: str | None = None
+    estimate_key: str | None = None
     axes: tuple[str, ...] | None = among(None, AXES)
+    serving_axes: tuple[str, ...] | None = among(None, MASK_AXES)
+    weights_axes: tuple[str, ...] | None = among(None, ("drop", "time", "user", "_"))
+    sample_users: int | None = within(None, 1, limits.USERS)
     conjugate: bool | None = None
     subcarriers: int | None = within(None, 1, 10**6)
     split: str = among("all", ("all", *SPLITS))
@@ -32,8 +37,20 @@ class FileOptions(Settings):
             for key, value in self.plain().items():
                 if value != getattr(FileOptions, key):
                     raise InputError(f"channels.{key} describes a file: set channels.path too")
-        if self.preset == "deepmimo" and self.subcarriers is None:
+        if (
+            self.preset == "deepmimo"
+            and self.subcarriers is None
+            and "path" not in (self.axes or ())
+        ):
             raise InputError(
                 "DeepMIMO scales OFDM channels by 1/√subcarriers: set channels.subcarriers to its "
-                "total number of subcarriers to undo that, or to 1 to take them as they are"
+                "total number of subcarriers to undo that, or to 1 to take them as they are; "
+                "for its time-domain channels, use channels.preset=deepmimo_paths"
             )
+
+    def run_of(self, split: str, count: int) -> range:
+        """A split's part of `count` things in a row."""
+        held = max(1, round(self.held_out * count))
+        first, second = count - 2 * held, count - held
+        ends = {"train": (0, first), "validation": (first, second), "test": (second, count)}
+        return range(*ends.get(split, (0, count)))

@@ -1,24 +1,70 @@
-"""How well-known tools lay out their channels."""
+"""How well-known tools lay out their channels, in each of the forms that they write."""
 
-from typing import Any
+from typing import NamedTuple
 
-PRESETS: dict[str, dict[str, Any]] = {
-    "sionna_rt": {
-        "key": "cfr",
-        "axes": ("user", "_", "ap", "antenna", "drop", "drop"),
-        "conjugate": True,
-    },
-    "sionna": {
-        "key": "h_freq",
-        "axes": ("drop", "user", "_", "ap", "antenna", "drop", "drop"),
-        "conjugate": True,
-    },
-    "deepmimo": {"axes": ("ap", "user", "_", "antenna", "drop"), "conjugate": True},
+from unfolded_ucf.files.axes import Axes, completed, fault
+from unfolded_ucf.files.stored import Stored
+
+
+class Preset(NamedTuple):
+    """`forms` has the arrays that a tool writes, by their usual names, and the axes each may have.
+
+    An array of another name is taken to be of the first kind.
+    """
+
+    forms: dict[str, list[str]]
+    conjugate: bool = True
+    serving_key: str | None = None
+    noise_dbm: float | None = None
+    column_first: bool = False
+    """Whether the tool numbers a planar array's elements down each column."""
+    hint: str = ""
+
+    def fitting(self, key: str, array: Stored) -> list[Axes]:
+        """The forms with as many axes as the array, the likeliest first; or else the usual one."""
+        usual = self.forms.get(key.rpartition("/")[2], next(iter(self.forms.values())))
+        forms = [form.split() for form in usual]
+        if not array.is_complex and array.shape[:1] == (2,):  # a (real, imaginary) pair
+            forms = [["re_im", *form] for form in forms] + forms
+        named = [completed(form, array.shape, array.is_complex, array.matlab) for form in forms]
+
+        def oddities(axes: Axes) -> tuple[bool, ...]:
+            wrong, padded = fault(axes, array.is_complex), len(axes.sizes) > len(array.shape)
+            return bool(wrong), array.cells > 0 and axes.names[0] == "user", padded
+
+        return sorted((a for a in named if len(a.names) == len(a.sizes)), key=oddities) or named[:1]
+
+
+def _deepmimo(last: str) -> dict[str, list[str]]:
+    """Several base stations or one; with Doppler's time axis; with a dynamic scenario's scenes."""
+    one = f"user _ antenna {last}"
+    forms = [f"ap {one}", one, f"ap {one} time", f"{one} time", f"time ap {one}"]
+    return dict.fromkeys(("user/channel", "channel", "channels"), forms)
+
+
+PRESETS = {
+    "sionna_rt": Preset(
+        {
+            "cfr": ["user _ ap antenna time time"],
+            "a": ["user _ ap antenna path time"],
+            "taps": ["user _ ap antenna time path"],
+        },
+        column_first=True,
+        hint="save what paths.cfr or paths.cir returns; paths.a lacks the phase of each delay",
+    ),
+    "sionna": Preset(
+        {
+            "h_freq": ["drop user _ ap antenna time time"],
+            "a": ["drop user _ ap antenna path time"],
+            "h_time": ["drop user _ ap antenna time path"],
+        },
+        column_first=True,
+    ),
+    "deepmimo": Preset(_deepmimo("time")),
+    "deepmimo_paths": Preset(_deepmimo("path")),
     # That code divides gains by the noise power in mW, which is to say that noise is 0 dBm.
-    "cell_free_book": {
-        "key": "H",
-        "serving_key": "D",
-        "axes": ("ap*antenna", "drop", "user"),
-        "noise_dbm": 0.0,
-    },
+    "cell_free_book": Preset(
+        {"H": ["ap*antenna drop user"]}, conjugate=False, serving_key="D", noise_dbm=0.0
+    ),
 }
+NO_PRESET = Preset({}, conjugate=False)

@@ -6,54 +6,82 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfolded_ucf.base.arithmetic import squared
 from unfolded_ucf.base.errors import warn
-from unfolded_ucf.channels.clusters import form_clusters
+from unfolded_ucf.channels.clusters import Dropped, form_clusters
 from unfolded_ucf.channels.drop_set import DropSet
 from unfolded_ucf.channels.snr import best_snr_db, warn_of_scale
+from unfolded_ucf.files import doubts
 from unfolded_ucf.files.channel_file import ChannelFile
+from unfolded_ucf.files.fingerprints import fingerprints, user_fingerprints
 
 
 class Survey(NamedTuple):
-    """A file's drops, in a line of text, and a fingerprint of each."""
+    """A file's drops in two lines of text, and the fingerprints of each drop and of its users."""
 
     text: str
     fingerprints: Tensor
+    user_fingerprints: Tensor
+    dropped: Dropped
 
-
-def fingerprints(h: Tensor) -> Tensor:
-    """64 bits per drop, the same in any file format and either convention; 0 if it is all zero."""
-    bits = torch.view_as_real(h.to(torch.complex64)).abs().flatten(1).view(torch.int32).long()
-    place = torch.arange(1, bits.shape[1] + 1, device=h.device)
-    mixed = (bits + place * 0x2545F4914F6CDD1D) * 0x5851F42D4C957F2D  # wraps, as a hash should
-    return ((mixed ^ (mixed >> 29)) * 0x14057B7EF767814F).sum(1) * bits.any(1)
+    def count_seen(self, seen: Tensor) -> int:
+        """The drops that are among these fingerprints, or have a user who is."""
+        return int(
+            (
+                torch.isin(self.fingerprints, seen)
+                | torch.isin(self.user_fingerprints, seen).any(1)
+            ).sum()
+        )
 
 
 def survey(file: ChannelFile, drop_set: DropSet) -> Survey:
-    """Read a file's drops once, which checks them too, and warn if their SNR looks wrong."""
-    scenario = drop_set.scenario
+    """Read a file's drops once, which checks them too, and warn of what looks wrong."""
+    scenario, dropped = drop_set.scenario, Dropped()
     zeros = unserved = 0
-    snrs, prints = [], []
+    snrs, prints, user_prints, power = [], [], [], torch.zeros((), device="cpu")
     for drops in drop_set.chunks():
+        serving, lost = form_clusters(drops, scenario)
         zeros += int((drops.h == 0).all(-1).sum())
-        unserved += int((~form_clusters(drops, scenario).any(1)).sum())
+        unserved += int((~serving.any(1)).sum())
+        dropped, power = dropped.plus(lost), power + squared(drops.h).double().mean(-1).sum(0)
         snrs.append(best_snr_db(drops, scenario).float().numpy())
         prints.append(fingerprints(drops.h))
+        user_prints.append(user_fingerprints(drops.h))
     users, snr = len(drop_set) * scenario.users, np.concatenate(snrs)
     text = (
-        f"Read {file.name} as [{', '.join(file.layout.axes)}], "
-        f"y = {'hᵀx (conjugated)' if file.conjugate else 'hᴴx'}: {len(drop_set)} of {file.count} "
-        f"drops, {scenario.aps} APs, {scenario.users} users, {scenario.antennas} antennas, "
-        f"{scenario.chains} RF chains, {'no' if file.serving is None else 'a'} serving mask.\n"
-        f"{zeros / (users * scenario.aps):.0%} of the channels are zero; "
-        f"{unserved} of {users} users have no link."
+        f"{_what_was_read(file, len(drop_set))}\n{zeros / (users * scenario.aps):.0%} of the "
+        f"channels are zero; {unserved} of {users} users have no link."
     )
-    if not len(snr):
+    if len(snr):
+        low, median, high = np.percentile(snr, [5, 50, 95])
+        text += (
+            f" Best-AP SNR at {scenario.power_w:g} W and {scenario.noise_dbm:g} dBm: "
+            f"{low:.0f} / {median:.0f} / {high:.0f} dB (5% / median / 95%)."
+        )
+        warn_of_scale(float(median), scenario)
+    else:
         warn(f"every channel of {file.name} is zero, so every rate will be: check channels.key")
-        return Survey(text, torch.cat(prints))
-    low, median, high = np.percentile(snr, [5, 50, 95])
-    text += (
-        f" Best-AP SNR at {scenario.power_w:g} W and {scenario.noise_dbm:g} dBm: "
-        f"{low:.0f} / {median:.0f} / {high:.0f} dB (5% / median / 95%)."
+    doubts.of_path_loss(power / len(drop_set), file.name)
+    dropped.warn(scenario)
+    return Survey(text, torch.cat(prints), torch.cat(user_prints), dropped)
+
+
+def _what_was_read(file: ChannelFile, count: int) -> str:
+    s, channels = file.scenario, file.channels
+    drops = f"{count} of {file.count} drops"
+    if file.pool:
+        reached, members = (file.pool.members(split).sum() for split in ("all", file.options.split))
+        drops = f"a pool of {file.users:,} users, {reached:,} with a path; "
+        drops += f"{count} drops from {members:,} of them"
+    beside = {"a serving mask": file.serving, "weights": file.weights, "estimates": file.estimate}
+    extras = [
+        f"{what} {layout.name.rpartition(' in ' + str(file.path))[0]} as {layout.axes}"
+        for what, layout in beside.items()
+        if layout
+    ]
+    return (
+        f"Read {file.name}, of shape {list(channels.array.shape)}, as {channels.axes}, "
+        f"y = {'hᵀx (conjugated)' if file.conjugate else 'hᴴx'}: {drops}, {s.aps} APs, "
+        f"{s.users} users, {s.antennas} antennas, {s.chains} RF chains, "
+        f"{', '.join(['no serving mask'] * (not file.serving) + extras)}."
     )
-    warn_of_scale(float(median), scenario)
-    return Survey(text, torch.cat(prints))

@@ -1,15 +1,17 @@
-"""Callers' arrays in and out: NumPy or torch, with or without a drop axis."""
+"""Callers' arrays in and out: NumPy or torch, with their axes in any order."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_ucf.base.errors import InputError
+from unfolded_ucf.base.errors import InputError, unknown
 from unfolded_ucf.base.machine import find_device
 from unfolded_ucf.channels.drops import Drops, check_channels, checked_mask, checked_weights
 from unfolded_ucf.channels.scenario import Scenario
+from unfolded_ucf.files.axes import AXES, STANDARD, Axes, checked, completed, fault
 
 
 def as_tensor(array: Any, name: str, device: torch.device | None = None) -> Tensor:
@@ -35,48 +37,97 @@ def as_tensor(array: Any, name: str, device: torch.device | None = None) -> Tens
 class Arrays:
     """A caller's channels as `h` [drop, AP, user, antenna], and the way back to their form."""
 
-    def __init__(self, h: Any, conjugate: bool = False, device: Any = None) -> None:
+    def __init__(self, h: Any, conjugate: bool, axes: Any, device: Any = None) -> None:
         self._home = h.device if isinstance(h, Tensor) else None
         tensor = as_tensor(h, "h", None if device is None else find_device(device))
-        if tensor.ndim not in (3, 4) or 0 in tensor.shape:
-            raise InputError(
-                f"h has shape {list(tensor.shape)}: give [drop, AP, user, antenna], "
-                "or [AP, user, antenna] for one drop, with no empty axis"
-            )
-        self._single = tensor.ndim == 3
+        self._conjugate, self._named = conjugate, axes is not None
+        self._shape, self.axes = tensor.shape, _axes_of(tensor, axes)
         double = tensor.dtype in (torch.float64, torch.complex128)
-        tensor = tensor.to(torch.complex128 if double else torch.complex64)
-        tensor = tensor[None] if self._single else tensor
-        self.h = (tensor.conj() if conjugate else tensor).resolve_conj().contiguous()
+        self._dtype = torch.complex128 if double else torch.complex64
+        self.h = self._arranged(tensor)
 
-    def checked(self, serving: Any, weights: Any, **keys: Any) -> tuple[Drops, Scenario]:
-        """The drops, and the scenario of their shape with these keys."""
+    def checked(
+        self, serving: Any, weights: Any, estimate: Any, **keys: Any
+    ) -> tuple[Drops, Scenario]:
+        """The drops, and the scenario of their shape with those of these keys that are not None."""
         count, aps, users, antennas = self.h.shape
-        scenario = Scenario(aps=aps, users=users, antennas=antennas, **keys)
+        given = {key: value for key, value in keys.items() if value is not None}
+        scenario = Scenario.build({"aps": aps, "users": users, "antennas": antennas, **given})
         check_channels(self.h, scenario, "h")
         if serving is not None:
             if scenario.cluster_size is not None:
                 raise InputError("cluster_size would do nothing beside a serving mask: give one")
-            serving = as_tensor(serving, "serving", self.h.device)
+            serving = self._beside(serving, "serving", {"drop": count, "ap": aps, "user": users})
             serving = checked_mask(serving, (count, aps, users), "serving")
         if weights is not None:
-            weights = as_tensor(weights, "weights", self.h.device)
+            weights = self._beside(weights, "weights", {"drop": count, "user": users})
             weights = checked_weights(weights, (count, users), "weights")
-        return Drops(self.h, serving, weights), scenario
+        if estimate is not None:
+            estimate = as_tensor(estimate, "estimate", self.h.device)
+            if estimate.shape != self._shape or fault(self.axes, estimate.is_complex()):
+                raise InputError(
+                    f"estimate has shape {list(estimate.shape)}: give it as h is, "
+                    f"{list(self._shape)}"
+                )
+            estimate = self._arranged(estimate)
+            check_channels(estimate, scenario, "estimate")
+        return Drops(self.h, serving, weights, estimate=estimate), scenario
 
-    def like_h(self, array: Any, name: str) -> Tensor:
-        """Another array of the shape that `h` came in."""
-        tensor = as_tensor(array, name, self.h.device)
-        shape = self.h.shape[self._single :]
-        if tensor.shape != shape or not tensor.isfinite().all():
+    def precoders(self, w: Any) -> Tensor:
+        """From the form in which `precode` returns them."""
+        tensor = as_tensor(w, "w", self.h.device)
+        shape = self._shape_out(self.h.shape, STANDARD)
+        if list(tensor.shape) != shape or not tensor.isfinite().all():
             raise InputError(
-                f"{name} has shape {list(tensor.shape)}: it must be finite, "
-                f"and shaped like h, {list(shape)}"
+                f"w has shape {list(tensor.shape)}: it must be finite, and shaped like "
+                f"{'the w of precode' if self._named else 'h'}, {shape}"
             )
         return tensor.reshape(self.h.shape)
 
-    def out(self, pieces: list[Tensor]) -> Any:
-        """Results of consecutive drops, in the caller's form."""
-        tensor = pieces[0] if len(pieces) == 1 else torch.cat(pieces)
-        tensor = tensor[0] if self._single else tensor
+    def out(self, pieces: Sequence[Tensor], names: Sequence[str]) -> Any:
+        """Results of consecutive drops, whose axes have these names, in the caller's form."""
+        tensor = pieces[0] if len(pieces) == 1 else torch.cat(list(pieces))
+        tensor = tensor.reshape(self._shape_out(tensor.shape, names))
         return tensor.numpy(force=True) if self._home is None else tensor.to(self._home)
+
+    def _shape_out(self, shape: Sequence[int], names: Sequence[str]) -> list[int]:
+        return [
+            n
+            for n, name in zip(shape, names, strict=True)
+            if name not in AXES or self.axes.where(name)
+        ]
+
+    def _arranged(self, tensor: Tensor) -> Tensor:
+        exact = self._dtype.to_real() if "re_im" in self.axes.names else self._dtype
+        h = self.axes.arrange(tensor.to(exact))
+        return (h.conj() if self._conjugate else h).resolve_conj().contiguous()
+
+    def _beside(self, array: Any, name: str, sizes: dict[str, int]) -> Tensor:
+        """A mask or weights. Beside named axes, they may lack those that h lacks."""
+        tensor = as_tensor(array, name, self.h.device)
+        full = list(sizes.values())
+        for shape in (full, [1, *full[1:]]) if self._named else ():
+            short = self._shape_out(shape, list(sizes))
+            if list(tensor.shape) in (short, self._shape_out(shape[1:], list(sizes)[1:])):
+                return tensor.reshape(-1, *full[1:])
+        return tensor
+
+
+def _axes_of(h: Tensor, names: Any) -> Axes:
+    if names is None:
+        if h.ndim not in (3, 4) or 0 in h.shape:
+            raise InputError(
+                f"h has shape {list(h.shape)}: give [drop, AP, user, antenna], or [AP, user, "
+                "antenna] for one drop, with no empty axis; or name its axes with axes="
+            )
+        return Axes(STANDARD[-h.ndim :], tuple(h.shape))
+    names = names.replace(",", " ").split() if isinstance(names, str) else names
+    if not isinstance(names, list | tuple):
+        raise InputError(
+            f'axes={names!r} is no list of names: write axes=["drop", "user", "antenna"]'
+        )
+    known = [name for name in AXES if name != "ap*antenna"]
+    for name in names:
+        if name not in known:
+            raise unknown("axis", name, known)
+    return checked(completed(names, h.shape, h.is_complex(), False), h.is_complex(), "h", "axes")

@@ -1,5 +1,6 @@
 """The library's functions. docs/api.md is their manual."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,11 +12,15 @@ from unfolded_ucf.base import limits
 from unfolded_ucf.base.errors import InputError, unknown
 from unfolded_ucf.base.machine import find_device
 from unfolded_ucf.beams.selection import BeamRule
-from unfolded_ucf.channels.clusters import form_clusters, with_clusters
+from unfolded_ucf.channels.clusters import form_clusters
 from unfolded_ucf.channels.drop_set import DropSet, chunk_size
-from unfolded_ucf.channels.scenario import Scenario
-from unfolded_ucf.evaluation.methods import make_method, method_names
+from unfolded_ucf.channels.drops import Drops
+from unfolded_ucf.channels.estimation import Pilots
+from unfolded_ucf.channels.scenario import NOISE_DBM, Scenario
+from unfolded_ucf.channels.snr import warn_of_scale
+from unfolded_ucf.evaluation.methods import NetworkMethod, make_method, method_names
 from unfolded_ucf.evaluation.results import load_arrays, load_json
+from unfolded_ucf.files.axes import STANDARD
 from unfolded_ucf.kernel.exported import export_network
 from unfolded_ucf.library.arrays import Arrays
 from unfolded_ucf.library.networks import network_for
@@ -29,6 +34,10 @@ from unfolded_ucf.unfolded.checkpoints import (
     locate,
 )
 from unfolded_ucf.unfolded.network import Network
+from unfolded_ucf.unfolded.ranges import Ranges, characterise, warn_if_outside
+
+_NO_PILOTS = Pilots()
+_BEAMS, _SERVING, _RATES = ("drop", "ap", "chain"), ("drop", "ap", "user"), ("drop", "user")
 
 
 @dataclass(frozen=True)
@@ -64,7 +73,7 @@ def precode(
     serving: Any = None,
     rf_chains: int | None = None,
     power_w: float = 1.0,
-    noise_dbm: float = -85.0,
+    noise_dbm: float = NOISE_DBM,
     signal: str = "coherent",
     method: str = "unfolded",
     *,
@@ -77,6 +86,9 @@ def precode(
     beams: dict[str, Any] | None = None,
     compile: bool = False,
     device: str | torch.device | None = None,
+    axes: Sequence[str] | str | None = None,
+    snr_db: float | None = None,
+    estimate: Any = None,
 ) -> Precoding:
     """Choose beams and precoders for channels `h`, and give the rates that they achieve.
 
@@ -89,32 +101,42 @@ def precode(
     model: a shipped model's name, a checkpoint's path, or the result of `load_model`.
     rows, columns: of a planar array whose antennas count row by row.
     beams: the `beams.*` keys of the commands, as in {"spare": "idle"}.
+    axes: the names of h's axes, as in ["drop", "user", "antenna"]. Results, `serving` and `weights`
+        have the standard order, without the axes that h lacks.
+    snr_db: power over noise, for normalised channels, in place of `noise_dbm`.
+    estimate: what the APs know of h, laid out like it. Only the rates then come from h.
     """
     signal, compile = Job.check_one("signal", signal), Job.check_one("compile", compile)
     if method not in method_names():
         raise unknown("method", method, method_names())
-    arrays = Arrays(h, conjugate, device)
+    arrays, rule = Arrays(h, conjugate, axes, device), BeamRule.build(beams or {})
     drops, scenario = arrays.checked(
         serving,
         weights,
+        estimate,
         rf_chains=rf_chains,
         power_w=power_w,
-        noise_dbm=noise_dbm,
         cluster_size=cluster_size,
         rows=rows,
         columns=columns,
+        **_noise(noise_dbm, snr_db),
+        **rule.scenario_keys,
     )
-    rule = BeamRule.build(beams or {})
     solve = make_method(method, lambda name: network_for(name, model, signal, drops.h, compile))
+    drops = _clustered(drops, scenario)
+    _warn_of_misfit(
+        drops, scenario, solve.network.trained_for if isinstance(solve, NetworkMethod) else {}
+    )
     size, columns_out = chunk_size(scenario), []
     for first in range(0, len(drops.h), size):
-        chunk = with_clusters(drops.take(slice(first, first + size)), scenario)
-        problem, _, chosen = select_beams_and_pose(chunk, scenario, rule, signal)
+        chunk = drops.take(slice(first, first + size))
+        problem, true, chosen = select_beams_and_pose(chunk, scenario, rule, signal)
         z, links = solve(problem), solve.links(problem)
         check_precoders(method, z, problem, links)
-        rates = user_rates(problem.double(), z.to(torch.complex128)).to(problem.weights.dtype)
+        rates = user_rates(true.double(), z.to(torch.complex128)).to(problem.weights.dtype)
         columns_out.append((antenna_precoders(z, chosen, scenario), chosen, links, rates))
-    return Precoding(*(arrays.out(list(column)) for column in zip(*columns_out, strict=True)))
+    columns_in_order = zip(*columns_out, strict=True)
+    return Precoding(*map(arrays.out, columns_in_order, (STANDARD, _BEAMS, _SERVING, _RATES)))
 
 
 def select_beams(
@@ -127,31 +149,46 @@ def select_beams(
     rows: int | None = None,
     columns: int | None = None,
     beams: dict[str, Any] | None = None,
+    axes: Sequence[str] | str | None = None,
+    estimate: Any = None,
 ) -> Selection:
     """The beams and clusters that `precode` would use. They do not depend on power or noise."""
-    arrays = Arrays(h, conjugate)
+    arrays, rule = Arrays(h, conjugate, axes), BeamRule.build(beams or {})
     keys = {"rf_chains": rf_chains, "cluster_size": cluster_size, "rows": rows, "columns": columns}
-    drops, scenario = arrays.checked(serving, None, noise_dbm=30, **keys)
+    drops, scenario = arrays.checked(
+        serving, None, estimate, noise_dbm=30, **keys, **rule.scenario_keys
+    )
     with torch.no_grad():
-        clustered, rule = with_clusters(drops, scenario), BeamRule.build(beams or {})
-        posed = select_beams_and_pose(clustered, scenario, rule, "coherent")
-    return Selection(arrays.out([posed.beams]), arrays.out([posed.known.serving]))
+        posed = select_beams_and_pose(_clustered(drops, scenario), scenario, rule, "coherent")
+    return Selection(arrays.out([posed.beams], _BEAMS), arrays.out([posed.known.serving], _SERVING))
 
 
 def compute_rates(
-    h: Any, w: Any, noise_dbm: float = -85.0, signal: str = "coherent", *, conjugate: bool = False
+    h: Any,
+    w: Any,
+    noise_dbm: float = NOISE_DBM,
+    signal: str = "coherent",
+    *,
+    conjugate: bool = False,
+    axes: Sequence[str] | str | None = None,
+    snr_db: float | None = None,
+    power_w: float = 1.0,
 ) -> Any:
-    """Rates [drop, user] in bit/s/Hz of any precoders `w`, in √W and shaped like `h`."""
-    arrays = Arrays(h, conjugate)
-    drops, scenario = arrays.checked(None, None, noise_dbm=noise_dbm)
+    """Rates [drop, user] in bit/s/Hz of any precoders `w`, in √W and shaped as `precode`'s.
+
+    With `snr_db`, the noise is that far below `power_w`.
+    """
+    arrays = Arrays(h, conjugate, axes)
+    drops, scenario = arrays.checked(None, None, None, power_w=power_w, **_noise(noise_dbm, snr_db))
     real = drops.h.real
     everyone = torch.ones_like(real[..., 0], dtype=torch.bool)
     coherent = Job.check_one("signal", signal) == "coherent"
+    _warn_of_misfit(drops._replace(serving=everyone), scenario, {})
     problem = Problem(
-        drops.h * scenario.gain, everyone, torch.ones_like(real[:, 0, :, 0]), coherent
+        drops.h * scenario.noise_w**-0.5, everyone, torch.ones_like(real[:, 0, :, 0]), coherent
     )
-    rates = user_rates(problem.double(), arrays.like_h(w, "w").to(torch.complex128))
-    return arrays.out([rates.to(real.dtype)])
+    rates = user_rates(problem.double(), arrays.precoders(w).to(torch.complex128))
+    return arrays.out([rates.to(real.dtype)], _RATES)
 
 
 def draw_channels(drops: int = 1, seed: int = 0, **scenario: Any) -> Drawn:
@@ -161,7 +198,9 @@ def draw_channels(drops: int = 1, seed: int = 0, **scenario: Any) -> Drawn:
     if type(drops) is not int or not 1 <= drops <= most:
         raise InputError(f"drops={drops!r} is out of range: give a whole number from 1 to {most:,}")
     drawn = DropSet(built, range(drops), Job.check_one("seed", seed), "test").first(drops)
-    return Drawn(drawn.h, form_clusters(drawn, built))
+    serving, dropped = form_clusters(drawn, built)
+    dropped.warn(built)
+    return Drawn(drawn.h, serving)
 
 
 def load_model(
@@ -196,3 +235,24 @@ def load_results(path: str | Path) -> dict[str, Any]:
     if path.suffix.lower() == ".json":
         return load_json(path, "results")
     return load_arrays(path, "precoders", "rates")
+
+
+def _noise(noise_dbm: float, snr_db: float | None) -> dict[str, Any]:
+    """Those of the two that the caller gave. Only the default is that very object."""
+    return {"snr_db": snr_db} | (
+        {} if noise_dbm is NOISE_DBM else {"noise_dbm": Scenario.check_one("noise_dbm", noise_dbm)}
+    )
+
+
+def _clustered(drops: Drops, scenario: Scenario) -> Drops:
+    serving, dropped = form_clusters(drops, scenario)
+    dropped.warn(scenario)
+    return drops._replace(serving=serving)
+
+
+def _warn_of_misfit(drops: Drops, scenario: Scenario, trained_for: Ranges) -> None:
+    """The commands' warnings of an odd scale, and of a model outside its range."""
+    values = characterise(drops, scenario, _NO_PILOTS)
+    if "median_snr_db" in values:
+        warn_of_scale(values["median_snr_db"], scenario)
+    warn_if_outside(values, trained_for)

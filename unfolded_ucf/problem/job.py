@@ -6,15 +6,16 @@ from pathlib import Path
 from typing import Any
 
 from unfolded_ucf.base import limits
-from unfolded_ucf.base.errors import unknown
+from unfolded_ucf.base.errors import InputError, unknown
 from unfolded_ucf.base.settings import Settings, among, within
 from unfolded_ucf.base.storage import VERSIONS, check_version
 from unfolded_ucf.beams.selection import BeamRule
 from unfolded_ucf.channels.estimation import Pilots
 from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.files.channel_file import ChannelFile
-from unfolded_ucf.files.formats import Contents, open_file
+from unfolded_ucf.files.formats import open_file
 from unfolded_ucf.files.options import FileOptions
+from unfolded_ucf.files.stored import Contents
 from unfolded_ucf.problem.problem import SIGNALS
 
 _SCENARIO_KEYS = [key.name for key in fields(Scenario)]
@@ -44,11 +45,16 @@ class Job(Settings):
                 raise unknown("key", f"scenario.{key}", (f"scenario.{k}" for k in _SCENARIO_KEYS))
             if value is not None:
                 Scenario.check_one(key, value)
+        if self.channels.estimate_key and self.pilots.power_w:
+            raise InputError(
+                "channels.estimate_key and pilots.power_w both give estimates: set one"
+            )
 
     @property
     def given(self) -> dict[str, Any]:
         """The scenario keys that were set."""
-        return {key: value for key, value in self.scenario.items() if value is not None}
+        given = {key: value for key, value in self.scenario.items() if value is not None}
+        return given | self.beams.scenario_keys
 
     def open_channels(self, opener: Callable[[Path], Contents] = open_file) -> ChannelFile | None:
         """The channel file, if there is one. `opener` may be a cached `open_file`."""

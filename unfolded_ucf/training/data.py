@@ -93,9 +93,9 @@ class ChannelData(lightning.LightningDataModule):
         """A split of the channel file."""
         assert self.file is not None
         config = self.config
-        return DropSet(
-            self.nominal, self.file.split(split), config.seed, split, config.pilots, self.file
-        )
+        reader, numbers = self.file.split(split, config.seed)
+        stream = "train" if split == "all" else split
+        return DropSet(self.nominal, numbers, config.seed, stream, config.pilots, reader)
 
     def extremes(self) -> list[DropSet]:
         """Drops that span what training sees: the regimes, and the lower ends of each part."""
@@ -112,23 +112,27 @@ class ChannelData(lightning.LightningDataModule):
         return fitted({k: part[k][end] for k in RANGES + CHOICES if part.get(k)}, self.config.given)
 
     def _power_range(self, part: Mixture) -> tuple[float, ...]:
-        return () if {"power_w", "noise_dbm"} & set(self.config.given) else part.power_db
+        return () if {"power_w", "noise_dbm", "snr_db"} & set(self.config.given) else part.power_db
+
+    @cached_property
+    def _training_drops(self) -> DropSet:
+        return self.split("train")
 
     @cached_property
     def _in_memory(self) -> Drops | None:
         """The training drops of a file that is small enough to hold."""
-        drop_set, s = self.split("train"), self.nominal
+        drop_set, s = self._training_drops, self.nominal
         small = len(drop_set) * s.aps * s.users * s.antennas <= 16 * limits.CHUNK_ENTRIES
         return replace(drop_set, pilots=Pilots()).first(len(drop_set)) if small else None
 
     def _from_file(self, count: int, source: torch.Generator) -> Drops:
-        assert self.file is not None
-        available = len(self.file.split("train"))
+        reader, available = self._training_drops.file, len(self._training_drops)
+        assert reader is not None
         index = torch.randint(available, (count,), generator=source, device=source.device)
         if self._in_memory is not None:
             return self._in_memory.take(index)
-        drops = join([self.file.read(number, number + 1) for number in index.tolist()])
-        return drops._replace(h=drops.h.to(torch.complex64))
+        drops = join([reader.read(number, number + 1) for number in index.tolist()])
+        return drops.in_precision(torch.complex64)
 
     def _regimes(self) -> dict[str, DropSet]:
         """The nominal scenario; it with each end of each range, and each choice; and each part."""

@@ -17,7 +17,7 @@ from lightning.pytorch.strategies import DDPStrategy
 from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.base.machine import find_device, threads_for
 from unfolded_ucf.base.terminal import Progress, say
-from unfolded_ucf.files.survey import survey
+from unfolded_ucf.channels.drop_set import count_dropped
 from unfolded_ucf.kernel.compiled import use_compiler
 from unfolded_ucf.training import slurm
 from unfolded_ucf.training.callbacks import (
@@ -33,6 +33,7 @@ from unfolded_ucf.training.data import ChannelData
 from unfolded_ucf.training.logger import Board
 from unfolded_ucf.training.module import RateMaximiser
 from unfolded_ucf.training.signals import StopOnSignal
+from unfolded_ucf.training.splits import announce_splits
 from unfolded_ucf.unfolded.checkpoints import Checkpoint, build_network
 from unfolded_ucf.unfolded.network import PAPER_LAYER, NetworkSpec
 from unfolded_ucf.unfolded.ranges import spanning
@@ -69,8 +70,7 @@ class Run:
         nominal = self.data.nominal
         # srun gives each task cores of its own, and other processes share the machine's.
         sharing = 1 if isinstance(self.environment, SLURMEnvironment) else config.trainer.devices
-        chains = nominal.antennas if config.beams.digital else nominal.chains
-        self.threads = threads_for(nominal.users, chains, sharing)
+        self.threads = threads_for(nominal.users, nominal.chains, sharing)
         torch.set_num_threads(self.threads)
         network = (
             earlier.network if earlier else build_network(config.model, config.signal, config.seed)
@@ -81,16 +81,23 @@ class Run:
 
         seen = earlier.seen if earlier else torch.zeros(0, dtype=torch.long, device="cpu")
         if self.data.file:
-            seen = self._survey_file(seen, resumed is not None)
+            used = announce_splits(self.data, self.first)
+            if resumed and not torch.isin(used, seen).all():
+                raise InputError(
+                    f"{self.data.file.path} has changed since this run began: restore it"
+                )
+            seen = torch.cat([seen, used]).unique()
+        elif self.first:
+            count_dropped(self.data.regimes["nominal"])
         # Left out, so that a checkpoint does not depend on where or in how many goes it was made.
         record = replace(config, run_dir=None, overwrite=False, resume=None, plugins=()).plain()
         if self.data.file:
             record["channels"]["path"] = str(self.data.file.path.resolve())
-        ranges = spanning(self.data.extremes(), earlier.trained_for if earlier else {})
+        network.trained_for = spanning(self.data.extremes(), network.trained_for)
         step, progress = (resumed.step, resumed.progress) if resumed else (0, {})
         progress.pop("job", None)
         progress |= {"job": attempt} if attempt else {}
-        self.checkpoint = Checkpoint(network, record, step, ranges, seen, progress)
+        self.checkpoint = Checkpoint(network, record, step, seen, progress)
 
     def fit(self, folder: Path) -> dict[str, float]:
         """Train, and return the best checkpoint's percent of `wmmse` in each validation regime."""
@@ -149,22 +156,3 @@ class Run:
             enable_progress_bar=False,
             enable_model_summary=False,
         )
-
-    def _survey_file(self, seen: torch.Tensor, resumed: bool) -> torch.Tensor:
-        """Say what the file holds, and add its training and validation drops to `seen`."""
-        assert self.data.file is not None
-        whole = survey(
-            self.data.file, replace(self.data.split("train"), numbers=self.data.file.split("all"))
-        )
-        train, validation, test = map(self.data.file.split, ("train", "validation", "test"))
-        if self.first:
-            say(whole.text)
-            say(
-                f"Drops 0-{train[-1]} train, {validation[0]}-{validation[-1]} validate, and "
-                f"{test[0]}-{test[-1]} are kept for testing. A file replaces the mix."
-            )
-        used = whole.fingerprints[: test[0]]
-        used = used[used != 0]
-        if resumed and not torch.isin(used, seen).all():
-            raise InputError(f"{self.data.file.path} has changed since this run began: restore it")
-        return torch.cat([seen, used]).unique()

@@ -33,10 +33,8 @@ class Checkpoint:
     config: dict[str, Any]
     """The training run's whole config."""
     step: int
-    trained_for: dict[str, list[float]]
-    """[low, high] of each quantity in `ranges.py`."""
     seen: Tensor
-    """Fingerprints of the drops from files that trained the network, or chose it."""
+    """Fingerprints of the files' drops, or the pools' users, that trained or chose the network."""
     progress: dict[str, Any] = field(default_factory=dict)
     """What only a resumed run needs: the optimiser's state, the best score and the SLURM job."""
 
@@ -55,7 +53,7 @@ class Checkpoint:
             "state_dict": {k: v.cpu() for k, v in self.network.state_dict().items()},
             "config": self.config,
             "global_step": self.step,
-            "trained_for": self.trained_for,
+            "trained_for": self.network.trained_for,
             "seen": self.seen,
             "progress": self.progress,
         }
@@ -93,14 +91,12 @@ def load_checkpoint(path: Path, signal: str | None = None) -> Checkpoint:
         network.load_state_dict(contents["state_dict"])
         if not all(parameter.isfinite().all() for parameter in network.parameters()):
             raise ValueError("a parameter is not finite")
+        ranges = contents["trained_for"].items()
+        network.trained_for = {key: [float(low), float(high)] for key, (low, high) in ranges}
         checkpoint = Checkpoint(
             network.requires_grad_(False),
             dict(contents["config"]),
             int(contents["global_step"]),
-            {
-                key: [float(low), float(high)]
-                for key, (low, high) in contents["trained_for"].items()
-            },
             contents["seen"].long(),
             dict(contents["progress"]),
         )

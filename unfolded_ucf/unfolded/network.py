@@ -57,6 +57,8 @@ class Network(nn.Module):
     def __init__(self, spec: NetworkSpec, signal: str) -> None:
         super().__init__()
         self.spec, self.signal, self.run = spec, signal, Runner()
+        self.trained_for: dict[str, list[float]] = {}
+        """[low, high] of each quantity in `ranges.py`."""
 
     def forward(self, problem: Problem, depth: int | None = None) -> Tensor:
         """z [drop, AP, user, chain] after all layers, or after the first `depth`."""

@@ -2,48 +2,64 @@
 
 from collections.abc import Iterable
 
-from unfolded_ucf.channels.clusters import form_clusters
+from unfolded_ucf.base.errors import warn
+from unfolded_ucf.channels.clusters import with_clusters
 from unfolded_ucf.channels.drop_set import DropSet
+from unfolded_ucf.channels.drops import Drops
+from unfolded_ucf.channels.estimation import Pilots
+from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.channels.snr import best_snr_db
 
 Ranges = dict[str, list[float]]
+MEASURED_DROPS = 64
 SNR_MARGIN_DB = 5
 """A few drops' median SNR scatters by about this much."""
 
 
-def characterise(drop_set: DropSet) -> dict[str, float]:
-    """What a range is kept of, measured on the first drops: files have no nominal values."""
-    scenario, drops = drop_set.scenario, drop_set.first(min(64, drop_set.chunk))
+def characterise(drops: Drops, scenario: Scenario, pilots: Pilots) -> dict[str, float]:
+    """What a range is kept of, measured on drops with their clusters: files have no nominal SNR."""
+    drops = drops.take(slice(MEASURED_DROPS))
+    assert drops.serving is not None
     values: dict[str, float] = {
         "aps": scenario.aps,
         "users": scenario.users,
         "antennas": scenario.antennas,
         "rf_chains": scenario.chains,
-        "cluster_size": max(1, int(form_clusters(drops, scenario).sum(1).max())),
-        "pilot_power_w": drop_set.pilots.power_w or 0,
+        "cluster_size": max(1, int(drops.serving.sum(1).max())),
         "weighted": drops.weights is not None and bool((drops.weights.diff() != 0).any()),
     }
+    if pilots.power_w or drops.estimate is None:  # we do not know the pilots behind a user's own
+        values["pilot_power_w"] = pilots.power_w or 0
     if len(snr := best_snr_db(drops, scenario)):
         values["median_snr_db"] = round(float(snr.median()))
     return values
+
+
+def characterise_first(drop_set: DropSet) -> dict[str, float]:
+    """The same, for the first drops of a set."""
+    scenario, drops = drop_set.scenario, drop_set.first(min(MEASURED_DROPS, drop_set.chunk))
+    return characterise(with_clusters(drops, scenario), scenario, drop_set.pilots)
 
 
 def spanning(drop_sets: Iterable[DropSet], earlier: Ranges) -> Ranges:
     """The ranges that hold all these sets of drops, and the `earlier` ones."""
     ranges = dict(earlier)
     for drop_set in drop_sets:
-        for key, value in characterise(drop_set).items():
+        for key, value in characterise_first(drop_set).items():
             margin = SNR_MARGIN_DB if key == "median_snr_db" else 0
             ends = [*ranges.get(key, ()), float(value - margin), float(value + margin)]
             ranges[key] = [min(ends), max(ends)]
     return ranges
 
 
-def outside(drop_set: DropSet, ranges: Ranges) -> list[str]:
-    """A phrase for each way in which these drops leave the ranges."""
-    return [
+def warn_if_outside(values: dict[str, float], ranges: Ranges) -> list[str]:
+    """Warn of each way in which `characterise`'s values leave the ranges, and return them all."""
+    beyond = [
         f"{key}={value:g} (trained for {low:g}" + (f" to {high:g})" if high > low else ")")
-        for key, value in characterise(drop_set).items()
+        for key, value in values.items()
         for low, high in [ranges.get(key, [value, value])]
         if not low - 1e-9 * abs(low) <= value <= high + 1e-9 * abs(high)
     ]
+    if beyond:
+        warn(f"outside the range that the model was trained for: {', '.join(beyond)}")
+    return beyond

@@ -1,0 +1,147 @@
+"""Named axes: every array from outside, in a file or in a call, is put in order by these."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import combinations, permutations
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_ucf.base.errors import InputError
+
+STANDARD = ("drop", "ap", "user", "antenna")
+AXES = (*STANDARD, "time", "path", "ap*antenna", "_", "re_im")
+MASK_AXES = ("drop", "time", "ap", "user", "_")
+_ONCE = ("ap", "user", "antenna", "re_im")
+_STANDS_FOR = {"time": "drop"}
+"""Times are drops that share their geometry."""
+
+
+class Axes(NamedTuple):
+    """A name and a length for each axis of an array. Trailing lengths of 1 may not be stored."""
+
+    names: tuple[str, ...]
+    sizes: tuple[int, ...]
+
+    def __str__(self) -> str:
+        return f"[{','.join(self.names)}]"
+
+    def where(self, name: str) -> list[int]:
+        """The axes that merge, in order, into the one of that name."""
+        return [n for n, own in enumerate(self.names) if _STANDS_FOR.get(own, own) == name]
+
+    def length(self, name: str) -> int:
+        """Of that axis, once merged; 1 if there is none."""
+        return math.prod(self.sizes[axis] for axis in self.where(name))
+
+    def arrange(self, piece: Tensor, antennas: int | None = None) -> Tensor:
+        """The array, or a slice of it, with the `STANDARD` axes. `antennas` splits `ap*antenna`."""
+        piece = piece.reshape(*piece.shape, *[1] * (len(self.names) - piece.ndim))
+        kept = ("drop", "user", "ap", "ap*antenna", "antenna", "_", "path", "re_im")
+        groups = [self.where(name) for name in kept]
+        drops, users, aps, both, each, _, paths, parts = (
+            math.prod(piece.shape[axis] for axis in group) for group in groups
+        )
+        piece = piece.permute(*(axis for group in groups for axis in group))
+        piece = piece.reshape(drops, users, aps * both * each, paths, parts)
+        piece = torch.complex(*piece.unbind(-1)) if parts == 2 else piece[..., 0]
+        piece = piece.sum(-1) if paths > 1 else piece[..., 0]
+        return piece.unflatten(2, (-1, antennas or each)).transpose(1, 2)
+
+
+def completed(names: Sequence[str], shape: Sequence[int], is_complex: bool, matlab: bool) -> Axes:
+    """The names, with those that may be left out: a last `re_im`, and MATLAB's trailing 1s."""
+    names, sizes = list(names), list(shape)
+    if len(sizes) == len(names) + 1 and sizes[-1] == 2 and not is_complex and "re_im" not in names:
+        names.append("re_im")
+    if matlab:
+        names += ["_"] * (len(sizes) - len(names)) * (math.prod(sizes[len(names) :]) == 1)
+        sizes += [1] * (len(names) - len(sizes))
+    return Axes(tuple(names), tuple(sizes))
+
+
+def fault(axes: Axes, is_complex: bool, needed: Sequence[str] = ("user", "antenna")) -> str | None:
+    """Why these names cannot be right, if so."""
+    if len(axes.names) != len(axes.sizes):
+        return f"name all {len(axes.sizes)} axes"
+    parts = [part for name in axes.names for part in name.split("*")]
+    if any(parts.count(name) > 1 for name in _ONCE) or not set(needed) <= set(parts):
+        return f"name {' and '.join(needed)} once, and ap once at most"
+    for axis, (name, size) in enumerate(zip(*axes, strict=True)):
+        if name == "_" and size != 1:
+            return f"axis {axis} is marked _ but has length {size}"
+        if name == "re_im" and (size != 2 or is_complex):
+            return "re_im must be an axis of length 2 in a real array"
+    return None
+
+
+def checked(axes: Axes, is_complex: bool, subject: str, key: str = "channels.axes") -> Axes:
+    """Axes of channels, if they fit. If not, the refusal has the nearest that would."""
+    start = f"{subject} has shape {list(axes.sizes)}"
+    if 0 in axes.sizes:
+        raise InputError(f"{start}, with an empty axis: save the channels again")
+    problem = fault(axes, is_complex)
+    if problem is None:
+        return axes
+    if swapped := uplink(axes):
+        fix = f"if this is an uplink, with the APs as receivers, set {key}={swapped}"
+    elif near := nearest(axes, is_complex):
+        fix = f"the nearest that fits is {key}={near}"
+    else:
+        fix = f"the names are {', '.join(AXES)}"
+    raise InputError(f"{start} and {key}={axes}: {problem}; {fix}")
+
+
+def uplink(axes: Axes) -> Axes | None:
+    """The names with both ends swapped, if the array is at the users' end and not at the APs'."""
+    names, sizes = axes
+    if len(names) != len(sizes) or not {"ap", "user", "antenna", "_"} <= set(names):
+        return None
+    if axes.length("_") <= axes.length("antenna") or names.index("_") != names.index("user") + 1:
+        return None
+    other = {"user": "ap", "ap": "user", "_": "antenna", "antenna": "_"}
+    swapped = Axes(tuple(other.get(name, name) for name in names), sizes)
+    return None if fault(swapped, False) else swapped
+
+
+def nearest(axes: Axes, is_complex: bool) -> Axes | None:
+    """Names that fit the shape and keep the order of these, with the fewest changes."""
+    count = len(axes.sizes)
+    given = [name for name in axes.names if name != "_"]
+
+    def candidates() -> Iterator[tuple[float, Axes]]:
+        for size in range(min(count, len(given)), 0, -1):
+            for kept in combinations(given, size):
+                for places in combinations(range(count), size):
+                    placed = dict(zip(places, kept, strict=True))
+                    filler = ["_" if length == 1 else "drop" for length in axes.sizes]
+                    names = tuple(placed.get(axis, filler[axis]) for axis in range(count))
+                    cost = (
+                        len(given)
+                        - size
+                        + sum(filler[n] == "drop" for n in range(count) if n not in placed)
+                    )
+                    no_ap = "ap" in given and "ap" not in kept
+                    moved = sum(a != b for a, b in zip(names, axes.names, strict=False))
+                    yield cost + 0.5 * no_ap + 0.01 * moved, Axes(names, axes.sizes)
+
+    if max(count, len(given)) > 9:
+        return None
+    fitting = [pair for pair in candidates() if not fault(pair[1], is_complex)]
+    return min(fitting)[1] if fitting else None
+
+
+def fitting_orders(shape: Sequence[int], lengths: Mapping[str, Sequence[int]]) -> list[Axes]:
+    """Every naming of a mask's or weights' axes that fits, the one in the order of `lengths` first.
+
+    `lengths` has what each axis may be. Axes of length 1 are passed over on both sides.
+    """
+    long = [axis for axis, size in enumerate(shape) if size != 1]
+    found = []
+    for order in permutations(lengths, len(long)):
+        placed = dict(zip(long, order, strict=True))
+        sizes = dict.fromkeys(lengths, 1) | {name: shape[axis] for axis, name in placed.items()}
+        if all(size in lengths[name] for name, size in sizes.items()):
+            found.append(Axes(tuple(placed.get(n, "_") for n in range(len(shape))), tuple(shape)))
+    return found

@@ -1,0 +1,73 @@
+"""Signs in the channels h [drop, AP, user, antenna] that a file is not what we took it for."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from unfolded_ucf.base.arithmetic import energy, squared
+from unfolded_ucf.base.errors import warn
+from unfolded_ucf.files.layout import Layout
+
+FAR_BETTER_DB = 5
+
+
+def of_mask(h: Tensor, readings: Mapping[Layout, Tensor]) -> None:
+    """Warn if another reading of a mask than the first serves far stronger links."""
+    gain_db = _gain_db(energy(h))
+    means = {layout: float(gain_db[mask != 0].mean()) for layout, mask in readings.items()}
+    used, strongest = next(iter(means)), max(means, key=means.__getitem__)
+    if means[strongest] > means[used] + FAR_BETTER_DB:
+        warn(
+            f"{used.name} is read as {used.axes}, but transposed, its links are "
+            f"{means[strongest] - means[used]:.0f} dB stronger: set "
+            f"channels.serving_axes={strongest.axes}, or {used.axes} if that is meant"
+        )
+
+
+def of_subcarriers(h: Tensor, name: str) -> None:
+    """Warn if links vanish along the first axis: lists of paths are padded with zeros."""
+    present = energy(h) > 0
+    if (present[0] & ~present[-1]).any() and not (present[1:] & ~present[:-1]).any():
+        warn(
+            f"some links of {name} are zero on the last subcarriers only. If those are paths, "
+            "from the time domain, set channels.preset=deepmimo_paths and unset "
+            "channels.subcarriers"
+        )
+
+
+def of_path_loss(mean_power: Tensor, name: str) -> None:
+    """Warn if every link has a mean power of exactly 1 an entry, from [AP, user]."""
+    present = mean_power[mean_power > 0]
+    if len(present) > 3 and ((present - 1).abs() < 1e-4).all():
+        warn(
+            f"every link of {name} has a mean power of 1, so its path loss is gone: "
+            "in Sionna, save it with normalize=False"
+        )
+
+
+def fits_better_swapped(h: Tensor, grid: tuple[int, int]) -> bool:
+    """Whether links gather their energy in far fewer beams with rows and columns swapped."""
+
+    def focus(shape: tuple[int, int]) -> Tensor:
+        beams = squared(torch.fft.fft2(h.unflatten(-1, shape))).flatten(-2)
+        return (beams / beams.sum(-1, keepdim=True).clamp_min(1e-300)).square().sum(-1).flatten()
+
+    if grid[0] == grid[1] or 1 in grid or h[..., 0].numel() < 4:
+        return False
+    now, swapped = focus(grid), focus(grid[::-1])
+    gain = swapped - now
+    return bool(gain.mean() > 0.05 * now.mean() + 3 * gain.std() / len(gain) ** 0.5)
+
+
+def share_geometry(first: Tensor, second: Tensor) -> bool:
+    """Whether two sets of drops have the same strong and weak links, as one geometry's do."""
+    gains = torch.stack([_gain_db(energy(h).mean(0)).flatten() for h in (first, second)])
+    if gains.shape[1] < 8 or gains.std(1).min() < 3:
+        return False
+    return bool(torch.corrcoef(gains)[0, 1] > 0.9)
+
+
+def _gain_db(gain: Tensor) -> Tensor:
+    """With links that have no path at 60 dB under the mean."""
+    return 10 * (gain.double() + 1e-6 * gain.mean() + 1e-300).log10()
