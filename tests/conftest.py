@@ -50,17 +50,21 @@ def signal(request):
 
 
 @pytest.fixture(scope="session")
-def problem():
+def downlink():
     def make(signal="coherent", drops=4, seed=0, double=True, **keys):
         scenario = Scenario(**keys)
         drawn = draw(scenario, drops, generator(seed, "test"))
         if double:
-            drawn = drawn._replace(h=drawn.h.to(torch.complex128))
-        return select_beams_and_pose(
-            with_clusters(drawn, scenario), scenario, BeamRule(), signal
-        ).known
+            drawn = drawn.in_precision(torch.complex128)
+        clustered = with_clusters(drawn, scenario)
+        return select_beams_and_pose(clustered, scenario, BeamRule(), signal).known
 
     return make
+
+
+@pytest.fixture(scope="session")
+def problem(downlink):
+    return lambda *arguments, **keys: downlink(*arguments, **keys).as_users()
 
 
 @pytest.fixture(scope="session")
@@ -88,6 +92,28 @@ def plain_rates():
         wanted = np.einsum("dkk->dk", power)
         others = (power * (1 - np.eye(power.shape[-1]))).sum(-1)
         return np.log2(1 + wanted / (others + noise_w))
+
+    return rates
+
+
+@pytest.fixture(scope="session")
+def log_det_rates():
+    """The same for h [drop, AP, user, its antenna, antenna] and w with streams, user by user."""
+
+    def rates(h, w, noise_w=10**-11.5, coherent=True):
+        h, w = np.asarray(h, complex), np.asarray(w, complex)
+        found = np.zeros((len(h), h.shape[2]))
+        for drop, k in np.ndindex(found.shape):
+            gains = h[drop, :, k, None].conj() @ w[drop].swapaxes(
+                -1, -2
+            )  # AP, from, antenna, stream
+            gains = gains.sum(0, keepdims=True) if coherent else gains
+            each = (gains @ gains.conj().swapaxes(-1, -2)).sum(0)
+            rest = noise_w * np.eye(h.shape[3]) + np.delete(each, k, 0).sum(0)
+            found[drop, k] = np.log2(
+                np.linalg.det(np.eye(len(rest)) + np.linalg.solve(rest, each[k])).real
+            )
+        return found
 
     return rates
 

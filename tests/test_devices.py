@@ -7,6 +7,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map
 
 import unfolded_ucf as ucf
+from unfolded_ucf.classical.lbfgs import Lbfgs
 from unfolded_ucf.evaluation.methods import method_names
 from unfolded_ucf.training.config import Training
 from unfolded_ucf.training.data import ChannelData
@@ -74,7 +75,9 @@ def _no_model_outlives_the_stand_in():
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_every_method_follows_its_inputs_device(method, signal):
+def test_every_method_follows_its_inputs_device(method, signal, monkeypatch):
+    for name in ("FINISH", "STAGE"):  # the stand-in is slow
+        monkeypatch.setattr(f"unfolded_ucf.classical.best.{name}", Lbfgs(iterations=2))
     keys = {"rf_chains": 2, "method": method, "signal": signal, "weights": np.arange(4)}
     expected = ucf.precode(H, **keys).w
     with SecondDevice():
@@ -96,7 +99,13 @@ def test_the_stand_in_notices_a_device_that_is_fixed_or_left_out(monkeypatch, de
 
 def test_evaluation_runs_on_the_device(cli, monkeypatch):
     monkeypatch.setattr(torch.accelerator, "synchronize", lambda _: None)
-    keys = "drops=2", "steps=2", "pilots.power_w=1", "scenario.weight_spread=2"
+    keys = (
+        "methods=[rzf,wmmse,lbfgs,unfolded]",
+        "drops=2",
+        "steps=2",
+        "pilots.power_w=1",
+        "scenario.weight_spread=2",
+    )
     cli("evaluate", *keys, "run_dir=a")
     with SecondDevice():
         cli("evaluate", *keys, "device=meta", "save_precoders=true", "run_dir=b")
@@ -112,3 +121,15 @@ def test_the_loss_follows_the_device():
         moved = module.to(ELSEWHERE).transfer_batch_to_device(batch, ELSEWHERE, 0)
         loss, _ = module.loss(moved.known, moved.true)
         assert loss.device == ELSEWHERE and torch.equal(loss.cpu(), expected)
+
+
+@pytest.mark.parametrize("method", ["wsmse", "lbfgs", "unfolded"])
+def test_streams_and_subcarriers_follow_the_device(method):
+    h = ucf.draw_channels(aps=3, users=2, user_antennas=2, subcarriers=2).h
+    expected = ucf.precode(h, method=method, streams=2, estimate=h)
+    with SecondDevice():
+        moved = h.to(ELSEWHERE)
+        result = ucf.precode(moved, method=method, streams=2, estimate=moved)
+        assert result.w.device == ELSEWHERE and torch.equal(
+            result.combiners.cpu(), expected.combiners
+        )

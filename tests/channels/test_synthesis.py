@@ -25,6 +25,15 @@ def drawn(count=40, **keys):
     return draw(Scenario(**keys), count, generator(3, "test"))
 
 
+def narrow(h):
+    """[drop, AP, user, antenna] with the axes of `Drops.h`."""
+    return h[:, None, :, :, None]
+
+
+def power(drops):
+    return drops.h.cdouble().abs().square().mean((1, 4, 5))
+
+
 @pytest.mark.parametrize(
     ("model", "exponent", "sigma"), [("open_square", 1.85, 4.2), ("street_canyon", 1.98, 3.1)]
 )
@@ -65,7 +74,7 @@ def test_tr38901_against_values_worked_by_hand():
 
 def test_fading_is_rayleigh_and_angles_are_uniform():
     drops = drawn(nlos_paths=0)
-    fading = drops.h.abs().square().mean(-1) / drops.variance
+    fading = power(drops) / drops.variance
     assert stats.kstest(fading.ravel(), "expon").pvalue > 0.01
     sine = (drops.h[..., 0] / drops.h[..., 1]).angle() / math.pi
     assert stats.kstest(sine.ravel(), "arcsine", (-1, 2)).pvalue > 0.01
@@ -84,10 +93,11 @@ def test_splits_never_share_a_stream_and_the_global_generator_is_untouched():
     assert torch.equal(before, torch.get_rng_state())
 
 
+@pytest.mark.parametrize("keys", [{}, {"user_antennas": 2, "subcarriers": 3}])
 @pytest.mark.parametrize("size", [1, 7, 64, 500])
-def test_test_drops_do_not_depend_on_chunks_or_count(size):
+def test_test_drops_do_not_depend_on_chunks_or_count(size, keys):
     def drop_set(count):
-        return DropSet(Scenario(aps=3), range(count), 0, "test", Pilots(power_w=0.1))
+        return DropSet(Scenario(aps=3, **keys), range(count), 0, "test", Pilots(power_w=0.1))
 
     whole, pieces = drop_set(200).first(150), list(drop_set(150).chunks(size))
     assert torch.equal(whole.h, torch.cat([piece.h for piece in pieces]))
@@ -97,21 +107,26 @@ def test_test_drops_do_not_depend_on_chunks_or_count(size):
 @pytest.mark.parametrize(("rule", "axis"), [("nearest", 1), ("strongest", 1), ("ap_strongest", 2)])
 def test_cluster_rules_pick_the_best(rule, axis):
     drops = drawn()
-    score = -drops.distance_m if rule == "nearest" else drops.h.abs().square().sum(-1)
+    score = -drops.distance_m if rule == "nearest" else power(drops)
     third = score.sort(axis, descending=True).values.narrow(axis, 2, 1)
-    assert torch.equal(form_clusters(drops, Scenario(cluster=rule, cluster_size=3)), score >= third)
+    assert torch.equal(
+        form_clusters(drops, Scenario(cluster=rule, cluster_size=3))[0], score >= third
+    )
 
 
-def test_an_ap_keeps_its_strongest_users_and_none_with_a_zero_channel():
-    h = torch.tensor([3.0, 0, 1, 2]).view(1, 1, 4, 1).expand(1, 1, 4, 4) + 0j
-    everyone = Drops(h, torch.ones(1, 1, 4, dtype=torch.bool))
-    with pytest.warns(InputWarning, match="more users than"):
-        serving = form_clusters(everyone, Scenario(aps=1, users=4, antennas=4, rf_chains=2))
-    assert serving.flatten().tolist() == [True, False, False, True]
-    serving = form_clusters(everyone, Scenario(aps=1, users=4, antennas=4))
-    assert serving.flatten().tolist() == [True, False, True, True]
+def test_a_hybrid_ap_keeps_its_strongest_users_and_none_keeps_a_zero_channel():
+    h = narrow(torch.tensor([3.0, 0, 1, 2]).view(1, 1, 4, 1).expand(1, 1, 4, 2) + 0j)
+    everyone, sizes = (
+        Drops(h, torch.ones(1, 1, 4, dtype=torch.bool)),
+        {"aps": 1, "users": 4, "antennas": 2},
+    )
+    serving, dropped = form_clusters(everyone, Scenario(**sizes, rf_chains=1))
+    assert serving.flatten().tolist() == [True, False, False, False] and dropped == (2, 3, 2, 4)
+    for digital in ({"rf_chains": 2}, {"rf_chains": 1, "digital": True}):
+        serving, dropped = form_clusters(everyone, Scenario(**sizes, **digital))
+        assert serving.flatten().tolist() == [True, False, True, True] and not dropped.links
     with pytest.raises(InputError, match="needs positions"):
-        form_clusters(Drops(h), Scenario(aps=1, users=4, antennas=4, cluster="nearest"))
+        form_clusters(Drops(h), Scenario(**sizes, cluster="nearest"))
 
 
 @pytest.mark.parametrize(("count", "error"), [(2, (1 / 3, 2 / 5)), (1, (3 / 4, 2 / 2))])
@@ -119,9 +134,11 @@ def test_lmmse_error_has_its_theoretical_variance(count, error):
     # β = (1, 2) and p/σ² = 1: the error is β − τβ² / (1 + τ Σβ), the sum over one pilot.
     beta = torch.tensor([1.0, 2.0])
     h = torch.randn(4000, 1, 2, 8, dtype=torch.cfloat, generator=generator(0, "test"))
-    drops = Drops(h * beta.sqrt()[:, None], variance=beta.expand(4000, 1, 2))
+    drops = Drops(narrow(h * beta.sqrt()[:, None]), variance=beta.expand(4000, 1, 2))
     known = estimate(drops, Pilots(power_w=1, count=count), 1.0, generator(1, "test")).estimate
-    assert (known - drops.h).abs().square().mean((0, 1, 3)).tolist() == pytest.approx(error, 0.03)
+    assert (known - drops.h).abs().square().mean((0, 1, 2, 4, 5)).tolist() == pytest.approx(
+        error, 0.03
+    )
     assert abs(((known - drops.h) * known.conj()).mean()) < 0.01
 
 
@@ -131,7 +148,7 @@ def test_3gpp_links_with_no_line_of_sight_have_the_standards_loss_in_all(paths):
     median = 22.4 + 35.3 * np.log10(drops.distance_m.numpy()) + 21.3 * np.log10(28)
     shadow = -10 * np.log10(drops.variance.double().numpy()) - median
     assert np.median(shadow) == pytest.approx(0, abs=0.2)
-    fading = drops.h.cdouble().abs().square().mean(-1) / drops.variance
+    fading = power(drops) / drops.variance
     assert fading.mean() == pytest.approx(1, abs=0.03)
 
 
@@ -146,7 +163,9 @@ def test_with_no_statistics_an_estimate_depends_on_the_received_pilots_alone():
     moved = h + h[:, :, :1] * torch.tensor([[0.9], [-0.9]])
     with pytest.warns(InputWarning, match="share a pilot"):
         first, second = (
-            estimate(Drops(x), Pilots(power_w=1, count=1), 1.0, generator(1, "test")).estimate
+            estimate(
+                Drops(narrow(x)), Pilots(power_w=1, count=1), 1.0, generator(1, "test")
+            ).estimate
             for x in (h, moved)
         )
     torch.testing.assert_close(first, second)
@@ -154,8 +173,8 @@ def test_with_no_statistics_an_estimate_depends_on_the_received_pilots_alone():
 
 def test_an_estimate_from_the_pilots_own_power_is_nearly_the_lmmse_one():
     h = torch.randn(500, 1, 2, 64, dtype=torch.cfloat, generator=generator(0, "test"))
-    known = estimate(Drops(h), Pilots(power_w=1), 1.0, generator(1, "test")).estimate
-    assert 1 / 3 < (known - h).abs().square().mean() < 1.03 / 3
+    known = estimate(Drops(narrow(h)), Pilots(power_w=1), 1.0, generator(1, "test")).estimate
+    assert 1 / 3 < (known - narrow(h)).abs().square().mean() < 1.03 / 3
 
 
 @pytest.mark.parametrize("rule", ["nearest", "strongest", "ap_strongest"])
@@ -168,7 +187,7 @@ def test_with_estimates_held_fixed_the_true_channels_change_only_the_score(rule,
         scenario.noise_w,
         generator(1, "test"),
     )
-    other = drops._replace(h=drops.h.flip(0, 1) * (torch.arange(5) > 0)[:, None])
+    other = drops._replace(h=drops.h.flip(0, 2) * (torch.arange(5) > 0)[:, None, None])
     a, b = (
         select_beams_and_pose(with_clusters(x, scenario), scenario, BeamRule(), signal)
         for x in (drops, other)

@@ -15,9 +15,10 @@ from unfolded_ucf.classical.iterative import iterates, solve
 from unfolded_ucf.classical.landscape import Landscape
 from unfolded_ucf.classical.lbfgs import Lbfgs
 from unfolded_ucf.classical.wsmse import Wmmse
+from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.objectives import stationarity, weighted_sum
 from unfolded_ucf.problem.problem import Problem
-from unfolded_ucf.problem.rates import user_rates
+from unfolded_ucf.problem.receivers import user_rates
 
 
 def value(p, z):
@@ -44,7 +45,7 @@ def test_the_ascent_finds_rosenbrocks_optimum_from_each_start():
 def test_the_gradient_is_that_of_the_true_objective(problem, signal):
     p = problem(signal, drops=2, aps=5, users=4, weight_spread=5)
     p = p._replace(serving=p.serving & (torch.arange(5)[:, None] != torch.arange(4)))  # uneven
-    landscape = Landscape(p, 0.8 * linear.mrt(p), weighted_sum, 1.0)
+    landscape = Landscape(Downlink.of(p), 0.8 * linear.mrt(p), weighted_sum, 1.0)
     source = torch.Generator().manual_seed(0)
     x, way = 0.1 * torch.randn(2, *landscape.origin().shape, generator=source, dtype=torch.double)
     found, gradient = landscape(x, 1.0)
@@ -72,7 +73,7 @@ def test_one_user_gets_the_known_optimum(problem, signal, start):
     if start == "random":
         noise = torch.randn(z.shape, dtype=z.dtype, generator=torch.Generator().manual_seed(0))
         z = 0.1 * noise * p.serving[..., None]
-    *_, state = Lbfgs().states(p, z)
+    *_, state = Lbfgs().states(Downlink.of(p), z)
     torch.testing.assert_close(value(p, state()), torch.log2(1 + snr), rtol=1e-5, atol=0)
 
 
@@ -93,7 +94,9 @@ def test_an_ap_may_use_less_than_its_power():
 
 def test_it_climbs_any_objective():
     p = single_cell(torch.tensor([[[10.0, 0], [0, 1]]]))
-    *_, state = Lbfgs().states(p, linear.mrt(p), lambda rates, _: 1 / (1 / rates).sum(-1))
+    *_, state = Lbfgs().states(
+        Downlink.of(p), linear.mrt(p), lambda rates, _: 1 / (1 / rates).sum(-1)
+    )
     share = np.linspace(1e-4, 1 - 1e-4, 100_000)
     top = share[(1 / np.log2(1 + 100 * share) + 1 / np.log2(2 - share)).argmin()]
     assert state()[0, 0, 0].norm().square() == pytest.approx(top, abs=1e-4)
@@ -122,7 +125,7 @@ def test_annealing_is_wmmse_on_weaker_channels_that_end_at_the_truth(problem, si
     p = problem(signal)
     z = linear.rzf(p, equal_power=True)
     for db in (20, 10, 0):
-        (state,) = Wmmse(iterations=1).states(p._replace(h=p.h * 10 ** (-db / 20)), z)
+        (state,) = Wmmse(iterations=1).states(Downlink.of(p._replace(h=p.h * 10 ** (-db / 20))), z)
         z = state()
     found = solve(p, Wmmse(iterations=3, start="rzf_equal", anneal_db=20)).z
     torch.testing.assert_close(found, z, atol=1e-6, rtol=0)
@@ -149,7 +152,7 @@ def test_a_solver_that_only_crawls_is_not_called_converged():
     crawling, quick = (solve(p, solver(tolerance=1e-3)) for solver in (Wmmse, Lbfgs))
     assert crawling.converged.double().mean() < 0.2 and quick.converged.all()
     for solution in (crawling, quick):
-        *_, state = Lbfgs(iterations=5).states(p, solution.z)
+        *_, state = Lbfgs(iterations=5).states(Downlink.of(p), solution.z)
         left = value(p, state()) / value(p, solution.z) - 1
         assert (left[solution.converged] < 2e-3).all()
     assert value(p, crawling.z).mean() < 0.95 * value(p, quick.z).mean()

@@ -10,7 +10,7 @@ from unfolded_ucf.classical.iterative import iterates, solve
 from unfolded_ucf.classical.subproblem import decompose, find_multiplier, series_solve
 from unfolded_ucf.classical.wsmse import Solver, Wmmse, Wsmse
 from unfolded_ucf.problem.problem import Problem
-from unfolded_ucf.problem.rates import user_rates
+from unfolded_ucf.problem.receivers import user_rates
 
 
 def low_rank(scale=1.0, rank=3):

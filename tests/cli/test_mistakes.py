@@ -34,7 +34,7 @@ from unfolded_ucf.unfolded.checkpoints import SHIPPED
         ("evaluate methods=[]", "at least one"),
         ("evaluate methods=[mrt", "cannot read the override"),
         ("evaluate signal=coherant", "did you mean 'coherent'"),
-        ("evaluate study=pwer", "Known: antennas, beams, complexity"),
+        ("evaluate study=pwer", "Known: antennas, bandwidth, beams"),
         ("evaluate study=power +study.schemes.x=finest", "Known: mrt, zf"),
         ("evaluate study=power +study.vary.scenario.sides=[1]", "did you mean 'scenario.side_m'"),
         ("evaluate study=power scenario.power_w=2", "study.vary.scenario.power_w"),
@@ -54,6 +54,13 @@ from unfolded_ucf.unfolded.checkpoints import SHIPPED
         ("evaluate scenario.aps=1000000000", "from 1 to 10,000"),
         ("evaluate scenario.aps=9000 scenario.users=1000", "over the limit"),
         ("evaluate scenario.aps=99 scenario.users=999 scenario.cluster_size=99", "over the limit"),
+        ("evaluate scenario.streams=2", "more than a user's 1 antenna"),
+        ("evaluate scenario.user_antennas=65", "from 1 to 64"),
+        ("evaluate scenario.subcarriers=20000", "from 1 to 16,384"),
+        ("evaluate scenario.subcarriers=9000 scenario.antennas=64", "fewer subcarriers"),
+        ("evaluate scenario.subcarriers=2 scenario.bandwidth_mhz=30000", "at most 28000"),
+        ("evaluate scenario.snr_db=10 scenario.noise_dbm=-85", "give one"),
+        ("evaluate channels.path=a channels.estimate_key=e pilots.power_w=1", "set one"),
         ("evaluate pilots.count=2", "set pilots.power_w"),
         ("evaluate channels.conjugate=true", "set channels.path"),
         ("evaluate channels.path=none.npz", "none.npz does not exist"),
@@ -79,7 +86,7 @@ def test_a_sweep_of_distributed_runs_is_refused(cli):
         (b"# @package _global_\nmodel:\n  layrs: 2\n", "did you mean 'model.layers'"),
         (b"# @package _global_\nmodel: [1\n", "mine.yaml"),
         (b"# @package _global_\nseed: 1\nseed: 2\n", "duplicate key seed"),
-        ("# @package _global_\nseed: 1\n".encode("utf-16"), "UTF-8"),
+        ("# @package _global_\nseed: 1\n".encode("utf-16"), "mine.yaml is not UTF-8"),
     ],
 )
 def test_a_mistake_in_a_yaml_file(refused, contents, message):
@@ -142,3 +149,17 @@ def test_the_library_says_what_the_command_says(refused):
 def test_a_real_process_prints_one_line_and_no_traceback(spawn, finish):
     result = finish(spawn("evaluate.py", "scenario.usres=4"), status=2)
     assert result.out == "" and len(result.err.splitlines()) == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments"),
+    [
+        ("experiment/mine.yml", "train experiment=mine"),
+        ("study/mine.yml", "evaluate study=mine.yml"),
+        ("mine.yml", "train --config-name mine"),
+    ],
+)
+def test_a_yml_file_is_named_with_its_fix(refused, name, arguments):
+    Path("conf", name).parent.mkdir(parents=True)
+    Path("conf", name).write_text("seed: 1")
+    assert f"rename conf/{name} to mine.yaml" in refused(*arguments.split(), "--config-dir", "conf")

@@ -12,7 +12,7 @@ from unfolded_ucf import load_results, precode
 from unfolded_ucf.classical.iterative import iterates
 from unfolded_ucf.classical.wsmse import Solver
 from unfolded_ucf.problem.problem import Problem
-from unfolded_ucf.problem.rates import user_rates
+from unfolded_ucf.problem.receivers import user_rates
 
 REFERENCE = {"coherent": (44.7, 69.5, 90.9), "noncoherent": (34.2, 57.0, 68.5)}
 
@@ -87,3 +87,19 @@ def test_the_strong_solvers_match_the_reference(cli, shared, name, signal, annea
     )
     found = [m["sum_rate"] for m in load_results("r/results.json")["methods"].values()]
     assert (np.divide(found, [annealed, lbfgs, best]) >= 0.995).all()
+
+
+@pytest.mark.parametrize(("streams", "reference"), [(1, 95.83), (2, 141.32)])
+def test_two_antennas_match_the_reference_and_the_scorer(cli, shared, signal, streams, reference):
+    file = shared / "data" / "two_antenna_users.npz"
+    methods = "methods=[zf,lbfgs,unfolded" + (",wmmse]" if signal == "coherent" else "]")
+    keys = f"signal={signal}", f"scenario.streams={streams}", methods, "lbfgs.iterations=20"
+    cli("evaluate", f"channels.path={file}", *keys, "save_precoders=true", "run_dir=r")
+    rates = {k: v["sum_rate"] for k, v in load_results("r/results.json")["methods"].items()}
+    for name, rate in rates.items():
+        command = [sys.executable, "-B", shared / "tools/score.py", file, f"r/precoders/{name}.npz"]
+        assert float(subprocess.check_output([*command, "--signal", signal])) == pytest.approx(
+            rate, abs=1e-3
+        )
+    if signal == "coherent":
+        assert rates["wmmse"] == pytest.approx(reference, 0.01)

@@ -8,12 +8,13 @@ import pytest
 import torch
 from torch.utils.flop_counter import FlopCounterMode
 
+from unfolded_ucf.classical.linear import mrt
 from unfolded_ucf.evaluation.config import Evaluation
 from unfolded_ucf.evaluation.counting import count_multiplications
 from unfolded_ucf.evaluation.methods import make_method
 from unfolded_ucf.evaluation.rivals import find_rivals
 from unfolded_ucf.problem.posing import Posed
-from unfolded_ucf.problem.rates import user_rates
+from unfolded_ucf.problem.receivers import user_rates
 from unfolded_ucf.problem.slots import find_slots
 from unfolded_ucf.unfolded.layer import LAYERS, Layer
 from unfolded_ucf.unfolded.links import gather_links
@@ -34,6 +35,8 @@ def sheet(path):
         ("csi", 42),
         ("corrections", 24),
         ("beams", 25),
+        ("streams", 28),
+        ("bandwidth", 30),
     ],
 )
 def test_each_study_writes_its_figures_and_plots(cli, name, points):
@@ -117,7 +120,7 @@ def test_multiplications_agree_with_a_hand_count_and_torchs_counter(problem):
     # 6 links × 3 users × 5 chains, and 4 real products in a complex one
     assert count_multiplications(lambda: links.combine(links.gains(links.own))) == 2 * 360
     # per entry: two squares and a scaling, and the mask; the last two are complex times real
-    assert count_multiplications(lambda: make_method("mrt", None)(p)) == 30 * (2 + 2 + 2)
+    assert count_multiplications(lambda: mrt(p)) == 30 * (2 + 2 + 2)
     a, b = torch.ones(7, 3, 4), torch.ones(7, 4, 5)
     with FlopCounterMode(display=False) as flops:
         a @ b
@@ -127,8 +130,8 @@ def test_multiplications_agree_with_a_hand_count_and_torchs_counter(problem):
     assert count_multiplications(lambda: torch.linalg.solve(matrix, matrix)) == 2 * 4 * (72 + 216)
 
 
-def test_scalars_exchanged_agree_with_a_hand_count(problem, network):
-    p = problem(drops=1, aps=2, users=3, antennas=5)  # 6 links
+def test_scalars_exchanged_agree_with_a_hand_count(downlink, network):
+    p = downlink(drops=1, aps=2, users=3, antennas=5)  # 6 links
     expected = {
         "rzf": 0,
         "central_zf": 2 * (2 * 3 * 5) * 2,
@@ -143,7 +146,7 @@ def test_scalars_exchanged_agree_with_a_hand_count(problem, network):
     } == expected
 
 
-def test_what_a_layer_adds_to_its_report_is_counted(problem, network, signal, monkeypatch):
+def test_what_a_layer_adds_to_its_report_is_counted(downlink, network, signal, monkeypatch):
     class Talkative(Layer):
         def report(self, links, z):
             usual = super().report(links, z)
@@ -151,14 +154,14 @@ def test_what_a_layer_adds_to_its_report_is_counted(problem, network, signal, mo
             return longer(*usual, usual.price[..., None].expand(-1, -1, 2))
 
     monkeypatch.setitem(LAYERS, "talkative", Talkative)
-    p = problem(signal, drops=2, aps=2, users=3, antennas=5)
+    p = downlink(signal, drops=2, aps=2, users=3, antennas=5)
     usual = network(signal).scalars(p, 5)
     assert usual == 3 + 5 * (15 + 18 * p.coherent)
     assert network(signal, layer="talkative").scalars(p, 5) == usual + 5 * 6
 
 
-def test_a_tuned_rival_has_the_fewest_iterations_that_reach_the_rate(problem):
-    p = problem(aps=6, users=4)
+def test_a_tuned_rival_has_the_fewest_iterations_that_reach_the_rate(downlink):
+    p = downlink(aps=6, users=4)
     posed = Posed(p, p, None)
 
     def rate(method, depth):

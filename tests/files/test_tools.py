@@ -1,9 +1,15 @@
 """Files in other tools' layouts, end to end: our own, and real ones where those are at hand."""
 
+import json
+import warnings
+
 import numpy as np
 import pytest
 
 from unfolded_ucf import load_results
+from unfolded_ucf.base.errors import InputWarning
+from unfolded_ucf.files.channel_file import ChannelFile
+from unfolded_ucf.files.options import FileOptions
 
 SIONNA = {"sionna_rt": ("cfr", "kxlntd,dlin->dki"), "sionna": ("h_freq", "dkxlntf,dlin->dki")}
 
@@ -62,3 +68,95 @@ def test_mat_files_that_matlab_wrote(cli, refused, shared):
     assert "2 APs, 4 users, 8 antennas" in cli("evaluate", two_cells, *keys).out
     cells = f"channels.path={shared}/data/exports/matlab_cell_array.mat"
     assert "unequal size" in refused("evaluate", cells)
+
+
+@pytest.mark.filterwarnings("error::unfolded_ucf.InputWarning")
+@pytest.mark.parametrize("name", ["containers.mat", "containers.h5"])
+@pytest.mark.parametrize(
+    ("key", "axes"),
+    [("run/H", None), ("stations/H", "ap drop user antenna"), ("grid", "ap user antenna drop")],
+)
+def test_containers_that_octave_wrote(octave, name, key, axes):
+    folder, h = octave
+    drops = ChannelFile(
+        FileOptions(path=str(folder / name), key=key, axes=axes and axes.split()), {}
+    ).read(0, 6)
+    np.testing.assert_allclose(drops.h[:, 0, :, :, 0], h)
+    np.testing.assert_array_equal(
+        drops.serving[5], (np.arange(1, 4)[:, None] + np.arange(1, 6)) % 3 > 0
+    )
+
+
+def test_deepmimos_nested_cells_need_only_the_preset(octave):
+    folder, h = octave
+    file = ChannelFile(
+        FileOptions(path=str(folder / "containers.mat"), preset="deepmimo", subcarriers=4), {}
+    )
+    np.testing.assert_allclose(file.read(0, 1).h[0, :, :, :, 0], 2 * h.conj())
+
+
+@pytest.mark.parametrize("name", ["text.mat", "binary.mat"])
+def test_octaves_own_formats_are_not_called_damaged(refused, octave, name):
+    assert "save -v7" in refused("evaluate", f"channels.path={octave[0] / name}")
+
+
+@pytest.mark.filterwarnings("error::unfolded_ucf.InputWarning")
+@pytest.mark.parametrize("pair", [False, True])
+@pytest.mark.parametrize("user_antennas", [1, 2])
+@pytest.mark.parametrize(
+    ("preset", "key", "form"),
+    [
+        ("sionna_rt", "cfr", "kqlntf"),
+        ("sionna_rt", "a", "kqlnpt"),
+        ("sionna_rt", "taps", "kqlntp"),
+        ("sionna", "h_freq", "dkqlntf"),
+        ("sionna", "a", "dkqlnpt"),
+        ("sionna", "h_time", "dkqlntp"),
+        *(("deepmimo", "channel", form) for form in ("lkqnf", "kqnf", "lkqnft", "kqnft")),
+        *(("deepmimo_paths", "channel", form) for form in ("lkqnp", "kqnp", "kqnpt")),
+    ],
+)
+def test_a_preset_takes_each_form_of_its_tool(tmp_path, preset, key, form, user_antennas, pair):
+    sizes = {"d": 2, "t": 3, "f": 4, "l": 5, "k": 9, "q": user_antennas, "n": 8, "p": 6}
+    rng = np.random.default_rng(0)
+    parts = 1e-5 * rng.normal(size=(2, *map(sizes.get, form)))
+    raw = parts[0] + 1j * parts[1]
+    np.savez(tmp_path / "a.npz", **{key: parts if pair else raw}, tau=np.ones((9, 6)))
+    options = FileOptions(path=str(tmp_path / "a.npz"), preset=preset, subcarriers=1)
+    file = ChannelFile(options, {})
+    expected = np.einsum(f"{form}->{''.join(axis for axis in 'dtflkqn' if axis in form)}", raw)
+    np.testing.assert_allclose(file.read(0, file.count).h.ravel(), expected.conj().ravel())
+    assert file.scenario.shape == tuple(sizes[axis] if axis in form else 1 for axis in "flkqn")
+
+
+@pytest.mark.parametrize(("preset", "rows"), [("sionna", 8), (None, 2)])
+def test_a_planar_array_numbered_down_its_columns_is_noticed(tmp_path, preset, rows):
+    down, across = np.random.default_rng(0).uniform(-np.pi, np.pi, (2, 3, 4, 1, 5, 1, 1))
+    h = 1e-5 * np.exp(1j * (down * np.arange(2) + across * np.arange(8)[:, None])).reshape(
+        3, 4, 1, 5, 16, 1, 1
+    )
+    np.savez(tmp_path / "a.npz", h_freq=h)
+    axes = None if preset else ["drop", "user", "_", "ap", "antenna", "_", "_"]
+    options = FileOptions(path=str(tmp_path / "a.npz"), preset=preset, axes=axes)
+    with pytest.warns(InputWarning, match="fits scenario.rows=8 scenario.columns=2"):
+        assert ChannelFile(options, {"rows": 2, "columns": 8}).scenario.rows == rows
+    with warnings.catch_warnings(action="error"):
+        ChannelFile(options, {"rows": 8, "columns": 2})
+
+
+def test_files_from_the_field(cli, shared):
+    folder = shared / "data" / "field"
+    for name, case in json.loads((folder / "cases.json").read_text()).items():
+        keys = "methods=[mrt]", "beams.digital=true", *case["overrides"].split(), f"run_dir={name}"
+        err = cli(
+            "evaluate",
+            f"channels.path={folder / case['file']}",
+            *keys,
+            status=2 * ("refused" in case),
+        ).err
+        if "mrt" in case:
+            assert load_results(f"{name}/results.json")["methods"]["mrt"][
+                "sum_rate"
+            ] == pytest.approx(case["mrt"], 1e-3), name
+        else:
+            assert case.get("warns", case.get("refused")) in err, name

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -57,7 +58,7 @@ def test_rates_are_differentiable_in_the_channels():
         return ucf.precode(scaled, noise_dbm=30).rates
 
     with torch.inference_mode():
-        rates(H.cdouble())  # must not leave a cached model that cannot take gradients
+        rates(H.cdouble() * 1e5)  # must not leave a cached model that cannot take gradients
     assert torch.autograd.gradcheck(rates, (H[:1].cdouble() * 1e5).requires_grad_(), fast_mode=True)
 
 
@@ -68,6 +69,11 @@ def test_rates_are_differentiable_in_the_channels():
         ({"h": "file.npz"}, "not numeric"),
         ({"h": H.index_fill(1, torch.tensor([2]), torch.inf)}, "drop 0, AP 2, user 0"),
         ({"serving": SERVING.mT}, "serving has shape"),
+        ({"axes": "drop user antenna"}, r"shape \[3, 6, 4, 16\].*nearest that fits is axes="),
+        ({"axes": "drop ap usr antenna"}, "did you mean 'user'"),
+        ({"estimate": H[0]}, "estimate has shape"),
+        ({"snr_db": 10, "noise_dbm": -85.0}, "give one"),
+        ({"streams": 2}, "more than a user's 1 antenna"),
         ({"weights": [1, 2]}, "weights has shape"),
         ({"weights": [1, 2, float("nan"), 1]}, "finite"),
         ({"method": "unfoldd"}, "did you mean 'unfolded'"),
@@ -116,3 +122,46 @@ def test_plugins_are_trained_and_compared_and_held_to_the_constraints(cli, refus
     assert "outside the clusters" in refused("evaluate", "plugins=[cheat.py]", "methods=[wide]")
     with pytest.raises(ucf.InputError, match="taken"):
         ucf.register("precoder", "wmmse")
+
+
+def test_normalised_channels_at_physical_noise_get_the_commands_warnings():
+    h = torch.randn(16, 32, 8, 16, dtype=torch.cfloat, generator=torch.Generator().manual_seed(0))
+    with pytest.warns(ucf.InputWarning) as caught:
+        w = ucf.precode(h).w
+    scale, trained = (str(warning.message) for warning in caught)
+    assert "snr_db=" in scale and "median_snr_db=129 (trained for" in trained
+    assert caught[0].filename == __file__
+    with pytest.warns(ucf.InputWarning, match="snr_db="):
+        ucf.compute_rates(h, w)
+    with warnings.catch_warnings(action="error"):
+        result = ucf.precode(h, snr_db=10, power_w=4)
+    torch.testing.assert_close(result.rates, ucf.precode(h, noise_dbm=20).rates, atol=1e-3, rtol=0)
+    torch.testing.assert_close(ucf.compute_rates(h, result.w, snr_db=10, power_w=4), result.rates)
+
+
+def test_the_library_says_whom_a_hybrid_ap_drops():
+    for call in (ucf.precode, ucf.select_beams):
+        with pytest.warns(ucf.InputWarning, match="6 of 12 links are dropped"):
+            call(H[:, :1], rf_chains=2)
+        assert call(H[:, :1], rf_chains=2, beams={"digital": True}).serving.all()
+
+
+@pytest.mark.parametrize(
+    ("h", "axes", "index"),
+    [
+        (H[:, 0], "drop,user,antenna", np.s_[:, :1]),
+        (H[0, 0].T, ["antenna", "user"], np.s_[:1, :1]),
+        (H.permute(3, 2, 1, 0), ("antenna", "user", "ap", "drop"), np.s_[:]),
+        (torch.view_as_real(H[0])[:, None], "ap _ user antenna re_im", np.s_[:1]),
+    ],
+)
+def test_named_axes_give_results_in_the_standard_order_as_far_as_h_has_them(h, axes, index):
+    expected = ucf.precode(H[index], SERVING[index], weights=[1, 2, 3, 4])
+    result = ucf.precode(h, SERVING[index].squeeze(), weights=[1, 2, 3, 4], axes=axes)
+    for name in ("w", "beams", "serving", "rates"):
+        torch.testing.assert_close(getattr(result, name), getattr(expected, name).squeeze())
+    assert result.combiners is None
+    torch.testing.assert_close(
+        ucf.compute_rates(h, result.w, axes=axes), result.rates, atol=1e-4, rtol=0
+    )
+    assert torch.equal(ucf.select_beams(h, result.serving, axes=axes).beams, result.beams)

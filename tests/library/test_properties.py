@@ -17,7 +17,8 @@ def check_constraints(result, power_w, chains):
     w, antennas = result.w.astype(complex), result.w.shape[-1]
     assert np.isfinite(w).all() and np.isfinite(result.rates).all() and (result.rates >= 0).all()
     assert (abs(w) ** 2).sum((2, 3)).max() <= power_w * (1 + 1e-5)
-    assert not w[~result.serving].any() and result.serving.sum(2).max() <= chains
+    assert not w[~result.serving].any()
+    assert chains == antennas or result.serving.sum(2).max() <= chains
     index = np.arange(antennas) - (antennas - 1) / 2
     spectrum = abs(w @ np.exp(2j * np.pi * np.outer(index, index) / antennas)) ** 2 / antennas
     uses = (result.beams[..., None] == np.arange(antennas)).sum(2)

@@ -98,19 +98,19 @@ def test_a_power_that_the_user_set_is_not_drawn_and_batches_all_differ():
 @pytest.mark.parametrize("in_pieces", [False, True])
 def test_fine_tuning_holds_drops_out_and_evaluation_knows_which(cli, monkeypatch, in_pieces):
     h = draw_channels(20, aps=4, users=3, side_m=60).h.numpy()
-    np.save("mine.npy", h)
+    np.savez("mine.npz", h=h)
     if in_pieces:
         monkeypatch.setattr(ChannelData, "_in_memory", None)
-    keys = "channels.path=mine.npy", "trainer.max_steps=4", "trainer.batch_size=4"
+    keys = "channels.path=mine.npz", "trainer.max_steps=4", "trainer.batch_size=4"
     assert "17-19 are kept" in cli("train", "init=deep", *keys, "run_dir=run").out
-    data = ChannelData(Training.build({"channels": {"path": "mine.npy"}}))
+    data = ChannelData(Training.build({"channels": {"path": "mine.npz"}}))
     used = {float(d.norm()) for step in range(9) for d in data.batch(step, 0).known.h}
     assert len(used) == 14
 
     np.savez("renamed.npz", h=h[::-1])
     model = "checkpoint=run/checkpoints/best.ckpt", "methods=[unfolded]"
     assert "17 of these 20" in cli("evaluate", *model, "channels.path=renamed.npz").err
-    held_out = cli("evaluate", *model, "channels.path=mine.npy", "channels.split=test")
+    held_out = cli("evaluate", *model, "channels.path=mine.npz", "channels.split=test")
     assert "validated on" not in held_out.err and "3 drops" in held_out.out
 
 

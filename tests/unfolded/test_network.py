@@ -4,7 +4,8 @@ import torch
 
 from unfolded_ucf.classical.iterative import solve
 from unfolded_ucf.classical.wsmse import Solver
-from unfolded_ucf.problem.rates import user_rates
+from unfolded_ucf.problem.downlink import Downlink
+from unfolded_ucf.problem.receivers import user_rates
 from unfolded_ucf.problem.slots import find_slots
 from unfolded_ucf.unfolded.checkpoints import build_network
 from unfolded_ucf.unfolded.layer import State
@@ -96,7 +97,7 @@ def test_gains_and_combine_are_adjoint_and_d_bounds_z(problem):
 def test_rates_by_layer_are_the_rates_of_each_depth_on_the_true_channels(problem, network, signal):
     known, net = problem(signal), network(signal)
     true = known._replace(h=known.h.roll(1, 0) * 0.1 + known.h)
-    for depth, rates in enumerate(net.rates_by_layer(known, true)):
+    for depth, rates in enumerate(net.rates_by_layer(Downlink.of(known), Downlink.of(true))):
         torch.testing.assert_close(rates, user_rates(true, net(known, depth)))
     assert depth == 5
 

@@ -33,3 +33,20 @@ def with_gradient(
         value = function(x.requires_grad_(), *rest)
         (gradient,) = torch.autograd.grad(value.sum(), x)
     return value.detach(), gradient
+
+
+def eigenvectors(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """A Hermitian matrix's eigenvalues, largest first and with no gradient, and unit columns.
+
+    torch's own gradient is infinite where eigenvalues repeat, as the zeros of a low rank do. Ours
+    is first-order perturbation, v_j += Σ_i v_i v_iᴴ dA v_j / (λ_j − λ_i), which passes over such
+    pairs. Each column's largest entry is real and positive, so that it is the same on any device.
+    """
+    values, vectors = (x.flip(-1) for x in torch.linalg.eigh(matrix.detach()))
+    if matrix.requires_grad:
+        gap = values[..., None, :] - values[..., None]
+        apart = gap.abs() > 1e-9 * values[..., :1, None]
+        change = vectors.mH @ (matrix - matrix.detach()) @ vectors
+        vectors = vectors + vectors @ (change * torch.where(apart, 1 / gap, 0))
+    largest = vectors.gather(-2, squared(vectors.detach()).argmax(-2, keepdim=True))
+    return values, vectors * largest.sgn().conj()

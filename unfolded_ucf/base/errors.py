@@ -10,6 +10,10 @@ class InputError(ValueError):
     """Bad input. The message is one line that names the cause and the fix."""
 
 
+class NoSuchFormError(InputError):
+    """A method or a number of streams that these users rule out. A study passes over that point."""
+
+
 class InputWarning(UserWarning):
     """Input that is legal, but may not be what the user meant."""
 

@@ -5,9 +5,11 @@ from unfolded_ucf.base.errors import InputError
 APS = 10_000
 USERS = 1_000
 ANTENNAS = 1_024
+USER_ANTENNAS = 64
+SUBCARRIERS = 16_384
 DROPS = 10_000_000
 USER_RATES = 100_000_000
-"""Drops × users of one evaluation, whose rates are all kept."""
+"""Drops × subcarriers × users of one evaluation, whose rates are all kept."""
 POOL = 100_000_000
 """Users of a pool, times the file's drops."""
 LAYERS = 100
@@ -36,12 +38,11 @@ def check_drop(entries: int, what: str, fix: str) -> None:
         raise InputError(f"{what} = {entries:,} a drop, over the limit of {DROP_ENTRIES:,}: {fix}")
 
 
-def check_links(cluster: int, users: int, chains: int) -> None:
-    """Refuse a drop whose links, each with its channels to all users, would not fit."""
-    what = "cluster size × users² × max(chains, cluster size)"
-    check_drop(
-        cluster * users**2 * max(chains, cluster), what, "use fewer users or smaller clusters"
-    )
+def check_links(cluster: int, streams: int, receivers: int, chains: int) -> None:
+    """Refuse a drop whose links, each with its channels to all users' antennas, would not fit."""
+    what = "cluster size × all streams × all users' antennas × max(chains, cluster size)"
+    entries = cluster * streams * receivers * max(chains, cluster)
+    check_drop(entries, what, "use fewer users or smaller clusters")
 
 
 def check_cells(count: int, path: object) -> None:

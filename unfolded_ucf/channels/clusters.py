@@ -5,9 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_ucf.base.arithmetic import energy
 from unfolded_ucf.base.errors import InputError, warn
-from unfolded_ucf.channels.drops import Drops
+from unfolded_ucf.channels.drops import Drops, strength
 from unfolded_ucf.channels.scenario import Scenario
 
 
@@ -45,28 +44,28 @@ def form_clusters(drops: Drops, scenario: Scenario) -> tuple[Tensor, Dropped]:
     An AP never serves a user whose channel is zero, and a hybrid AP keeps its R strongest if it has
     more. Strength is that of the channels as the APs know them.
     """
-    strength = energy(drops.known.detach() * scenario.gain)
-    wanted = _wanted(drops, scenario, strength) & (strength > 0)
+    snr = strength(drops.known.detach() * scenario.gain)
+    wanted = _wanted(drops, scenario, snr) & (snr > 0)
     serving = wanted
     if scenario.users > scenario.most_served:
-        serving = wanted & _best(strength * wanted, scenario.most_served, dim=2)
+        serving = wanted & _best(snr * wanted, scenario.most_served, dim=2)
     reached = wanted.any(1)
     lost = int((wanted & ~serving).sum()), int((reached & ~serving.any(1)).sum())
     return serving, Dropped(lost[0], int(wanted.sum()), lost[1], reached.numel())
 
 
-def _wanted(drops: Drops, scenario: Scenario, strength: Tensor) -> Tensor:
+def _wanted(drops: Drops, scenario: Scenario, snr: Tensor) -> Tensor:
     rule = scenario.cluster or ("strongest" if drops.distance_m is None else "nearest")
     if drops.serving is not None:
         return drops.serving
     if rule != "nearest":
-        return _best(strength, scenario.cluster_members, dim=1 if rule == "strongest" else 2)
+        return _best(snr, scenario.cluster_members, dim=1 if rule == "strongest" else 2)
     if drops.distance_m is None:
         raise InputError(
             "scenario.cluster=nearest needs positions, and these channels have none: "
             "use scenario.cluster=strongest, or give a serving mask"
         )
-    closeness = torch.where(strength > 0, -drops.distance_m, -torch.inf)
+    closeness = torch.where(snr > 0, -drops.distance_m, -torch.inf)
     return _best(closeness, scenario.cluster_members, dim=1)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import torch
@@ -10,16 +11,23 @@ from unfolded_ucf.base import limits
 from unfolded_ucf.channels.clusters import Dropped, form_clusters
 from unfolded_ucf.channels.drops import Drops, join
 from unfolded_ucf.channels.estimation import Pilots, estimate
+from unfolded_ucf.channels.pathloss import PATH_LOSS
 from unfolded_ucf.channels.randomness import generator
 from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.channels.synthesis import draw
 
 
-def chunk_size(s: Scenario) -> int:
-    """How many drops fit a chunk, by the largest of channels, covariances and users' gains."""
+def rows_at_once(s: Scenario) -> int:
+    """How many narrowband problems fit a chunk, by the largest of their arrays."""
+    receivers = s.users * s.user_antennas
     return limits.drops_per_chunk(
-        max(s.aps * s.users * s.antennas, s.aps * s.chains**2, s.users**2)
+        max(s.aps * receivers * s.antennas, s.aps * s.chains**2, receivers**2)
     )
+
+
+def chunk_size(s: Scenario) -> int:
+    """How many drops fit a chunk, each with its whole band."""
+    return max(1, rows_at_once(s) // s.subcarriers)
 
 
 class Reader(Protocol):
@@ -54,13 +62,12 @@ class DropSet:
     def chunks(self, size: int | None = None) -> Iterator[Drops]:
         """All the drops in order, `size` at a time."""
         size = size or self.chunk
-        # Blocks ignore the antenna count, so that a sweep over it keeps positions and paths.
-        block = max(1, min(64, 2**15 // (self.scenario.aps * self.scenario.users)))
+        block = self._block_sizes[1]
         first, last = self.numbers.start, self.numbers.stop
         held: list[Drops] = []
         for index in range(first // block, (last - 1) // block + 1):
             start = index * block
-            held.append(self._block(index, block).take(slice(max(0, first - start), last - start)))
+            held.append(self._block(index).take(slice(max(0, first - start), last - start)))
             while (count := sum(len(d.h) for d in held)) >= size or (
                 count and start + block >= last
             ):
@@ -72,9 +79,24 @@ class DropSet:
         """The first `count` drops, or all if there are fewer."""
         return next(self.chunks(count))
 
-    def _block(self, index: int, size: int) -> Drops:
+    @cached_property
+    def _block_sizes(self) -> tuple[int, int]:
+        """How many drops one generator draws, and how many of those get their channels at once.
+
+        The first ignores all antennas and the band, so that a sweep over those keeps the paths.
+        """
+        s = self.scenario
+        drawn = max(1, min(64, 2**15 // (s.aps * s.users)))
+        most = max(1, drawn // (s.subcarriers * s.user_antennas))
+        made = max(size for size in range(1, most + 1) if drawn % size == 0)
+        return (drawn if s.model in PATH_LOSS else made), made
+
+    def _block(self, index: int) -> Drops:
+        drawn, size = self._block_sizes
         if self.file is None:
-            drops = draw(self.scenario, size, generator(self.seed, self.split, index))
+            address, first = divmod(index * size, drawn)
+            source = generator(self.seed, self.split, address)
+            drops = draw(self.scenario, drawn, source, slice(first, first + size))
         else:
             drops = self.file.read(index * size, min((index + 1) * size, self.file.count))
         drops = drops.in_precision(self.dtype)

@@ -1,17 +1,15 @@
 """How strong some drops are, and whether that is plausible."""
 
-import torch
 from torch import Tensor
 
-from unfolded_ucf.base.arithmetic import energy
 from unfolded_ucf.base.errors import warn
-from unfolded_ucf.channels.drops import Drops
+from unfolded_ucf.channels.drops import Drops, strength
 from unfolded_ucf.channels.scenario import Scenario
 
 
 def best_snr_db(drops: Drops, scenario: Scenario) -> Tensor:
     """P‖h‖²/σ² from each user's strongest AP, for the users that have any: [user of any drop]."""
-    best = energy(drops.h.detach().to(torch.complex128) * scenario.gain).amax(1).flatten()
+    best = strength(drops.h.detach() * scenario.gain).double().amax(1).flatten()
     return 10 * best[best > 0].log10()
 
 

@@ -1,15 +1,20 @@
 """Drawing drops: positions, shadowing and paths."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.channels.drops import Drops, check_channels
-from unfolded_ucf.channels.pathloss import PATH_LOSS, Site
+from unfolded_ucf.channels.pathloss import LIGHT_M_S, PATH_LOSS, Site
 from unfolded_ucf.channels.randomness import complex_normal, normal, uniform
 from unfolded_ucf.channels.scenario import DIRECT_MODELS, Scenario
+
+EXCESS_DELAY_S = 66e-9
+"""The mean by which a path off the line of sight arrives later: UMi's delay spread at 28 GHz."""
+ALL = slice(None)
 
 
 def steering(theta: Tensor, antennas: int) -> Tensor:
@@ -19,29 +24,61 @@ def steering(theta: Tensor, antennas: int) -> Tensor:
     return torch.complex(phase.cos(), phase.sin()) * antennas**-0.5
 
 
-def draw(scenario: Scenario, count: int, source: torch.Generator) -> Drops:
-    """`count` drops of the scenario's channel model, on the generator's device."""
+class Paths(NamedTuple):
+    """Each pair's paths, [path, drop, AP, user], of which the first is the line of sight."""
+
+    amplitude: Tensor
+    departure: Tensor
+    """θ = ½ sin φ at the AP."""
+
+
+def draw(scenario: Scenario, count: int, source: torch.Generator, some: slice = ALL) -> Drops:
+    """`some` of `count` drops of the scenario's channel model, on the generator's device.
+
+    Users' antennas and the band change no position, path or weight that a generator gives.
+    """
+    paths = None
     if scenario.model in PATH_LOSS:
-        drops = _draw_umi(scenario, count, source)
+        drops, paths = _draw_umi(scenario, count, source)
     else:
-        drops = Drops(DIRECT_MODELS[scenario.model](scenario, count, source))
-        shape = (count, scenario.aps, scenario.users, scenario.antennas)
-        if not (isinstance(drops.h, Tensor) and drops.h.is_complex() and drops.h.shape == shape):
-            raise InputError(
-                f"scenario.model={scenario.model} must return a complex tensor "
-                f"[drop, AP, user, antenna] = {list(shape)}"
-            )
-        if scenario.model == "rayleigh":
-            drops = drops._replace(variance=torch.ones_like(drops.h.real[..., 0]))
+        drops = _draw_directly(scenario, count, source)
+    if scenario.weight_spread != 1:
+        exponent = 2 * uniform(source, count, scenario.users) - 1
+        drops = drops._replace(weights=scenario.weight_spread**exponent)
+    if paths is not None:
+        assert drops.distance_m is not None
+        h = _add_up(paths, drops.distance_m, scenario, source, some)
+        drops = drops.take(some)._replace(h=h)
+    else:
+        drops = drops.take(some)
     check_channels(drops.h, scenario, f"scenario.model={scenario.model}")
-    if scenario.weight_spread == 1:
-        return drops
-    exponent = 2 * uniform(source, count, scenario.users) - 1
-    return drops._replace(weights=scenario.weight_spread**exponent)
+    return drops
 
 
-def _draw_umi(scenario: Scenario, count: int, source: torch.Generator) -> Drops:
-    """h = Σ_p CN(0, 1) √PL_p a(½ sin φ_p), with path 0 the line of sight: the paper's (6)."""
+def _draw_directly(scenario: Scenario, count: int, source: torch.Generator) -> Drops:
+    """A model may leave out the subcarrier axis, and then the user antenna's, if it is 1 long."""
+    h, full = DIRECT_MODELS[scenario.model](scenario, count, source), (count, *scenario.shape)
+    forms: dict[tuple[int, ...], str] = {full: "drop, subcarrier, AP, user, user antenna, antenna"}
+    if scenario.subcarriers == 1:
+        forms[count, *full[2:]] = "drop, AP, user, user antenna, antenna"
+        if scenario.user_antennas == 1:
+            forms[count, *full[2:4], full[5]] = "drop, AP, user, antenna"
+    if not (isinstance(h, Tensor) and h.is_complex() and h.shape in forms):
+        shape, axes = forms.popitem()
+        raise InputError(
+            f"scenario.model={scenario.model} must return a complex tensor [{axes}] = {list(shape)}"
+        )
+    h = h.reshape(full)
+    return Drops(
+        h,
+        variance=torch.ones_like(h.real[:, 0, :, :, 0, 0])
+        if scenario.model == "rayleigh"
+        else None,
+    )
+
+
+def _draw_umi(scenario: Scenario, count: int, source: torch.Generator) -> tuple[Drops, Paths]:
+    """Drops with no channels yet, and paths with amplitudes CN(0, 1) √PL_p and uniform φ_p."""
     if min(scenario.grid) > 1:
         raise InputError(
             f"scenario.model={scenario.model} draws linear arrays: leave scenario.rows and "
@@ -67,10 +104,44 @@ def _draw_umi(scenario: Scenario, count: int, source: torch.Generator) -> Drops:
     physical = scenario.model == "tr38901" if scenario.array_gain is None else scenario.array_gain
     array_gain = scenario.antennas if physical else 1
 
-    h = torch.zeros(*pairs, scenario.antennas, dtype=torch.complex64, device=source.device)
+    amplitudes, departures = [], []
     for power in [los] + [nlos] * scenario.nlos_paths:
-        amplitude = complex_normal(source, *pairs) * (power * array_gain).sqrt()
-        theta = 0.5 * torch.sin(2 * math.pi * uniform(source, *pairs))
-        h.addcmul_(amplitude[..., None], steering(theta, scenario.antennas))
+        amplitudes.append(complex_normal(source, *pairs) * (power * array_gain).sqrt())
+        departures.append(_direction(source, *pairs))
     variance = (los + scenario.nlos_paths * nlos) * (array_gain / scenario.antennas)
-    return Drops(h, distance_m=site.distance_m(), variance=variance)
+    drops = Drops(variance.new_empty(count, 0), distance_m=site.distance_m(), variance=variance)
+    return drops, Paths(torch.stack(amplitudes), torch.stack(departures))
+
+
+def _direction(source: torch.Generator, *shape: int) -> Tensor:
+    return 0.5 * torch.sin(2 * math.pi * uniform(source, *shape))
+
+
+def _add_up(
+    paths: Paths, distance_m: Tensor, s: Scenario, source: torch.Generator, some: slice
+) -> Tensor:
+    """h_q(f) = Σ_p c_p e^(j2πfτ_p) √Q a_q(κθ'_p) a(κθ_p), at f off the carrier; κ = 1 + f/f_c.
+
+    With one antenna a user and one subcarrier, that is the paper's (6), and nothing more is drawn.
+    """
+    arrival = delay_s = torch.zeros_like(paths.departure)
+    if s.user_antennas * s.subcarriers > 1:
+        arrival = _direction(source, *arrival.shape)
+        excess_s = -EXCESS_DELAY_S * torch.log1p(-uniform(source, *delay_s.shape))
+        excess_s[0] = 0
+        delay_s = distance_m.double() / LIGHT_M_S + excess_s
+    place = torch.arange(s.subcarriers, dtype=torch.float64, device=source.device)
+    offset_hz = ((place - (s.subcarriers - 1) / 2) * (1e6 * s.bandwidth_mhz / s.subcarriers))[
+        :, None, None
+    ]
+    squint = (1 + s.squint * offset_hz / (1e9 * s.carrier_ghz)).float()
+
+    count = len(distance_m[some])
+    h = torch.zeros(count, *s.shape, dtype=torch.complex64, device=source.device)
+    of_each_path = (x[:, some, None] for x in (*paths, arrival, delay_s))
+    for amplitude, at_ap, at_user, delay in zip(*of_each_path, strict=True):
+        phase = 2 * math.pi * (offset_hz * delay).frac().float()
+        gain = amplitude * torch.complex(phase.cos(), phase.sin()) * s.user_antennas**0.5
+        received = gain[..., None] * steering(squint * at_user, s.user_antennas)
+        h.addcmul_(received[..., None], steering(squint * at_ap, s.antennas)[..., None, :])
+    return h

@@ -4,12 +4,13 @@ import torch
 from torch import Tensor
 
 from unfolded_ucf.base.arithmetic import energy
-from unfolded_ucf.classical.iterative import STARTS, Iterative, last_state, solve
+from unfolded_ucf.classical.iterative import Iterative, last_state, solve
 from unfolded_ucf.classical.lbfgs import Lbfgs
 from unfolded_ucf.classical.wsmse import Wmmse
+from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.objectives import weighted_sum
 from unfolded_ucf.problem.problem import Problem
-from unfolded_ucf.problem.rates import user_rates
+from unfolded_ucf.problem.receivers import user_rates
 from unfolded_ucf.problem.slots import pieces
 
 RUNS: tuple[Iterative, ...] = (Wmmse(), Lbfgs(), Lbfgs(anneal_db=15))
@@ -21,27 +22,31 @@ STAGES, STAGE = 8, Lbfgs(iterations=25)
 
 
 @torch.no_grad()
-def best(problem: Problem) -> Tensor:
-    """Each drop's z [drop, AP, user, chain] with the highest weighted sum-rate of all runs."""
-    found = [_highest(problem.take(piece).double()) for piece in pieces(problem)]
-    return torch.cat(found).to(problem.h.dtype)
+def best(problem: Problem | Downlink) -> Tensor:
+    """Each row's z [row, AP, stream, chain] with the highest weighted sum-rate of all runs."""
+    downlink = Downlink.of(problem)
+    found = [_highest(downlink.take(piece).double()) for piece in pieces(downlink)]
+    return torch.cat(found).to(downlink.h.dtype)
 
 
-def _highest(problem: Problem) -> Tensor:
-    starts = [*(solve(problem, run).z for run in RUNS), _by_stages(problem)]
-    ends = [last_state(problem, FINISH, z) for z in starts]
-    values = torch.stack([weighted_sum(user_rates(problem, z), problem.weights) for z in ends])
-    return torch.stack(ends)[values.argmax(0), torch.arange(len(problem.h), device=values.device)]
+def _highest(downlink: Downlink) -> Tensor:
+    runs = [
+        run for run in RUNS if downlink.user_antennas == 1 or run.serves_arrays(downlink.coherent)
+    ]
+    starts = [*(solve(downlink, run).z for run in runs), _by_stages(downlink)]
+    ends = [last_state(downlink, FINISH, z) for z in starts]
+    values = torch.stack([weighted_sum(user_rates(downlink, z), downlink.weights) for z in ends])
+    return torch.stack(ends)[values.argmax(0), torch.arange(len(downlink.h), device=values.device)]
 
 
-def _by_stages(problem: Problem) -> Tensor:
-    """Solve each drop at an easy SNR, and follow that maximum up to its own.
+def _by_stages(downlink: Downlink) -> Tensor:
+    """Solve each row at an easy SNR, and follow that maximum up to its own.
 
-    This is annealing whose range fits the drop. At very high SNR it wins by several percent.
+    This is annealing whose range fits the row. At very high SNR it wins by several percent.
     """
-    snr = energy(problem.h).amax(1).clamp_min(1).log().mean(-1).exp()
-    excess = (snr / EASY_SNR).clamp_min(1)[:, None, None, None]
-    z = STARTS[STAGE.start](problem._replace(h=problem.h * excess.rsqrt()))
+    snr = energy(downlink.h).sum(-1).amax(1).clamp_min(1).log().mean(-1).exp()
+    excess = (snr / EASY_SNR).clamp_min(1).view(-1, 1, 1, 1, 1)
+    z = STAGE.first(downlink._replace(h=downlink.h * excess.rsqrt()))
     for left in range(STAGES, 0, -1):
-        z = last_state(problem._replace(h=problem.h * excess ** (-0.5 * left / STAGES)), STAGE, z)
+        z = last_state(downlink._replace(h=downlink.h * excess ** (-0.5 * left / STAGES)), STAGE, z)
     return z

@@ -12,6 +12,7 @@ from torch import Tensor
 from unfolded_ucf.base import limits
 from unfolded_ucf.base.settings import Settings, among, within
 from unfolded_ucf.classical import linear
+from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.objectives import stationarity
 from unfolded_ucf.problem.problem import Problem
 from unfolded_ucf.problem.slots import pieces
@@ -21,7 +22,7 @@ STARTS: dict[str, Callable[[Problem], Tensor]] = {
     "rzf_equal": partial(linear.rzf, equal_power=True),
 }
 State = Callable[[], Tensor]
-"""Gives z [drop, AP, user, chain]. Solvers have layouts of their own, and convert when asked."""
+"""Gives z [row, AP, stream, chain]. Solvers have layouts of their own, and convert when asked."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,11 +39,19 @@ class Iterative(Settings):
     anneal_db: float = within(0.0, 0, 100)
     tolerance: float = within(0.0, 0, 1)
 
-    def states(self, problem: Problem, z: Tensor) -> Iterator[State]:
+    def first(self, downlink: Downlink) -> Tensor:
+        """The start, on each user's strongest modes."""
+        return STARTS[self.start](downlink.as_users())
+
+    def serves_arrays(self, coherent: bool) -> bool:
+        """Whether it has a form for users with several antennas."""
+        return True
+
+    def states(self, downlink: Downlink, z: Tensor) -> Iterator[State]:
         """The state after each iteration from z, for a problem in complex128."""
         raise NotImplementedError
 
-    def scalars(self, problem: Problem, iterations: float) -> float:
+    def scalars(self, downlink: Downlink, iterations: float) -> float:
         """Real numbers exchanged per drop, a broadcast counted once. See docs/paper.md."""
         raise NotImplementedError
 
@@ -60,43 +69,45 @@ class Solution(NamedTuple):
     converged: Tensor
 
 
-def solve(problem: Problem, solver: Iterative) -> Solution:
+def solve(problem: Problem | Downlink, solver: Iterative) -> Solution:
     """Run the solver. With a tolerance of 0, no drop is said to have converged."""
-    solved = [_solve_piece(problem.take(piece).double(), solver) for piece in pieces(problem)]
+    downlink = Downlink.of(problem)
+    solved = [_solve_piece(downlink.take(piece).double(), solver) for piece in pieces(downlink)]
     z, iterations, converged = (torch.cat(column) for column in zip(*solved, strict=True))
     return Solution(z.to(problem.h.dtype), iterations, converged)
 
 
-def iterates(problem: Problem, solver: Iterative) -> Iterator[Tensor]:
-    """z [drop, AP, user, chain] at the start and after each iteration."""
-    return (solution.z.to(problem.h.dtype) for solution in _watched(problem.double(), solver))
+def iterates(problem: Problem | Downlink, solver: Iterative) -> Iterator[Tensor]:
+    """z [row, AP, stream, chain] at the start and after each iteration."""
+    solutions = _watched(Downlink.of(problem).double(), solver)
+    return (solution.z.to(problem.h.dtype) for solution in solutions)
 
 
-def last_state(problem: Problem, solver: Iterative, z: Tensor) -> Tensor:
+def last_state(downlink: Downlink, solver: Iterative, z: Tensor) -> Tensor:
     """Where all the solver's iterations lead from z."""
-    last = deque(solver.states(problem, z), 1)
+    last = deque(solver.states(downlink, z), 1)
     return last[0]() if last else z
 
 
-def _solve_piece(problem: Problem, solver: Iterative) -> Solution:
+def _solve_piece(downlink: Downlink, solver: Iterative) -> Solution:
     if not solver.tolerance:
-        z = last_state(problem, solver, STARTS[solver.start](problem))
+        z = last_state(downlink, solver, solver.first(downlink))
         count = torch.full((len(z),), solver.iterations, device=z.device)
         return Solution(z, count, count < 0)
-    for solution in _watched(problem, solver):
+    for solution in _watched(downlink, solver):
         if solution.converged.all():
             break
     return solution
 
 
-def _watched(problem: Problem, solver: Iterative) -> Iterator[Solution]:
+def _watched(downlink: Downlink, solver: Iterative) -> Iterator[Solution]:
     """The solution at the start and after each iteration. A drop that has converged stays put."""
-    z = STARTS[solver.start](problem)
+    z = solver.first(downlink)
     count = torch.zeros(len(z), dtype=torch.long, device=z.device)
     converged = count.bool()
     yield Solution(z, count, converged)
-    for state in solver.states(problem, z):
+    for state in solver.states(downlink, z):
         z, count = torch.where(converged[:, None, None, None], z, state()), count + ~converged
         if solver.tolerance:
-            converged = stationarity(problem, z) <= solver.tolerance
+            converged = stationarity(downlink, z) <= solver.tolerance
         yield Solution(z, count, converged)

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from unfolded_ucf.base import limits
-from unfolded_ucf.base.arithmetic import energy, real_inner, squared, with_gradient
+from unfolded_ucf.base.arithmetic import energy, real_inner, with_gradient
+from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.objectives import Objective
-from unfolded_ucf.problem.problem import Problem
-from unfolded_ucf.problem.rates import mse_weight, rate, split_powers
+from unfolded_ucf.problem.receivers import Received, own_gains, rates_of_gains
 from unfolded_ucf.problem.slots import count_slots, find_slots
 
 RIDGE = 5.0
@@ -25,20 +25,19 @@ class Landscape:
     A link's part of x gives y = z + C x, and one more entry for each AP its spare amplitude s. The
     precoders are y / √(Σ‖y‖² + s²), summed over the AP's links, so they never exceed the power.
     C Cᴴ is the inverse of the link's Σ_{k≠i} w_k h_k h_kᴴ + RIDGE ρ I at the start, with w and ρ as
-    in docs/network.md. It lengthens the steps that disturb no other user.
+    in docs/network.md. It lengthens the steps that disturb no other user. For a user with an
+    array, w is the matrix N⁻¹ − T⁻¹.
     """
 
-    def __init__(self, problem: Problem, z: Tensor, objective: Objective, noise: float) -> None:
-        self.problem, self.objective = problem, objective
-        count, self.aps, users, chains = problem.h.shape
-        limits.check_drop(
-            count_slots(problem) * users * chains**2, "links × chains²", "use fewer beams"
-        )
-        ap = find_slots(problem.serving, count_slots(problem)).mT
+    def __init__(self, downlink: Downlink, z: Tensor, objective: Objective, noise: float) -> None:
+        self.downlink, self.objective, self.shape = downlink, objective, z.shape
+        (count, self.aps, streams, chains), slots = z.shape, count_slots(downlink)
+        limits.check_drop(slots * streams * chains**2, "links × chains²", "use fewer beams")
+        ap = find_slots(downlink.as_users().serving, slots).mT
         self.present, self.ap = (ap >= 0)[..., None], ap.clamp_min(0).contiguous()
         drop = torch.arange(count, device=z.device)[:, None, None]
-        self.index = drop, self.ap, torch.arange(users, device=z.device)[:, None]
-        self.h = problem.h.detach()[drop, self.ap] * self.present[..., None]
+        self.index = drop, self.ap, torch.arange(streams, device=z.device)[:, None]
+        self.h = downlink.h.detach().flatten(2, 3)[drop, self.ap] * self.present[..., None]
         self.z = z.detach()[self.index] * self.present
         self.spare = (1 - self._ap_sum(energy(self.z))).clamp_min(LEAST_SPARE).sqrt()
         self.stretch, self.spare_stretch = self._precondition(noise)
@@ -48,19 +47,19 @@ class Landscape:
         return self.spare.new_zeros(len(self.z), 2 * self.z[0].numel() + self.aps)
 
     def precoders(self, x: Tensor) -> Tensor:
-        """z [drop, AP, user, chain] at x."""
+        """z [drop, AP, stream, chain] at x."""
         z, _, _ = self._normalised(x)
         # Padding is zero, so adding it to AP 0 changes nothing.
-        return self.z.new_zeros(self.problem.h.shape).index_put(self.index, z, accumulate=True)
+        return self.z.new_zeros(self.shape).index_put(self.index, z, accumulate=True)
 
     def __call__(self, x: Tensor, noise: float) -> tuple[Tensor, Tensor]:
         """The objective at that noise, [drop, 1], and its gradient in x."""
 
         def value_of(gains: Tensor, weights: Tensor) -> Tensor:
-            return self.objective(rate(*_powers(gains, noise)), weights)
+            return self.objective(rates_of_gains(self._at_users(gains), noise), weights)
 
         z, spare, shrink = self._normalised(x)
-        value, slope = with_gradient(value_of, self._gains(z), self.problem.weights)
+        value, slope = with_gradient(value_of, self._gains(z), self.downlink.weights)
         gradient = (slope[..., None, :] @ self.h)[..., 0, :]
         # The chain rule, back through the division by the norm and then through C.
         outward = self._ap_sum(real_inner(z, gradient))
@@ -78,28 +77,42 @@ class Landscape:
         return y * self._of_ap(shrink), spare * shrink, shrink
 
     def _link_gains(self, z: Tensor) -> Tensor:
-        """h_kᴴ z, [drop, stream, slot, user]. Conjugating z costs less than conjugating h."""
+        """h_kᴴ z, [drop, stream, slot, user · its antenna]. Conjugating z costs less than h."""
         return (self.h @ z.conj()[..., None])[..., 0].conj().resolve_conj()
 
     def _gains(self, z: Tensor) -> Tensor:
         """X, which has one slot if coherent."""
         gains = self._link_gains(z)
-        return gains.sum(2, keepdim=True) if self.problem.coherent else gains
+        return gains.sum(2, keepdim=True) if self.downlink.coherent else gains
+
+    def _at_users(self, gains: Tensor) -> Tensor:
+        """Gains as `Received.of` takes them."""
+        return gains.unflatten(3, self.downlink.h.shape[2:4]).permute(0, 3, 4, 1, 2)
 
     def _precondition(self, noise: float) -> tuple[Tensor, Tensor]:
         """C for each link, and its counterpart for each AP's spare amplitude."""
-        gains = self._gains(self.z)
-        wanted, interference = _powers(gains, noise)
-        _, weights = with_gradient(self.objective, rate(wanted, interference), self.problem.weights)
-        push = (self._link_gains(self.z).conj() * gains).real.diagonal(dim1=1, dim2=3).mT
-        stiffness = self._ap_sum(push.abs() * (weights / (wanted + interference))[..., None])
+        downlink, gains = self.downlink, self._at_users(self._gains(self.z))
+        received = Received.of(gains, noise)
+        _, weights = with_gradient(self.objective, received.rates(), downlink.weights)
+        pull, over_rest = (
+            torch.linalg.inv(x) * weights[..., None, None]
+            for x in (received.total(), received.rest)
+        )
+        wanted = pull[:, :, None] @ own_gains(gains)
+        push = (own_gains(self._at_users(self._link_gains(self.z))).conj() * wanted).real.sum(3)
+        stiffness = self._ap_sum(push.abs())
         # An AP whose users have no weight has no stiffness, and a drop may have none at all.
         ridge = RIDGE * stiffness + 1e-4 * stiffness.amax(1, keepdim=True) + 1e-30
 
-        users = self.h.shape[1]
-        others = 1 - torch.eye(users, dtype=ridge.dtype, device=ridge.device)
-        price = (weights * mse_weight(wanted, interference))[:, None] * others
-        matrix = (self.h * price[:, :, None, :, None]).mT @ self.h.conj()
+        price = over_rest @ received.own.sum(2) @ torch.linalg.inv(received.total())  # N⁻¹ − T⁻¹
+        user = torch.arange(downlink.h.shape[2], device=ridge.device)
+        is_other = user.repeat_interleave(downlink.streams)[:, None] != user
+        price = (price[:, None] * is_other[..., None, None])[:, :, None]
+        h = self.h.unflatten(3, downlink.h.shape[2:4])
+        priced = price[..., 0, :, None] * h[..., :1, :]
+        for antenna in range(1, downlink.user_antennas):
+            priced += price[..., antenna, :, None] * h[..., antenna, None, :]
+        matrix = priced.flatten(3, 4).mT @ self.h.conj()
         diagonal = matrix.diagonal(dim1=-2, dim2=-1)
         diagonal += self._of_ap(ridge) + 1e-12 * diagonal.real.sum(-1, keepdim=True)
         eye = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
@@ -115,7 +128,3 @@ class Landscape:
     def _of_ap(self, values: Tensor) -> Tensor:
         """[drop, AP] at each link's AP: [drop, stream, slot, 1]."""
         return values.gather(1, self.ap.flatten(1)).view_as(self.present)
-
-
-def _powers(gains: Tensor, noise: float) -> tuple[Tensor, Tensor]:
-    return split_powers(squared(gains).sum(2).mT, noise)

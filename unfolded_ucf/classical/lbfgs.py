@@ -10,8 +10,8 @@ from unfolded_ucf.base.settings import among, within
 from unfolded_ucf.classical.ascent import Ascent
 from unfolded_ucf.classical.iterative import STARTS, Iterative, State
 from unfolded_ucf.classical.landscape import Landscape
+from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.objectives import Objective, weighted_sum
-from unfolded_ucf.problem.problem import Problem
 
 STAIRS = 4
 """Annealing lowers the noise in this many stairs, as each costs one more evaluation."""
@@ -27,13 +27,13 @@ class Lbfgs(Iterative):
     memory: int = within(10, 1, 100)
 
     def states(
-        self, problem: Problem, z: Tensor, objective: Objective = weighted_sum
+        self, downlink: Downlink, z: Tensor, objective: Objective = weighted_sum
     ) -> Iterator[State]:
         if not self.iterations:
             return
         stairs = self.noises(min(STAIRS, self.iterations))
         noise = stairs[0]
-        landscape = Landscape(problem, z, objective, noise)
+        landscape = Landscape(downlink, z, objective, noise)
         ascent = Ascent(partial(landscape, noise=noise), landscape.origin(), self.memory)
         for number in range(self.iterations):
             if noise != (stair := stairs[number * len(stairs) // self.iterations]):
@@ -42,8 +42,9 @@ class Lbfgs(Iterative):
             ascent.advance()
             yield partial(landscape.precoders, ascent.x)
 
-    def scalars(self, problem: Problem, iterations: float) -> float:
+    def scalars(self, downlink: Downlink, iterations: float) -> float:
         """Its inner products span all APs, so one processor takes channels and sends precoders."""
-        _, _, users, chains = problem.h.shape
-        rows = users * problem.serving.any(-1).sum(1) + problem.serving.sum((1, 2))
-        return 2 * chains * float(rows.double().mean()) if iterations else 0.0
+        _, _, users, user_antennas, chains = downlink.h.shape
+        up = users * user_antennas * downlink.serving.any(-1).sum(1)
+        down = downlink.as_users().serving.sum((1, 2))
+        return 2 * chains * float((up + down).double().mean()) if iterations else 0.0

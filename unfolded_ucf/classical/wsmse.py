@@ -15,8 +15,10 @@ from unfolded_ucf.classical.iterative import Iterative, State
 from unfolded_ucf.classical.stations import find_stations, full_power
 from unfolded_ucf.classical.subproblem import LowRank, decompose, find_multiplier, series_solve
 from unfolded_ucf.problem.constraints import power_cap
+from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.problem import Problem
 from unfolded_ucf.problem.rates import mse_weight, split_powers
+from unfolded_ucf.problem.receivers import best_combiners, separated
 
 CORRECTIONS = ("a", "b", "c", "d")
 DAMPING = 0.6
@@ -41,22 +43,48 @@ class Solver(Iterative):
     corrections: tuple[str, ...] = among((), CORRECTIONS)
     in_turn: bool = False
 
-    def states(self, problem: Problem, z: Tensor) -> Iterator[State]:
+    def serves_arrays(self, coherent: bool) -> bool:
+        return coherent and {"a", "c", "d"} <= set(self.corrections)
+
+    def states(self, downlink: Downlink, z: Tensor) -> Iterator[State]:
+        """For users with arrays, each iteration starts from new combiners.
+
+        Once a user's streams are `separated`, its matrix of MSE weights is diagonal. So one
+        iteration on the streams as users, with MMSE combiners, is one of textbook MIMO WMMSE.
+        """
+        noises = self.noises(self.iterations)
+        if downlink.user_antennas == 1:
+            yield from self._states(downlink.as_users(), z, noises)
+            return
+        for noise in noises:
+            z = separated(downlink, z, noise)
+            problem = downlink.as_users(best_combiners(downlink, z, noise))
+            (state,) = self._states(problem, z, [noise])
+            z = state()
+            yield state
+
+    def _states(self, problem: Problem, z: Tensor, noises: list[float]) -> Iterator[State]:
         iteration = Iteration(problem, self)
         z = iteration.stations.sparse(z)
-        for noise in self.noises(self.iterations):
+        for noise in noises:
             z = iteration.update(z, noise=noise)
             yield partial(iteration.dense, z)
 
-    def scalars(self, problem: Problem, iterations: float) -> float:
-        """Per iteration: each user's α and μ; with (d) the gains X, again after each AP's turn."""
-        users = problem.h.shape[2]
+    def scalars(self, downlink: Downlink, iterations: float) -> float:
+        """Per iteration: each stream's α and μ; with (d) the gains X, again after each AP's turn.
+
+        A user with an array also sends its combiners, and how to turn its streams.
+        """
+        problem = downlink.as_users()
+        streams = problem.h.shape[2]
         if not problem.coherent and "a" in self.corrections:
-            return iterations * 2 * users  # T and I; each AP knows its own gains
+            return iterations * 2 * streams  # T and I; each AP knows its own gains
         if not (problem.coherent and "d" in self.corrections):
-            return iterations * 3 * users
-        streams = float(problem.serving.sum((1, 2)).double().mean()) if self.in_turn else users
-        return iterations * (2 * users + 2 * users * streams)
+            return iterations * 3 * streams
+        changed = float(problem.serving.sum((1, 2)).double().mean()) if self.in_turn else streams
+        turns = 2 * streams * downlink.streams * (downlink.streams > 1)
+        each = 2 * streams + 2 * streams * changed + downlink.combiner_scalars + turns
+        return downlink.combiner_scalars + iterations * each
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -50,7 +50,7 @@ def train(values: dict[str, Any]) -> None:
         way_on = _way_on(config, folder, stop.requeued, stop.refusal)
         fail(f"{stop}, and saved. {way_on}", 128 + stop.number)
     if run.first:
-        _report(config, folder, percents)
+        _report(config, folder, percents, run.reference)
 
 
 def _way_on(config: Training, folder: Path, requeued: bool, refusal: str | None) -> str:
@@ -102,8 +102,8 @@ def _command(name: str, config: Training, **overrides: Any) -> str:
     return f"{command_name(name)} {shlex.join(words)}"
 
 
-def _report(config: Training, folder: Path, percents: dict[str, float]) -> None:
-    say("The best checkpoint on the validation drops, in percent of wmmse:")
+def _report(config: Training, folder: Path, percents: dict[str, float], reference: str) -> None:
+    say(f"The best checkpoint on the validation drops, in percent of {reference}:")
     say("\n".join(f"  {name:<24} {percent:6.1f}" for name, percent in percents.items()))
     defaults, ours = flatten(Training().plain()), flatten(config.plain())
     kept = ("signal", "scenario", "channels", "beams", "pilots")

@@ -16,7 +16,7 @@ from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.base.terminal import Progress, say
 from unfolded_ucf.channels.drops import Drops
 from unfolded_ucf.evaluation.config import Evaluation
-from unfolded_ucf.evaluation.counting import multiplications_per_drop
+from unfolded_ucf.evaluation.counting import multiplications_per_row
 from unfolded_ucf.evaluation.memory import peak_megabytes
 from unfolded_ucf.evaluation.methods import Method, NetworkMethod, Precoder
 from unfolded_ucf.evaluation.report import plots, tables
@@ -27,7 +27,6 @@ from unfolded_ucf.evaluation.setup import Setup
 from unfolded_ucf.evaluation.sheets import save_rows
 from unfolded_ucf.kernel.compiled import use_compiler
 from unfolded_ucf.kernel.exported import exported_precoder
-from unfolded_ucf.problem.rates import user_rates
 
 AT_EQUAL_RATE = " at equal rate"
 SINGLE_DROPS = 2
@@ -61,11 +60,17 @@ class Benchmark:
         if self.study.vary or self.study.cases or self.study.schemes:
             raise InputError("study=speed varies nothing: choose with methods=[...]")
         # `best` is a yardstick, so nobody needs its time unless they ask.
-        standard = [name for name in config.chosen_methods if name != "best"]
-        names = (*(config.methods or standard), "wmmse", "unfolded")
+        standard = Setup(replace(config, methods=None, compile=False)).methods
+        asked = config.methods or [name for name in standard if name != "best"]
+        names = (*asked, *(["wmmse"] if "wmmse" in standard else []), "unfolded")
         self.setup = Setup(
             replace(config, methods=names, compile=False), usual_drops=self.study.drops
         )
+        if (
+            self.study.export
+            and self.setup.scenario.user_antennas * self.setup.scenario.subcarriers > 1
+        ):
+            raise InputError("study.export is for one antenna a user and one subcarrier: unset it")
         self.setup.announce()
 
     def outputs(self, folder: Path) -> list[str]:
@@ -107,14 +112,18 @@ class Benchmark:
             [known.take(slice(n, n + 1)) for n in range(len(known.h))] if one_by_one else [known]
         )
         z = torch.cat([precoder(part) for part in parts])
-        return mean_value(self.posed, user_rates(self.posed.true, z))
+        return mean_value(self.posed, self.posed.rates(z))
 
     def _cases(self, methods: dict[str, Method], threads: int) -> Iterator[Case]:
         setup, known, count = self.setup, self.posed.known, len(self.drops.h)
+        band = setup.scenario.subcarriers
         some = [slice(n, n + 1) for n in islice(range(count), SINGLE_DROPS)]
         ways = {
             count: ([self.drops], [known]),
-            1: ([self.drops.take(n) for n in some], [known.take(n) for n in some]),
+            1: (
+                [self.drops.take(n) for n in some],
+                [known.take(slice(n.start * band, n.stop * band)) for n in some],
+            ),
         }
         for batch, (drops, _) in ways.items():
             yield Case(
@@ -216,31 +225,36 @@ class Benchmark:
         def ratio(method: str, batch: int) -> float:
             return times[method, "eager", batch] / times["unfolded", "eager", batch]
 
-        ours = multiplications_per_drop(unfolded, self.posed.known)
+        ours = multiplications_per_row(unfolded, self.posed.known)
         compared: dict[str, dict[str, Any]] = {
             name: {
                 "settings": settings,
                 "rate_reached": reached,
                 "rounds": method.depth,
                 "rounds_ratio": method.depth / max(1, unfolded.depth),
-                "arithmetic_ratio": multiplications_per_drop(method, self.posed.known) / ours,
+                "arithmetic_ratio": multiplications_per_row(method, self.posed.known) / ours,
                 "time_ratio": ratio(name + AT_EQUAL_RATE, count),
                 "one_drop_ratio": ratio(name + AT_EQUAL_RATE, 1),
             }
             for name, (method, settings, reached) in rivals.items()
         }
+        flops = 2 * ours * self.setup.scenario.subcarriers
         fastest = min(ms for (name, _, n), ms in times.items() if (name, n) == ("unfolded", count))
-        return {
+        headline: dict[str, Any] = {
             "rivals": compared,
-            "iterations": compared["wmmse"]["rounds"],
-            "rate_reached": compared["wmmse"]["rate_reached"],
-            "ratio_at_equal_rate": compared["wmmse"]["time_ratio"],
-            "ratio_at_equal_rate_one_drop": compared["wmmse"]["one_drop_ratio"],
-            "ratio_to_wmmse": ratio("wmmse", count),
-            "flops_per_drop": 2 * ours,
-            "share_of_sgemm": 2 * ours / (fastest * 1e6) / sgemm["1"],
+            "flops_per_drop": flops,
+            "share_of_sgemm": flops / (fastest * 1e6) / sgemm["1"],
             "sgemm_gflops": sgemm,
         }
+        if textbook := compared.get("wmmse"):
+            headline |= {
+                "iterations": textbook["rounds"],
+                "rate_reached": textbook["rate_reached"],
+                "ratio_at_equal_rate": textbook["time_ratio"],
+                "ratio_at_equal_rate_one_drop": textbook["one_drop_ratio"],
+                "ratio_to_wmmse": ratio("wmmse", count),
+            }
+        return headline
 
 
 def _each(function: Callable[[Any], object], arguments: list[Any]) -> None:

@@ -11,7 +11,7 @@ from unfolded_ucf.evaluation.report import plots, tables
 from unfolded_ucf.evaluation.results import PrecoderWriter, environment, save_json, save_rates
 from unfolded_ucf.evaluation.scoring import score
 from unfolded_ucf.evaluation.setup import Setup
-from unfolded_ucf.problem.posing import Posed, antenna_precoders
+from unfolded_ucf.problem.posing import Posed
 
 
 class Comparison:
@@ -28,21 +28,28 @@ class Comparison:
     def run(self, folder: Path) -> dict[str, Any]:
         """Score, save, print and plot. Returns what results.json holds."""
         setup, config, scenario = self.setup, self.setup.config, self.setup.scenario
-        count = len(setup.drop_set)
+        count, band = len(setup.drop_set), scenario.subcarriers
         saved = setup.methods if config.save_precoders else ()
         writers = {
-            name: PrecoderWriter(folder / "precoders" / f"{name}.npz", count) for name in saved
+            name: PrecoderWriter(folder / "precoders" / f"{name}.npz", count * band)
+            for name in saved
         }
         with Progress("drops", count) as progress:
 
             def on_result(name: str, z: Tensor, posed: Posed) -> None:
-                progress.advance(len(z) / len(setup.methods))
+                progress.advance(len(z) / band / len(setup.methods))
                 if name in writers:
-                    writers[name].add(
-                        w=antenna_precoders(z, posed.beams, scenario).cpu().numpy(),
-                        beams=posed.beams.cpu().numpy(),
-                        serving=setup.methods[name].links(posed.known).cpu().numpy(),
+                    w, combiners = posed.transmission(z, scenario)
+                    arrays = (
+                        {"w": w, "combiners": combiners}
+                        if scenario.user_antennas > 1
+                        else {"w": w[:, :, :, 0]}
                     )
+                    arrays |= {
+                        "beams": posed.beams,
+                        "serving": setup.methods[name].links(posed.known),
+                    }
+                    writers[name].add(**{key: x.cpu().numpy() for key, x in arrays.items()})
 
             scores = score(setup, trace=True, on_result=on_result)
 
@@ -61,14 +68,17 @@ class Comparison:
             stale.unlink()
         for writer in writers.values():
             writer.finish(
-                signal=config.signal, power_w=scenario.power_w, noise_dbm=scenario.noise_dbm
+                signal=config.signal,
+                power_w=scenario.power_w,
+                noise_dbm=scenario.noise_dbm,
+                subcarriers=band,
             )
-        rates = {name: outcome.rates for name, outcome in scores.methods.items()}
-        save_rates(folder / "rates.npz", rates)
+        rows = {name: outcome.rates for name, outcome in scores.methods.items()}
+        save_rates(folder / "rates.npz", rows, band)
         save_json(folder / "results.json", "results", results)
         tables.print_comparison(results, weighted=scores.weights is not None)
         measure = "sum_rate" if scores.weights is None else "weighted_sum_rate"
-        plots.plot_traces(scores.traces(), measure, folder / "rate_by_layer")
-        values = {name: scores.values(name) for name in rates}
+        plots.plot_traces(scores.traces(), measure, band > 1, folder / "rate_by_layer")
+        values, rates = ({name: of(name) for name in rows} for of in (scores.values, scores.rates))
         plots.plot_cdfs(values, rates, measure, folder / "cdfs")
         return results

@@ -13,9 +13,9 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from unfolded_ucf.kernel.compiled import eagerly
-from unfolded_ucf.problem.problem import Problem
+from unfolded_ucf.problem.downlink import Downlink
 
-COUNTED_DROPS = 3
+COUNTED_ROWS = 3
 _PRODUCTS = ("mul", "div", "addcmul")
 _MATMULS = ("mm", "bmm", "mv", "dot", "addmm", "baddbmm")
 _FACTORISATIONS = ("eigh", "solve_ex", "inv_ex", "pinv", "cholesky_ex", "solve_triangular")
@@ -65,8 +65,8 @@ def count_multiplications(work: Callable[[], object]) -> float:
     return counter.total
 
 
-def multiplications_per_drop(precoder: Callable[[Problem], Tensor], problem: Problem) -> float:
-    """The mean over the first drops, each by itself, as a batch would pad each to the busiest."""
-    drops = [problem.take(slice(n, n + 1)) for n in range(min(COUNTED_DROPS, len(problem.h)))]
+def multiplications_per_row(precoder: Callable[[Downlink], Tensor], downlink: Downlink) -> float:
+    """The mean over the first rows, each by itself, as a batch would pad each to the busiest."""
+    rows = [downlink.take(slice(n, n + 1)) for n in range(min(COUNTED_ROWS, len(downlink.h)))]
     with eagerly():
-        return sum(count_multiplications(partial(precoder, drop)) for drop in drops) / len(drops)
+        return sum(count_multiplications(partial(precoder, row)) for row in rows) / len(rows)

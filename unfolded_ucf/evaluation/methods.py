@@ -6,16 +6,18 @@ from functools import partial
 
 from torch import Tensor
 
+from unfolded_ucf.base.errors import NoSuchFormError
 from unfolded_ucf.classical import linear
 from unfolded_ucf.classical.best import FINISH, best
 from unfolded_ucf.classical.iterative import Iterative, Solution, iterates, solve
 from unfolded_ucf.classical.lbfgs import Lbfgs
 from unfolded_ucf.classical.wsmse import Solver, Wmmse, Wsmse
+from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.problem import Problem
-from unfolded_ucf.problem.rates import user_rates
+from unfolded_ucf.problem.receivers import user_rates
 from unfolded_ucf.unfolded.network import Network
 
-Precoder = Callable[[Problem], Tensor]
+Precoder = Callable[[Downlink], Tensor]
 
 
 @dataclass(kw_only=True)
@@ -25,59 +27,64 @@ class Method:
     depth: int = 0
     """Iterations or layers."""
 
-    def __call__(self, problem: Problem) -> Tensor:
-        """z [drop, AP, user, chain]."""
+    def __call__(self, downlink: Downlink) -> Tensor:
+        """z [row, AP, user · stream, chain]."""
         raise NotImplementedError
 
-    def trace(self, known: Problem, true: Problem) -> Iterator[Tensor]:
-        """Rates [drop, user] at the start and after each iteration or layer."""
+    def trace(self, known: Downlink, true: Downlink) -> Iterator[Tensor]:
+        """Rates [row, user] at the start and after each iteration or layer."""
         yield user_rates(true, self(known))
 
-    def links(self, problem: Problem) -> Tensor:
-        """Who serves whom, [drop, AP, user]."""
-        return problem.serving
+    def serves_arrays(self, coherent: bool) -> bool:
+        """Whether it has a form for users with several antennas."""
+        return True
 
-    def scalars(self, problem: Problem) -> float:
-        """Real numbers exchanged per drop, a broadcast counted once. See docs/paper.md."""
+    def links(self, downlink: Downlink) -> Tensor:
+        """Who serves whom, [row, AP, user]."""
+        return downlink.serving
+
+    def scalars(self, downlink: Downlink) -> float:
+        """Real numbers exchanged per row, a broadcast counted once. See docs/paper.md."""
         raise NotImplementedError
 
 
 @dataclass(kw_only=True)
 class OneShot(Method):
-    """A precoder in closed form, or a user's, of which we cannot know what is `exchanged`."""
+    """A precoder in closed form, on the strongest modes. Of a user's, `exchanged` is unknown."""
 
-    precoder: Precoder
+    precoder: Callable[[Problem], Tensor]
     exchanged: float = 0.0
 
-    def __call__(self, problem: Problem) -> Tensor:
-        return self.precoder(problem)
+    def __call__(self, downlink: Downlink) -> Tensor:
+        return self.precoder(downlink.as_users())
 
-    def scalars(self, problem: Problem) -> float:
-        return self.exchanged
+    def scalars(self, downlink: Downlink) -> float:
+        return self.exchanged + downlink.combiner_scalars
 
 
 class CentralZf(Method):
     """Centralised ZF, which ignores the clusters: every active AP serves every user."""
 
-    def __call__(self, problem: Problem) -> Tensor:
-        return linear.central_zf(problem)
+    def __call__(self, downlink: Downlink) -> Tensor:
+        return linear.central_zf(downlink.as_users())
 
-    def links(self, problem: Problem) -> Tensor:
-        return problem.serving.any(-1, keepdim=True).expand_as(problem.serving).clone()
+    def links(self, downlink: Downlink) -> Tensor:
+        return downlink.serving.any(-1, keepdim=True).expand_as(downlink.serving).clone()
 
-    def scalars(self, problem: Problem) -> float:
-        _, _, users, chains = problem.h.shape
-        return 4 * users * chains * float(problem.serving.any(-1).sum(1).double().mean())
+    def scalars(self, downlink: Downlink) -> float:
+        each_ap = 4 * downlink.h.shape[2] * downlink.streams * downlink.h.shape[4]
+        active = float(downlink.serving.any(-1).sum(1).double().mean())
+        return each_ap * active + downlink.combiner_scalars
 
 
 class Best(Method):
     """Each drop's highest over several classical runs: a yardstick, which nobody would deploy."""
 
-    def __call__(self, problem: Problem) -> Tensor:
-        return best(problem)
+    def __call__(self, downlink: Downlink) -> Tensor:
+        return best(downlink)
 
-    def scalars(self, problem: Problem) -> float:
-        return FINISH.scalars(problem, FINISH.iterations)
+    def scalars(self, downlink: Downlink) -> float:
+        return FINISH.scalars(downlink, FINISH.iterations)
 
 
 @dataclass(kw_only=True)
@@ -87,17 +94,20 @@ class SolverMethod(Method):
     solver: Iterative
     last: Solution | None = None
 
-    def __call__(self, problem: Problem) -> Tensor:
-        self.last = solve(problem, replace(self.solver, iterations=self.depth))
+    def __call__(self, downlink: Downlink) -> Tensor:
+        self.last = solve(downlink, replace(self.solver, iterations=self.depth))
         return self.last.z
 
-    def trace(self, known: Problem, true: Problem) -> Iterator[Tensor]:
+    def serves_arrays(self, coherent: bool) -> bool:
+        return self.solver.serves_arrays(coherent)
+
+    def trace(self, known: Downlink, true: Downlink) -> Iterator[Tensor]:
         solver = replace(self.solver, iterations=self.depth)
         return (user_rates(true, z) for z in iterates(known, solver))
 
-    def scalars(self, problem: Problem) -> float:
+    def scalars(self, downlink: Downlink) -> float:
         ran = self.depth if self.last is None else float(self.last.iterations.double().mean())
-        return self.solver.scalars(problem, ran)
+        return self.solver.scalars(downlink, ran)
 
 
 @dataclass(kw_only=True)
@@ -106,14 +116,17 @@ class NetworkMethod(Method):
 
     network: Network
 
-    def __call__(self, problem: Problem) -> Tensor:
-        return self.network(problem, self.depth)
+    def __call__(self, downlink: Downlink) -> Tensor:
+        return self.network(downlink, self.depth)
 
-    def trace(self, known: Problem, true: Problem) -> Iterator[Tensor]:
+    def serves_arrays(self, coherent: bool) -> bool:
+        return self.network.serves_arrays
+
+    def trace(self, known: Downlink, true: Downlink) -> Iterator[Tensor]:
         return self.network.rates_by_layer(known, true)
 
-    def scalars(self, problem: Problem) -> float:
-        return self.network.scalars(problem, self.depth)
+    def scalars(self, downlink: Downlink) -> float:
+        return self.network.scalars(downlink, self.depth)
 
 
 ONE_SHOT: dict[str, Method] = {
@@ -149,3 +162,12 @@ def make_method(
     if name in solvers:
         return SolverMethod(solver=solvers[name], depth=solvers[name].iterations)
     return ONE_SHOT[name]
+
+
+def check_form(name: str, method: Method, user_antennas: int, signal: str) -> None:
+    """Refuse a method that has no form for these users."""
+    if user_antennas > 1 and not method.serves_arrays(signal == "coherent"):
+        raise NoSuchFormError(
+            f"method {name} has no form for {signal} signals to users with {user_antennas} "
+            "antennas: use lbfgs, best or the default network"
+        )

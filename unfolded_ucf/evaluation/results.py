@@ -48,8 +48,9 @@ def load_json(path: Path, kind: str) -> dict[str, Any]:
     return contents
 
 
-def save_rates(path: Path, rates: dict[str, Any]) -> None:
-    """Each method's rates [drop, user], under its name."""
+def save_rates(path: Path, rates: dict[str, Any], subcarriers: int) -> None:
+    """Each method's rates [row, user], under its name; and a drop's rows, if it has several."""
+    rates = rates | ({"subcarriers": subcarriers} if subcarriers > 1 else {})
     with replacing(path) as file:
         np.savez(file, **rates, **stamp("rates"))
 

@@ -16,11 +16,12 @@ from unfolded_ucf.evaluation.config import Evaluation
 from unfolded_ucf.evaluation.methods import Method, NetworkMethod, SolverMethod
 from unfolded_ucf.problem.objectives import weighted_sum
 from unfolded_ucf.problem.posing import Posed
-from unfolded_ucf.problem.rates import user_rates
 from unfolded_ucf.unfolded.checkpoints import build_network
 from unfolded_ucf.unfolded.network import NetworkSpec
 
 MOST_ITERATIONS = 1000
+MOST_WHEN_TUNED = 200
+"""Each setting that falls short costs this many iterations."""
 ANNEALING_DB = (0, 10, 5, 15, 20, 25)
 
 
@@ -39,9 +40,13 @@ def mean_value(posed: Posed, rates: Tensor) -> float:
 
 def find_rivals(config: Evaluation, posed: Posed, target: float) -> Iterator[tuple[str, Rival]]:
     """WMMSE as configured, it and L-BFGS tuned, and our own layer untrained, by name."""
-    textbook = _fewest([config.wmmse], posed, target)
-    yield "wmmse", textbook
-    yield "tuned wmmse", _fewest(_variants(config.wmmse, STARTS), posed, target, textbook)
+    if posed.known.user_antennas == 1 or config.wmmse.serves_arrays(posed.known.coherent):
+        textbook = _fewest([config.wmmse], posed, target)
+        yield "wmmse", textbook
+        yield (
+            "tuned wmmse",
+            _fewest(_variants(config.wmmse, reversed(STARTS)), posed, target, textbook),
+        )
     yield "tuned lbfgs", _fewest(_variants(config.lbfgs, [config.lbfgs.start]), posed, target)
     spec = NetworkSpec(layers=limits.LAYERS, tied=True, link_mlp=False, user_mlp=False)
     network = build_network(spec, config.signal, 0).requires_grad_(False).to(posed.known.weights)
@@ -64,7 +69,9 @@ def _fewest(
     for solver in solvers:
         if known and isinstance(known.method, SolverMethod) and known.method.solver == solver:
             continue
-        most = known.method.depth - 1 if known and known.reached else MOST_ITERATIONS
+        most = MOST_ITERATIONS if len(solvers) == 1 else MOST_WHEN_TUNED
+        if known and known.reached:
+            most = min(most, known.method.depth - 1)
         method = SolverMethod(solver=replace(solver, tolerance=0), depth=max(1, most))
         depth = (_by_bisection if solver.anneal_db else _first_along)(method, posed, target)
         if known is None or (depth is not None and depth <= most):
@@ -87,6 +94,6 @@ def _by_bisection(method: Method, posed: Posed, target: float) -> int | None:
 
     def reaches(depth: int) -> bool:
         z = replace(method, depth=depth)(posed.known)
-        return mean_value(posed, user_rates(posed.true, z)) >= target
+        return mean_value(posed, posed.rates(z)) >= target
 
     return bisect_left(range(method.depth), True, 1, key=reaches) if reaches(method.depth) else None

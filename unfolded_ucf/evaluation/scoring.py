@@ -4,7 +4,7 @@ import math
 import statistics
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
 from typing import TypeVar
@@ -19,7 +19,6 @@ from unfolded_ucf.evaluation.setup import Setup
 from unfolded_ucf.problem.constraints import check_precoders
 from unfolded_ucf.problem.objectives import stationarity, weighted_sum
 from unfolded_ucf.problem.posing import Posed
-from unfolded_ucf.problem.rates import user_rates
 from unfolded_ucf.problem.slots import pieces
 
 T = TypeVar("T")
@@ -29,16 +28,16 @@ TRACE_DROPS = 64
 
 @dataclass
 class Score:
-    """One method's outcome. `rates` is [drop, user], and `stationarity` [drop].
-
-    `trace` is the weighted sum-rate, [depth, drop].
-    """
+    """One method's outcome. A row is one subcarrier of a drop, and the counts are over all rows."""
 
     rates: np.ndarray
-    stationarity: np.ndarray | None = None
+    """[row, user]."""
+    stationarity: np.ndarray | None
+    """[row], for a method with iterations or layers."""
     seconds: float = 0.0
     scalars: float = 0.0
     trace: np.ndarray | None = None
+    """The weighted sum-rate on the `traced` rows, [depth, row]."""
     converged: int = 0
     iterations: int = 0
 
@@ -47,34 +46,44 @@ class Score:
 class Scores:
     """A comparison's outcome. `weights` is [drop, user], if the users have any."""
 
-    methods: dict[str, Score] = field(default_factory=dict)
+    methods: dict[str, Score]
+    subcarriers: int
     selection_seconds: float = 0.0
     weights: np.ndarray | None = None
+    traced: slice | None = None
+    """The middle subcarrier of each of the first drops."""
+
+    def rates(self, name: str) -> np.ndarray:
+        """[drop, user]: the mean over the band. Drops are independent, and subcarriers are not."""
+        rows = self.methods[name].rates
+        return rows.reshape(-1, self.subcarriers, rows.shape[-1]).mean(1, dtype=float)
 
     def values(self, name: str) -> np.ndarray:
         """What every comparison goes by: each drop's sum-rate, weighted if users have weights."""
-        rates = self.methods[name].rates.astype(float)
-        return (rates if self.weights is None else rates * self.weights).sum(-1)
+        return self._summed(self.rates(name))
 
     def traces(self) -> dict[str, np.ndarray]:
-        """Each method's values [depth, drop] on the first drops. With no depth, it has one row."""
-        traced = [score.trace for score in self.methods.values() if score.trace is not None]
-        count = traced[0].shape[1] if traced else TRACE_DROPS
+        """Each method's values [depth, row] on the `traced` rows. With no depth, it has one."""
         return {
-            name: self.values(name)[None, :count] if score.trace is None else score.trace
+            name: self._summed(score.rates[self.traced])[None]
+            if score.trace is None
+            else score.trace
             for name, score in self.methods.items()
         }
 
+    def _summed(self, rates: np.ndarray) -> np.ndarray:
+        return (rates if self.weights is None else rates * self.weights[: len(rates)]).sum(-1)
+
     def summary(self, name: str) -> dict[str, float | None]:
         """One method's figures, as results.json has them. One drop has no interval."""
-        score, values = self.methods[name], self.values(name)
-        sums, count = score.rates.sum(-1, dtype=float), len(score.rates)
+        score, rates, values = self.methods[name], self.rates(name), self.values(name)
+        sums, count = rates.sum(-1), len(rates)
         figures = {
             "sum_rate": float(sums.mean()),
             "ci95": interval(sums),
             "weighted_sum_rate": float(values.mean()),
             "weighted_ci95": interval(values),
-            "user_rate_p5": float(np.percentile(score.rates, 5)),
+            "user_rate_p5": float(np.percentile(rates, 5)),
             "ms_per_drop": 1000 * score.seconds / count,
             "scalars": None if math.isnan(score.scalars) else score.scalars / count,
         }
@@ -88,8 +97,8 @@ class Scores:
             figures["stationarity"] = float(np.median(score.stationarity))
         if score.iterations:
             figures |= {
-                "converged": score.converged / count,
-                "iterations": score.iterations / count,
+                "converged": score.converged / len(score.rates),
+                "iterations": score.iterations / len(score.rates),
             }
         return figures
 
@@ -117,40 +126,54 @@ def score(
     trace: bool = False,
     on_result: Callable[[str, Tensor, Posed], None] = lambda *_: None,
 ) -> Scores:
-    """Run every method on every drop. `on_result` gets each method's z, chunk by chunk."""
-    shape = (len(setup.drop_set), setup.scenario.users)
-    scores = Scores({name: Score(np.empty(shape, np.float32)) for name in setup.methods})
-    done = 0
+    """Run every method on every drop. `on_result` gets each method's z, a few rows at a time."""
+    count, band, users = len(setup.drop_set), setup.scenario.subcarriers, setup.scenario.users
+    scores, done = Scores({}, band), 0
+    for name, method in setup.methods.items():
+        gaps = np.empty(count * band) if method.depth else None
+        scores.methods[name] = Score(np.empty((count * band, users), np.float32), gaps)
     for drops in setup.chunks():
-        here = slice(done, done + len(drops.h))
-        # The first chunk is also the warm-up, and may be all there is to time.
-        repeat_s = 0.1 if done == 0 else 0.0
-        posed, seconds = timed(partial(setup.select_beams_and_pose, drops), setup.device, repeat_s)
+        posed, seconds = timed(
+            partial(setup.select_beams_and_pose, drops), setup.device, _repeat_s(done)
+        )
         scores.selection_seconds += seconds
         if drops.weights is not None:
-            scores.weights = np.empty(shape) if scores.weights is None else scores.weights
-            scores.weights[here] = drops.weights.cpu().numpy()
-        true = posed.true.double()
-        for name, method in setup.methods.items():
-            outcome = scores.methods[name]
-            if done == 0:
+            scores.weights = np.empty((count, users)) if scores.weights is None else scores.weights
+            scores.weights[done // band :][: len(drops.h)] = drops.weights.cpu().numpy()
+        if done == 0:
+            scores.traced = slice(band // 2, band * min(TRACE_DROPS, len(drops.h)), band)
+            for name, method in setup.methods.items():
                 _warm_up(name, method, posed)
                 if trace and method.depth:
-                    outcome.trace = _trace(method, posed, drops.weights)
-                outcome.stationarity = np.empty(shape[0]) if method.depth else None
-            z, seconds = timed(partial(method, posed.known), setup.device, repeat_s)
-            check_precoders(name, z, posed.known, method.links(posed.known))
-            outcome.rates[here] = user_rates(true, z.to(torch.complex128)).cpu().numpy()
-            if outcome.stationarity is not None:
-                outcome.stationarity[here] = stationarity(posed.known, z).cpu().numpy()
-            outcome.seconds += seconds
-            outcome.scalars += method.scalars(posed.known) * len(z)
-            if isinstance(method, SolverMethod) and method.last and method.solver.tolerance:
-                outcome.converged += int(method.last.converged.sum())
-                outcome.iterations += int(method.last.iterations.sum())
-            on_result(name, z, posed)
-        done = here.stop
+                    scores.methods[name].trace = _trace(
+                        method, posed.take(scores.traced), drops.weights
+                    )
+        for part in posed.split(setup.rows):
+            for name, method in setup.methods.items():
+                on_result(name, _run(name, method, part, scores.methods[name], done), part)
+            done += len(part.beams)
     return scores
+
+
+def _repeat_s(done: int) -> float:
+    """The first rows are also the warm-up, and may be all there is to time."""
+    return 0.1 if done == 0 else 0.0
+
+
+def _run(name: str, method: Method, posed: Posed, outcome: Score, first: int) -> Tensor:
+    """Run a method on some rows, from row `first` on, and add them to its outcome."""
+    z, seconds = timed(partial(method, posed.known), posed.beams.device, _repeat_s(first))
+    check_precoders(name, z, posed.known, method.links(posed.known))
+    here = slice(first, first + len(z))
+    outcome.rates[here] = posed.rates(z).cpu().numpy()
+    if outcome.stationarity is not None:
+        outcome.stationarity[here] = stationarity(posed.known, z).cpu().numpy()
+    outcome.seconds += seconds
+    outcome.scalars += method.scalars(posed.known) * len(z)
+    if isinstance(method, SolverMethod) and method.last and method.solver.tolerance:
+        outcome.converged += int(method.last.converged.sum())
+        outcome.iterations += int(method.last.iterations.sum())
+    return z
 
 
 def _warm_up(name: str, method: Method, posed: Posed) -> None:
@@ -161,10 +184,11 @@ def _warm_up(name: str, method: Method, posed: Posed) -> None:
 
 
 def _trace(method: Method, posed: Posed, weights: Tensor | None) -> np.ndarray:
-    known, true = (problem.take(slice(TRACE_DROPS)) for problem in (posed.known, posed.true))
+    """`weights` are the users' own, of these rows' drops and maybe more."""
+    weights = posed.true.weights if weights is None else weights[: len(posed.beams)]
     columns = []
-    for piece in pieces(known):
-        by_depth = islice(method.trace(known.take(piece), true.take(piece)), method.depth + 1)
-        own = true.weights[piece] if weights is None else weights[:TRACE_DROPS][piece]
-        columns.append(torch.stack([weighted_sum(rates, own) for rates in by_depth]))
+    for piece in pieces(posed.known):
+        known, true, _ = posed.take(piece)
+        by_depth = islice(method.trace(known, true), method.depth + 1)
+        columns.append(torch.stack([weighted_sum(rates, weights[piece]) for rates in by_depth]))
     return torch.cat(columns, 1).cpu().numpy()

@@ -7,16 +7,16 @@ from functools import cache, cached_property
 import torch
 
 from unfolded_ucf.base import limits
-from unfolded_ucf.base.errors import InputError, warn
+from unfolded_ucf.base.errors import InputError, NoSuchFormError, warn
 from unfolded_ucf.base.machine import find_device, threads_for
 from unfolded_ucf.base.terminal import say
 from unfolded_ucf.channels.clusters import Dropped, with_clusters
-from unfolded_ucf.channels.drop_set import DropSet, count_dropped
+from unfolded_ucf.channels.drop_set import DropSet, count_dropped, rows_at_once
 from unfolded_ucf.channels.drops import Drops
 from unfolded_ucf.channels.scenario import DRAWING_KEYS, Scenario
 from unfolded_ucf.evaluation.config import Evaluation
-from unfolded_ucf.evaluation.methods import NETWORKS, SOLVERS, Method, make_method
-from unfolded_ucf.files.channel_file import ChannelFile
+from unfolded_ucf.evaluation.methods import NETWORKS, SOLVERS, Method, check_form, make_method
+from unfolded_ucf.files.channel_file import ChannelFile, Use
 from unfolded_ucf.files.formats import open_file
 from unfolded_ucf.files.survey import Survey, survey
 from unfolded_ucf.kernel.compiled import use_compiler, worth_compiling
@@ -38,9 +38,10 @@ class Inputs:
 
     def file(self, config: Evaluation) -> ChannelFile | None:
         """The config's channel file, if it has one."""
-        key = (config.channels, *config.given.items())
+        use = Use(split=config.channels.split != "all", drops=config.drops or 1)
+        key = (config.channels, use, *config.given.items())
         if key not in self._files:
-            self._files[key] = config.open_channels(self._open)
+            self._files[key] = config.open_channels(use, self._open)
         return self._files[key]
 
     def survey(self, file: ChannelFile | None, drop_set: DropSet) -> Survey | Dropped:
@@ -68,16 +69,26 @@ class Setup:
         self.file = self._inputs.file(config)
         self.drop_set = self._drop_set()
         self.scenario = self.drop_set.scenario
+        usual = rows_at_once(self.scenario)
+        self.rows = min(config.batch_size or usual, 16 * usual)  # more would only risk the memory
+        """How many narrowband problems a method gets at once."""
         self.use_threads()
         solvers = {name: getattr(config, name) for name in SOLVERS}
         if config.checkpoint is not None:
             _ = self.checkpoint  # a wrong path is a mistake even where no method needs it
         self.methods: dict[str, Method] = {}
+        self._left_out: list[str] = []
         for name in config.chosen_methods:
             method = make_method(name, self._network, solvers)
             if config.steps is not None:
                 method = replace(method, depth=min(method.depth, config.steps))
-            self.methods[name] = method
+            try:
+                check_form(name, method, self.scenario.user_antennas, config.signal)
+                self.methods[name] = method
+            except NoSuchFormError:
+                if config.methods:
+                    raise
+                self._left_out.append(name)
 
     @cached_property
     def checkpoint(self) -> Checkpoint:
@@ -88,12 +99,13 @@ class Setup:
 
     def use_threads(self) -> None:
         """Have torch use the threads that suit this size."""
-        torch.set_num_threads(threads_for(self.scenario.users, self.scenario.chains))
+        torch.set_num_threads(
+            threads_for(self.scenario.users * self.scenario.streams, self.scenario.chains)
+        )
 
     def chunks(self) -> Iterator[Drops]:
         """The drops, with their clusters formed, on the device."""
-        most = 16 * self.drop_set.chunk  # a larger batch_size would only risk the memory
-        for drops in self.drop_set.chunks(min(self.config.batch_size or self.drop_set.chunk, most)):
+        for drops in self.drop_set.chunks(max(1, self.rows // self.scenario.subcarriers)):
             moved = drops.map(lambda part: part.to(self.device))
             yield with_clusters(moved, self.scenario)
 
@@ -104,6 +116,11 @@ class Setup:
     def announce(self) -> dict[str, object]:
         """Say what a file holds and what is amiss, and return that for the record."""
         found = self._inputs.survey(self.file, self.drop_set)
+        if self._left_out:
+            say(
+                f"Left out, as they have no form for {self.config.signal} signals to users with "
+                f"several antennas: {', '.join(self._left_out)}"
+            )
         dropped, notes = found, {}
         if isinstance(found, Survey):
             dropped, notes = found.dropped, {"channels_read": found.text}
@@ -149,9 +166,9 @@ class Setup:
         numbers = numbers[
             : config.drops or self._usual_drops or (DEFAULT_DROPS if endless else None)
         ]
-        if len(numbers) * scenario.users > limits.USER_RATES:
+        if len(numbers) * scenario.subcarriers * scenario.users > limits.USER_RATES:
             raise InputError(
-                f"drops × users is over the limit of {limits.USER_RATES:,}: "
+                f"drops × subcarriers × users is over the limit of {limits.USER_RATES:,}: "
                 "lower drops, and run again with another seed for more"
             )
         dtype = torch.complex128 if config.precision == "float64" else torch.complex64
@@ -165,7 +182,11 @@ class Setup:
         if wanted is None:
             s = self.scenario
             wanted = worth_compiling(
-                network, len(self.drop_set), s.cluster_members, s.users, s.chains
+                network,
+                len(self.drop_set) * s.subcarriers,
+                s.cluster_members,
+                s.users * s.streams,
+                s.chains,
             )
         if wanted:
             use_compiler(network, say)

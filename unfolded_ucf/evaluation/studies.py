@@ -7,11 +7,11 @@ from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from unfolded_ucf.base.errors import InputError, unknown, warn
+from unfolded_ucf.base.errors import InputError, NoSuchFormError, unknown, warn
 from unfolded_ucf.base.settings import PLUGIN_HINT, flatten
 from unfolded_ucf.base.terminal import Progress, say
 from unfolded_ucf.evaluation.config import COLUMNS, INTERVALS, Evaluation, Study
-from unfolded_ucf.evaluation.counting import multiplications_per_drop
+from unfolded_ucf.evaluation.counting import multiplications_per_row
 from unfolded_ucf.evaluation.methods import SOLVERS, method_names
 from unfolded_ucf.evaluation.report import plots, tables
 from unfolded_ucf.evaluation.results import environment, load_json, save_json
@@ -43,6 +43,7 @@ class Sweep:
         self.points: list[Point] = []
         self._files = Inputs()
         self._inputs: dict[str, list[int]] = {}
+        self._passed_over: dict[str, NoSuchFormError] = {}
         self._bests: dict[str, Scores] = {}
         for point in self._all_points():
             setup = point.setup
@@ -52,6 +53,10 @@ class Sweep:
             setup.announce()
             self.points.append(point)
             self._note_inputs(setup)
+        for label, error in self._passed_over.items():
+            if not self.points:
+                raise error
+            say(f"Scheme {label!r} is left out where {str(error).rpartition(':')[0]}")
         if not self.points:
             raise InputError("no scheme runs for as many steps as study.vary.steps asks: add 0")
 
@@ -117,7 +122,10 @@ class Sweep:
                     "value": value if type(value) in (int, float) else str(value),
                 }
                 config = base.changed(own | varied | {"methods": [scheme["method"]]})
-                yield Point(labels, self._setup(config, own | varied))
+                try:
+                    yield Point(labels, self._setup(config, own | varied))
+                except NoSuchFormError as error:
+                    self._passed_over[label] = error
 
     def _setup(self, config: Evaluation, changes: Mapping[str, Any]) -> Setup:
         """A point's setup. If it is the study's own key that a file refuses, say that."""
@@ -183,7 +191,9 @@ class Sweep:
         row = {key: figures.get(key) for key in (*chain(*INTERVALS.items()), *COLUMNS)}
         if "multiplications" in wanted:
             known = setup.select_beams_and_pose(next(setup.chunks())).known
-            row["multiplications"] = multiplications_per_drop(method, known)
+            row["multiplications"] = setup.scenario.subcarriers * multiplications_per_row(
+                method, known
+            )
         return row | {"drops": len(setup.drop_set)}
 
     def _best(self, setup: Setup) -> Scores:

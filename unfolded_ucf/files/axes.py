@@ -10,10 +10,13 @@ from torch import Tensor
 
 from unfolded_ucf.base.errors import InputError
 
-STANDARD = ("drop", "ap", "user", "antenna")
-AXES = (*STANDARD, "time", "path", "ap*antenna", "_", "re_im")
+ORDER = ("drop", "subcarrier", "ap", "user", "user_antenna", "antenna")
+"""The axes that every array is given."""
+STANDARD = {4: ("drop", "ap", "user", "antenna"), 5: ("drop", *ORDER[2:])}
+"""Those of our own files, by their number."""
+AXES = (*ORDER, "time", "path", "ap*antenna", "_", "re_im")
 MASK_AXES = ("drop", "time", "ap", "user", "_")
-_ONCE = ("ap", "user", "antenna", "re_im")
+_ONCE = (*ORDER[1:], "re_im")
 _STANDS_FOR = {"time": "drop"}
 """Times are drops that share their geometry."""
 
@@ -35,19 +38,25 @@ class Axes(NamedTuple):
         """Of that axis, once merged; 1 if there is none."""
         return math.prod(self.sizes[axis] for axis in self.where(name))
 
+    def renamed(self, old: str, new: str) -> "Axes":
+        """With one name in place of another."""
+        return self._replace(names=tuple(new if name == old else name for name in self.names))
+
     def arrange(self, piece: Tensor, antennas: int | None = None) -> Tensor:
-        """The array, or a slice of it, with the `STANDARD` axes. `antennas` splits `ap*antenna`."""
+        """The array, or a slice of it, with the axes of `ORDER`. `antennas` splits `ap*antenna`."""
         piece = piece.reshape(*piece.shape, *[1] * (len(self.names) - piece.ndim))
-        kept = ("drop", "user", "ap", "ap*antenna", "antenna", "_", "path", "re_im")
-        groups = [self.where(name) for name in kept]
-        drops, users, aps, both, each, _, paths, parts = (
+        outer = ("drop", "subcarrier", "user", "user_antenna")
+        groups = [
+            self.where(n) for n in (*outer, "ap", "ap*antenna", "antenna", "_", "path", "re_im")
+        ]
+        *lengths, aps, both, each, _, paths, parts = (
             math.prod(piece.shape[axis] for axis in group) for group in groups
         )
         piece = piece.permute(*(axis for group in groups for axis in group))
-        piece = piece.reshape(drops, users, aps * both * each, paths, parts)
+        piece = piece.reshape(*lengths, aps * both * each, paths, parts)
         piece = torch.complex(*piece.unbind(-1)) if parts == 2 else piece[..., 0]
         piece = piece.sum(-1) if paths > 1 else piece[..., 0]
-        return piece.unflatten(2, (-1, antennas or each)).transpose(1, 2)
+        return piece.unflatten(4, (-1, antennas or each)).permute(0, 1, 4, 2, 3, 5)
 
 
 def completed(names: Sequence[str], shape: Sequence[int], is_complex: bool, matlab: bool) -> Axes:
@@ -67,7 +76,7 @@ def fault(axes: Axes, is_complex: bool, needed: Sequence[str] = ("user", "antenn
         return f"name all {len(axes.sizes)} axes"
     parts = [part for name in axes.names for part in name.split("*")]
     if any(parts.count(name) > 1 for name in _ONCE) or not set(needed) <= set(parts):
-        return f"name {' and '.join(needed)} once, and ap once at most"
+        return f"name {' and '.join(needed)} once, and only drop, time, path and _ more often"
     for axis, (name, size) in enumerate(zip(*axes, strict=True)):
         if name == "_" and size != 1:
             return f"axis {axis} is marked _ but has length {size}"
@@ -84,9 +93,9 @@ def checked(axes: Axes, is_complex: bool, subject: str, key: str = "channels.axe
     problem = fault(axes, is_complex)
     if problem is None:
         return axes
-    if swapped := uplink(axes):
+    if (swapped := uplink(axes)) and not fault(swapped, is_complex):
         fix = f"if this is an uplink, with the APs as receivers, set {key}={swapped}"
-    elif near := nearest(axes, is_complex):
+    elif near := nearest(_with_user_antennas(axes), is_complex):
         fix = f"the nearest that fits is {key}={near}"
     else:
         fix = f"the names are {', '.join(AXES)}"
@@ -94,15 +103,24 @@ def checked(axes: Axes, is_complex: bool, subject: str, key: str = "channels.axe
 
 
 def uplink(axes: Axes) -> Axes | None:
-    """The names with both ends swapped, if the array is at the users' end and not at the APs'."""
+    """The names with both ends swapped, if users have larger arrays than APs, as in an uplink."""
+    axes = _with_user_antennas(axes)
     names, sizes = axes
-    if len(names) != len(sizes) or not {"ap", "user", "antenna", "_"} <= set(names):
+    if len(names) != len(sizes) or not {"ap", "user", "antenna", "user_antenna"} <= set(names):
         return None
-    if axes.length("_") <= axes.length("antenna") or names.index("_") != names.index("user") + 1:
+    if axes.length("user_antenna") <= axes.length("antenna"):
         return None
-    other = {"user": "ap", "ap": "user", "_": "antenna", "antenna": "_"}
-    swapped = Axes(tuple(other.get(name, name) for name in names), sizes)
-    return None if fault(swapped, False) else swapped
+    other = {"user": "ap", "ap": "user", "user_antenna": "antenna", "antenna": "user_antenna"}
+    return Axes(tuple(other.get(name, name) for name in names), sizes)
+
+
+def _with_user_antennas(axes: Axes) -> Axes:
+    """An axis that is marked _ right after the users', but is longer, is their antennas."""
+    names = list(axes.names)
+    for axis in range(1, min(len(names), len(axes.sizes))):
+        if names[axis - 1 : axis + 1] == ["user", "_"] and axes.sizes[axis] > 1:
+            names[axis] = "user_antenna"
+    return axes._replace(names=tuple(names))
 
 
 def nearest(axes: Axes, is_complex: bool) -> Axes | None:
@@ -124,7 +142,10 @@ def nearest(axes: Axes, is_complex: bool) -> Axes | None:
                     )
                     no_ap = "ap" in given and "ap" not in kept
                     moved = sum(a != b for a, b in zip(names, axes.names, strict=False))
-                    yield cost + 0.5 * no_ap + 0.01 * moved, Axes(names, axes.sizes)
+                    yield (
+                        cost + 0.5 * no_ap + 0.01 * moved * (names != STANDARD[4]),
+                        Axes(names, axes.sizes),
+                    )
 
     if max(count, len(given)) > 9:
         return None

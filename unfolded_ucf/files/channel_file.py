@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -24,8 +24,16 @@ from unfolded_ucf.files.options import FileOptions
 from unfolded_ucf.files.pool import Pool
 from unfolded_ucf.files.stored import Contents
 
-FILE_KEYS = ("aps", "users", "antennas", *DRAWING_KEYS)
+FILE_KEYS = ("aps", "users", "antennas", "user_antennas", "subcarriers", *DRAWING_KEYS)
 """The scenario keys that a file decides."""
+
+
+class Use(NamedTuple):
+    """What a file is opened for: to `split` it, or for so many `drops`; and how much of a band."""
+
+    split: bool = False
+    drops: int = 1
+    most_subcarriers: int = limits.SUBCARRIERS
 
 
 class ChannelFile:
@@ -38,13 +46,18 @@ class ChannelFile:
         self,
         options: FileOptions,
         given: Mapping[str, Any],
+        use: Use = Use(),  # noqa: B008 - a tuple
         opener: Callable[[Path], Contents] = open_file,
     ) -> None:
         self.options, self.path = options, Path(str(options.path)).expanduser()
         with named_damage(self.path, "a channel file"):
             finder = Finder(opener(self.path), self.path, options, given.get("antennas"))
             self.name, self.preset = finder.name, finder.preset
-            self.channels, self.estimate = finder.channels, finder.estimate()
+            self.channels = self._as_used(finder.channels, use)
+            estimate = finder.estimate()
+            self.estimate = estimate and self.channels._replace(
+                name=estimate.name, array=estimate.array
+            )
             self.conjugate = (
                 self.preset.conjugate if options.conjugate is None else options.conjugate
             )
@@ -56,7 +69,8 @@ class ChannelFile:
                 )
             self.scenario = self._fit_scenario(given)
             # A mask may hold for all drops, for each along the first of their axes, or for each.
-            drops = [1, *(axes.sizes[axis] for axis in axes.where("drop")[:1]), self.count]
+            outer = [axes.sizes[axis] for axis in axes.where("drop")[:1]]
+            drops = [1, *outer, self.count * axes.length("subcarrier"), self.count]
             masks = finder.readings(
                 "serving", {"drop": drops, "ap": [self.scenario.aps], "user": [self.users]}
             )
@@ -67,6 +81,12 @@ class ChannelFile:
                 f"{self.path} has a serving mask, so scenario.cluster and scenario.cluster_size "
                 "would do nothing: unset them, or ignore the mask with channels.serving_key=none"
             )
+        for layout in filter(None, (self.serving, self.weights)):
+            if layout.axes.length("drop") > self.count:
+                warn(
+                    f"{layout.name} has an entry for each subcarrier, and a drop takes its first: "
+                    "to use all, set channels.subcarriers_as_drops=true"
+                )
         self._look_at_first_drops(masks)
         self.pool = (
             Pool(self.read, self.count, self.users, self.scenario, options, self.name)
@@ -83,10 +103,10 @@ class ChannelFile:
                     estimate=self._read_channels(self.estimate, start, stop, users)
                 )
             if self.serving:
-                mask = self.serving.read_for(self.count, start, stop, users)[..., 0]
+                mask = self.serving.read_for(self.count, start, stop, users)
                 drops = drops._replace(serving=checked_mask(mask, mask.shape, self.serving.name))
             if self.weights:
-                weights = self.weights.read_for(self.count, start, stop, users)[:, 0, :, 0]
+                weights = self.weights.read_for(self.count, start, stop, users)[:, 0]
                 drops = drops._replace(
                     weights=checked_weights(weights, weights.shape, self.weights.name)
                 )
@@ -107,6 +127,29 @@ class ChannelFile:
             )
         return self, numbers
 
+    def _as_used(self, channels: Layout, use: Use) -> Layout:
+        """With the subcarriers thinned out; or as drops, if asked for or nothing else works."""
+        axes, options = channels.axes, self.options
+        band, count = axes.length("subcarrier"), axes.length("drop")
+        too_few = use.drops > count or (use.split and not options.run_of("train", count))
+        entries = math.prod(axes.sizes) // count // axes.length("path") // axes.length("re_im")
+        too_wide = not options.axes and (entries > limits.DROP_ENTRIES or band > limits.SUBCARRIERS)
+        if (
+            band > 1
+            and not (options.subcarriers_as_drops or options.sample_users)
+            and (too_few or too_wide)
+        ):
+            reason = f"only {count} drop(s)" if too_few else "too large a band for one drop"
+            warn(
+                f"{self.name} has {reason}, so each of its {band} subcarriers counts as a drop, "
+                "with analog beams of its own, which flatters the rates and their intervals"
+            )
+        elif not options.subcarriers_as_drops:
+            return channels._replace(
+                stride=math.ceil(band / use.most_subcarriers) if band <= limits.SUBCARRIERS else 1
+            )
+        return channels._replace(axes=axes.renamed("subcarrier", "time"))
+
     def _read_channels(self, layout: Layout, start: int, stop: int, users: slice) -> Tensor:
         h = layout.read(start, stop, users).to(torch.complex128)
         if self.options.subcarriers:
@@ -120,6 +163,8 @@ class ChannelFile:
             "aps": axes.length("ap*antenna") // antennas if antennas else axes.length("ap"),
             "users": self.options.sample_users or self.users,
             "antennas": antennas or axes.length("antenna"),
+            "user_antennas": axes.length("user_antenna"),
+            "subcarriers": axes.length("subcarrier"),
         }
         for key, value in given.items():
             if key in DRAWING_KEYS:
@@ -146,17 +191,22 @@ class ChannelFile:
             ) from error
         if self.preset.noise_dbm is not None and "snr_db" not in given:
             sizes["noise_dbm"] = given.get("noise_dbm", self.preset.noise_dbm)
+        sizes["subcarriers"] = math.ceil(sizes["subcarriers"] / self.channels.stride)
         return Scenario.build(dict(given) | sizes)
 
     def _look_at_first_drops(self, masks: list[Layout]) -> None:
         """Warn where the channels themselves speak against the way in which they are read."""
-        s, users = self.scenario, slice(0, min(self.users, limits.USERS))
-        count = min(self.count, limits.drops_per_chunk(s.aps * users.stop * s.antennas, most=16))
-        h = self.read(0, count, users).h
+        s, users = self.scenario, slice(0, min(self.users, max(self.scenario.users, 64)))
+        count = min(
+            self.count, limits.drops_per_chunk(math.prod(s.shape) // s.users * users.stop, 16)
+        )
+        thinned = self.channels._replace(
+            stride=max(1, (self.channels.axes.length("subcarrier") - 1) // 8)
+        )
+        with named_damage(self.path, "a channel file"), np.errstate(invalid="ignore"):
+            h = self._read_channels(thinned, 0, count, users)
         if len(masks) > 1:
-            doubts.of_mask(
-                h, {mask: mask.read_for(self.count, 0, count, users)[..., 0] for mask in masks}
-            )
+            doubts.of_mask(h, {mask: mask.read_for(self.count, 0, count, users) for mask in masks})
         if self.options.preset == "deepmimo" and not self.options.axes:
             doubts.of_subcarriers(h, self.name)
         if doubts.fits_better_swapped(h, s.grid):

@@ -1,4 +1,4 @@
-"""Signs in the channels h [drop, AP, user, antenna] that a file is not what we took it for."""
+"""Signs in the channels h, shaped as `Drops.h`, that a file is not what we took it for."""
 
 from collections.abc import Mapping
 
@@ -7,6 +7,7 @@ from torch import Tensor
 
 from unfolded_ucf.base.arithmetic import energy, squared
 from unfolded_ucf.base.errors import warn
+from unfolded_ucf.channels.drops import strength
 from unfolded_ucf.files.layout import Layout
 
 FAR_BETTER_DB = 5
@@ -14,7 +15,7 @@ FAR_BETTER_DB = 5
 
 def of_mask(h: Tensor, readings: Mapping[Layout, Tensor]) -> None:
     """Warn if another reading of a mask than the first serves far stronger links."""
-    gain_db = _gain_db(energy(h))
+    gain_db = _gain_db(strength(h))
     means = {layout: float(gain_db[mask != 0].mean()) for layout, mask in readings.items()}
     used, strongest = next(iter(means)), max(means, key=means.__getitem__)
     if means[strongest] > means[used] + FAR_BETTER_DB:
@@ -26,8 +27,8 @@ def of_mask(h: Tensor, readings: Mapping[Layout, Tensor]) -> None:
 
 
 def of_subcarriers(h: Tensor, name: str) -> None:
-    """Warn if links vanish along the first axis: lists of paths are padded with zeros."""
-    present = energy(h) > 0
+    """Warn if links vanish along the band: lists of paths are padded with zeros."""
+    present = energy(h).transpose(0, 1) > 0
     if (present[0] & ~present[-1]).any() and not (present[1:] & ~present[:-1]).any():
         warn(
             f"some links of {name} are zero on the last subcarriers only. If those are paths, "
@@ -50,7 +51,8 @@ def fits_better_swapped(h: Tensor, grid: tuple[int, int]) -> bool:
     """Whether links gather their energy in far fewer beams with rows and columns swapped."""
 
     def focus(shape: tuple[int, int]) -> Tensor:
-        beams = squared(torch.fft.fft2(h.unflatten(-1, shape))).flatten(-2)
+        fine = [2 * size for size in shape]  # so that a direction between two beams scores alike
+        beams = squared(torch.fft.fft2(h.unflatten(-1, shape), fine)).flatten(-2)
         return (beams / beams.sum(-1, keepdim=True).clamp_min(1e-300)).square().sum(-1).flatten()
 
     if grid[0] == grid[1] or 1 in grid or h[..., 0].numel() < 4:
@@ -62,7 +64,7 @@ def fits_better_swapped(h: Tensor, grid: tuple[int, int]) -> bool:
 
 def share_geometry(first: Tensor, second: Tensor) -> bool:
     """Whether two sets of drops have the same strong and weak links, as one geometry's do."""
-    gains = torch.stack([_gain_db(energy(h).mean(0)).flatten() for h in (first, second)])
+    gains = torch.stack([_gain_db(strength(h).mean(0)).flatten() for h in (first, second)])
     if gains.shape[1] < 8 or gains.std(1).min() < 3:
         return False
     return bool(torch.corrcoef(gains)[0, 1] > 0.9)

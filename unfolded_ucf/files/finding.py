@@ -6,6 +6,7 @@ from pathlib import Path, PurePosixPath
 
 from unfolded_ucf.base.errors import InputError, warn
 from unfolded_ucf.files.axes import (
+    ORDER,
     STANDARD,
     Axes,
     checked,
@@ -13,6 +14,7 @@ from unfolded_ucf.files.axes import (
     fault,
     fitting_orders,
     nearest,
+    uplink,
 )
 from unfolded_ucf.files.layout import Layout
 from unfolded_ucf.files.options import FileOptions
@@ -46,6 +48,15 @@ class Finder:
             array = self._usable(self.key, parts)
         self.name = self._name(self.key)
         axes = checked(self._axes(array), array.is_complex, self.name)
+        if (swapped := uplink(axes)) and not options.axes:
+            doubt = (
+                f"{self.name} gives users {axes.length('user_antenna')} antennas and APs "
+                f"{axes.length('antenna')}: if it is an uplink, with the APs as receivers, set "
+                f"channels.axes={swapped}, and if not, channels.axes={axes}"
+            )
+            if axes.length("antenna") == 1 and self.preset.forms:
+                raise InputError(doubt)
+            warn(doubt)
         if not axes.where("ap*antenna"):
             antennas = None
         elif antennas is None or axes.length("ap*antenna") % antennas:
@@ -108,7 +119,7 @@ class Finder:
     def _likeliest_first(self, orders: list[Axes], start: str, kind: str) -> list[Axes]:
         """Where several orders fit, the standard one wins, and then the channels' own."""
         own = [part for name in self.channels.axes.names for part in name.split("*")]
-        for model in (STANDARD, ["drop" if name == "time" else name for name in own]):
+        for model in (ORDER, ["drop" if name == "time" else name for name in own]):
             for axes in orders:
                 names = [name for name in axes.names if name != "_"]
                 if names == [name for name in dict.fromkeys(model) if name in names]:
@@ -208,13 +219,20 @@ class Finder:
         if self.options.axes:
             return self._given_axes(array, self.options.axes)
         if self.preset.forms:
-            axes = self.preset.fitting(self.key, array)[0]
+            axes, *as_likely = self.preset.fitting(self.key, array)
+            if as_likely:
+                warn(
+                    f"{self.name}, of shape {list(array.shape)}, is read as {axes}. That is a "
+                    f"guess, as {as_likely[0]} fits too: confirm or correct it with channels.axes"
+                )
             if len(axes.names) != len(axes.sizes) and self.preset.hint:
                 raise InputError(
                     f"{self.name} has shape {list(array.shape)}, not {axes}: {self.preset.hint}"
                 )
             return axes
-        axes = completed(STANDARD, array.shape, array.is_complex, matlab=False)
+        parts = not array.is_complex and array.shape[-1:] == (2,) and len(array.shape) > 4
+        standard = STANDARD.get(len(array.shape) - parts, STANDARD[4])
+        axes = completed(standard, array.shape, array.is_complex, matlab=False)
         ours = self.key.rpartition("/")[2].lower() in ("h", "arr_0")
         if len(axes.names) != len(axes.sizes) or array.cells or not (ours or self.options.key):
             example = nearest(axes, array.is_complex) or axes
@@ -243,7 +261,7 @@ class Finder:
                         f"the cells of {self.name} are read as APs: if they are not, name all "
                         f"{len(array.shape)} axes, with _ for one of length 1"
                     )
-            elif names[0] == "user" and array.matlab:
+            elif (names[0], names[-1]) == ("user", "drop") and array.matlab:
                 warn(
                     f"the cells of {self.name} are read as the users of one AP: if they are APs, "
                     "put ap first in channels.axes"

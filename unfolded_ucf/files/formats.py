@@ -2,9 +2,7 @@
 
 import glob
 import math
-import struct
 import zipfile
-import zlib
 from collections.abc import Callable, Mapping
 from functools import cache, partial
 from pathlib import Path
@@ -16,6 +14,7 @@ import torch
 from unfolded_ucf.base import limits
 from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.base.storage import check_unpacked, load_tensors, reading
+from unfolded_ucf.files import mat5
 from unfolded_ucf.files.stored import (
     NOT_NUMBERS,
     Contents,
@@ -84,7 +83,7 @@ def _bytes_held(path: Path) -> int:
     if _READERS[path.suffix.lower()] in (_npz, _pt):
         with zipfile.ZipFile(path) as archive:
             return sum(member.file_size for member in archive.infolist())
-    return _mat5_unpacked(path) if path.suffix.lower() == ".mat" and not _is_hdf5(path) else 0
+    return mat5.unpacked_size(path) if path.suffix.lower() == ".mat" and not _is_hdf5(path) else 0
 
 
 def _npy_header(file: Any) -> tuple[tuple[int, ...], bool, np.dtype]:
@@ -159,29 +158,7 @@ def _pt(path: Path) -> Contents:
 
 
 def _mat(path: Path) -> Contents:
-    import scipy.io
-
-    if _is_hdf5(path):
-        return _hdf5(path)
-    dense = [shape for _, shape, kind in scipy.io.whosmat(path) if kind != "sparse"]
-    check_unpacked(max(8 * sum(map(math.prod, dense)), _mat5_unpacked(path)), path)
-    variables = scipy.io.loadmat(path)
-    return _walk({k: v for k, v in variables.items() if not k.startswith("__")}, matlab=True)
-
-
-def _mat5_unpacked(path: Path) -> int:
-    """The sizes that a v5 file's variables declare, which for cells `whosmat` does not tell."""
-    total = 0
-    with path.open("rb") as file:
-        tag = "<II" if file.read(128)[-2:] == b"IM" else ">II"
-        while len(head := file.read(8)) == 8:
-            kind, size = struct.unpack(tag, head)
-            end = file.tell() + size
-            if kind == 15:  # compressed: the real tag is inside
-                size = struct.unpack(tag, zlib.decompressobj().decompress(file.read(4096), 8))[1]
-            total += size
-            file.seek(end)
-    return total
+    return _hdf5(path) if _is_hdf5(path) else _walk(mat5.load_variables(path), matlab=True)
 
 
 def _is_hdf5(path: Path) -> bool:

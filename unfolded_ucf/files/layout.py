@@ -15,28 +15,36 @@ EVERYONE = slice(None)
 
 
 class Layout(NamedTuple):
-    """An array, its `name` for messages, and its axes. `antennas` splits `ap*antenna`."""
+    """An array, its `name` for messages, and its axes.
+
+    `antennas` splits `ap*antenna`, and only every `stride`th subcarrier is read.
+    """
 
     name: str
     array: Stored
     axes: Axes
     antennas: int | None = None
+    stride: int = 1
 
     def read(self, start: int, stop: int, users: slice = EVERYONE) -> Tensor:
-        """Drops start … stop − 1 with the standard axes, in float64 or complex128."""
+        """Drops start … stop − 1 with the axes of `ORDER`, in float64 or complex128."""
         drop_axes, pieces = self.axes.where("drop"), []
         for box in _boxes(start, stop, [self.axes.sizes[axis] for axis in drop_axes]):
             chosen = dict(zip(drop_axes, box, strict=True))
             chosen |= dict.fromkeys(self.axes.where("user"), users)
+            chosen |= dict.fromkeys(self.axes.where("subcarrier"), slice(None, None, self.stride))
             at = tuple(chosen.get(axis, slice(None)) for axis in range(len(self.array.shape)))
             piece = np.array(self.array.read(at), complex if self.array.is_complex else float)
             pieces.append(self.axes.arrange(torch.from_numpy(piece), self.antennas))
         return pieces[0].contiguous() if len(pieces) == 1 else torch.cat(pieces)
 
     def read_for(self, count: int, start: int, stop: int, users: slice = EVERYONE) -> Tensor:
-        """The same, where each of its own drops stands for a run of the channels' `count`."""
-        own = torch.arange(start, stop, device="cpu") // (count // self.axes.length("drop"))
-        return self.read(int(own[0]), int(own[-1]) + 1, users)[own - own[0]]
+        """The same, with its own drops spread over the channels' `count`.
+
+        This is for masks and weights, and gives [drop, AP, user].
+        """
+        own = torch.arange(start, stop, device="cpu") * self.axes.length("drop") // count
+        return self.read(int(own[0]), int(own[-1]) + 1, users)[own - own[0], 0, :, :, 0, 0]
 
 
 def _boxes(start: int, stop: int, sizes: Sequence[int]) -> Iterator[Index]:

@@ -26,6 +26,7 @@ class FileOptions(Settings):
     axes: tuple[str, ...] | None = among(None, AXES)
     serving_axes: tuple[str, ...] | None = among(None, MASK_AXES)
     weights_axes: tuple[str, ...] | None = among(None, ("drop", "time", "user", "_"))
+    subcarriers_as_drops: bool = False
     sample_users: int | None = within(None, 1, limits.USERS)
     conjugate: bool | None = None
     subcarriers: int | None = within(None, 1, 10**6)

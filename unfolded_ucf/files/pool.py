@@ -1,5 +1,6 @@
 """A file's users as a pool of positions, from which each drop draws a few."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -39,7 +40,9 @@ class Pool:
             )
         self._read, self.shape, self.options, self.name = read, (count, users), options, name
         self.users_a_drop = scenario.users
-        self._piece = max(1, limits.CHUNK_ENTRIES // 16 // (scenario.aps * scenario.antennas))
+        self._piece = max(
+            1, limits.CHUNK_ENTRIES // 16 // (math.prod(scenario.shape) // scenario.users)
+        )
         self.one_user = lru_cache(min(CACHED_USERS, 16 * self._piece))(self._one_user)
 
     @cached_property

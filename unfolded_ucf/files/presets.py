@@ -21,7 +21,7 @@ class Preset(NamedTuple):
     hint: str = ""
 
     def fitting(self, key: str, array: Stored) -> list[Axes]:
-        """The forms with as many axes as the array, the likeliest first; or else the usual one."""
+        """The likeliest of the forms with as many axes as the array; or else the usual one."""
         usual = self.forms.get(key.rpartition("/")[2], next(iter(self.forms.values())))
         forms = [form.split() for form in usual]
         if not array.is_complex and array.shape[:1] == (2,):  # a (real, imaginary) pair
@@ -29,15 +29,24 @@ class Preset(NamedTuple):
         named = [completed(form, array.shape, array.is_complex, array.matlab) for form in forms]
 
         def oddities(axes: Axes) -> tuple[bool, ...]:
-            wrong, padded = fault(axes, array.is_complex), len(axes.sizes) > len(array.shape)
-            return bool(wrong), array.cells > 0 and axes.names[0] == "user", padded
+            return (
+                fault(axes, array.is_complex) is not None,
+                not array.is_complex and "re_im" not in axes.names,
+                axes.length("user_antenna") > axes.length("antenna"),
+                axes.length("user_antenna") > 1,
+                array.cells > 0 and axes.names[0] == "user",
+                len(axes.sizes) > len(array.shape),
+            )
 
-        return sorted((a for a in named if len(a.names) == len(a.sizes)), key=oddities) or named[:1]
+        ranked = sorted(
+            (axes for axes in named if len(axes.names) == len(axes.sizes)), key=oddities
+        )
+        return [axes for axes in ranked if oddities(axes) == oddities(ranked[0])] or named[:1]
 
 
 def _deepmimo(last: str) -> dict[str, list[str]]:
     """Several base stations or one; with Doppler's time axis; with a dynamic scenario's scenes."""
-    one = f"user _ antenna {last}"
+    one = f"user user_antenna antenna {last}"
     forms = [f"ap {one}", one, f"ap {one} time", f"{one} time", f"time ap {one}"]
     return dict.fromkeys(("user/channel", "channel", "channels"), forms)
 
@@ -45,22 +54,22 @@ def _deepmimo(last: str) -> dict[str, list[str]]:
 PRESETS = {
     "sionna_rt": Preset(
         {
-            "cfr": ["user _ ap antenna time time"],
-            "a": ["user _ ap antenna path time"],
-            "taps": ["user _ ap antenna time path"],
+            "cfr": ["user user_antenna ap antenna time subcarrier"],
+            "a": ["user user_antenna ap antenna path time"],
+            "taps": ["user user_antenna ap antenna time path"],
         },
         column_first=True,
         hint="save what paths.cfr or paths.cir returns; paths.a lacks the phase of each delay",
     ),
     "sionna": Preset(
         {
-            "h_freq": ["drop user _ ap antenna time time"],
-            "a": ["drop user _ ap antenna path time"],
-            "h_time": ["drop user _ ap antenna time path"],
+            "h_freq": ["drop user user_antenna ap antenna time subcarrier"],
+            "a": ["drop user user_antenna ap antenna path time"],
+            "h_time": ["drop user user_antenna ap antenna time path"],
         },
         column_first=True,
     ),
-    "deepmimo": Preset(_deepmimo("time")),
+    "deepmimo": Preset(_deepmimo("subcarrier")),
     "deepmimo_paths": Preset(_deepmimo("path")),
     # That code divides gains by the noise power in mW, which is to say that noise is 0 dBm.
     "cell_free_book": Preset(

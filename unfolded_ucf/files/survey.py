@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_ucf.base.arithmetic import squared
 from unfolded_ucf.base.errors import warn
 from unfolded_ucf.channels.clusters import Dropped, form_clusters
 from unfolded_ucf.channels.drop_set import DropSet
+from unfolded_ucf.channels.drops import strength
 from unfolded_ucf.channels.snr import best_snr_db, warn_of_scale
 from unfolded_ucf.files import doubts
 from unfolded_ucf.files.channel_file import ChannelFile
@@ -26,12 +26,8 @@ class Survey(NamedTuple):
 
     def count_seen(self, seen: Tensor) -> int:
         """The drops that are among these fingerprints, or have a user who is."""
-        return int(
-            (
-                torch.isin(self.fingerprints, seen)
-                | torch.isin(self.user_fingerprints, seen).any(1)
-            ).sum()
-        )
+        prints = torch.cat([self.fingerprints, self.user_fingerprints], 1)
+        return int(torch.isin(prints, seen).any(1).sum())
 
 
 def survey(file: ChannelFile, drop_set: DropSet) -> Survey:
@@ -41,9 +37,13 @@ def survey(file: ChannelFile, drop_set: DropSet) -> Survey:
     snrs, prints, user_prints, power = [], [], [], torch.zeros((), device="cpu")
     for drops in drop_set.chunks():
         serving, lost = form_clusters(drops, scenario)
-        zeros += int((drops.h == 0).all(-1).sum())
+        gains = strength(drops.h * scenario.gain).double()
+        zeros += int((gains == 0).sum())
         unserved += int((~serving.any(1)).sum())
-        dropped, power = dropped.plus(lost), power + squared(drops.h).double().mean(-1).sum(0)
+        dropped, power = (
+            dropped.plus(lost),
+            power + gains.sum(0) / (scenario.gain**2 * scenario.antennas),
+        )
         snrs.append(best_snr_db(drops, scenario).float().numpy())
         prints.append(fingerprints(drops.h))
         user_prints.append(user_fingerprints(drops.h))
@@ -73,6 +73,8 @@ def _what_was_read(file: ChannelFile, count: int) -> str:
         reached, members = (file.pool.members(split).sum() for split in ("all", file.options.split))
         drops = f"a pool of {file.users:,} users, {reached:,} with a path; "
         drops += f"{count} drops from {members:,} of them"
+    drops += f" of {band} subcarriers" if (band := channels.axes.length("subcarrier")) > 1 else ""
+    arrays = f" of {s.user_antennas} antennas" if s.user_antennas > 1 else ""
     beside = {"a serving mask": file.serving, "weights": file.weights, "estimates": file.estimate}
     extras = [
         f"{what} {layout.name.rpartition(' in ' + str(file.path))[0]} as {layout.axes}"
@@ -82,6 +84,6 @@ def _what_was_read(file: ChannelFile, count: int) -> str:
     return (
         f"Read {file.name}, of shape {list(channels.array.shape)}, as {channels.axes}, "
         f"y = {'hᵀx (conjugated)' if file.conjugate else 'hᴴx'}: {drops}, {s.aps} APs, "
-        f"{s.users} users, {s.antennas} antennas, {s.chains} RF chains, "
+        f"{s.users} users{arrays}, {s.antennas} antennas, {s.chains} RF chains, "
         f"{', '.join(['no serving mask'] * (not file.serving) + extras)}."
     )

@@ -13,7 +13,7 @@ from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.base.storage import VERSIONS
 from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.kernel import packages
-from unfolded_ucf.problem.problem import Problem
+from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.unfolded.network import LinkNetwork, Network, Runner
 
 STACK_BYTES = 400_000
@@ -92,7 +92,7 @@ def _buffers_on_stack() -> Iterator[None]:
         yield
 
 
-def exported_precoder(network: Network, scenario: Scenario) -> Callable[[Problem], Tensor]:
+def exported_precoder(network: Network, scenario: Scenario) -> Callable[[Downlink], Tensor]:
     """A precoder for problems of one drop, from a package that is built once and then cached."""
     sizes = (scenario.aps, scenario.users, scenario.chains, scenario.cluster_members)
     values = [parameter.tolist() for parameter in network.parameters()]
@@ -101,7 +101,8 @@ def exported_precoder(network: Network, scenario: Scenario) -> Callable[[Problem
         export_network(network, scenario, path)
     run = packages.load(path)
 
-    def precoder(problem: Problem) -> Tensor:
+    def precoder(downlink: Downlink) -> Tensor:
+        problem = downlink.as_users()
         h, z = torch.view_as_real(problem.h[0]), torch.empty_like(problem.h)
         run([h, problem.serving[0], problem.weights[0], torch.view_as_real(z[0])])
         return z

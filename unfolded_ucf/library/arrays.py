@@ -11,7 +11,7 @@ from unfolded_ucf.base.errors import InputError, unknown
 from unfolded_ucf.base.machine import find_device
 from unfolded_ucf.channels.drops import Drops, check_channels, checked_mask, checked_weights
 from unfolded_ucf.channels.scenario import Scenario
-from unfolded_ucf.files.axes import AXES, STANDARD, Axes, checked, completed, fault
+from unfolded_ucf.files.axes import AXES, ORDER, STANDARD, Axes, checked, completed, fault
 
 
 def as_tensor(array: Any, name: str, device: torch.device | None = None) -> Tensor:
@@ -35,7 +35,7 @@ def as_tensor(array: Any, name: str, device: torch.device | None = None) -> Tens
 
 
 class Arrays:
-    """A caller's channels as `h` [drop, AP, user, antenna], and the way back to their form."""
+    """A caller's channels as `h`, with the axes of `ORDER`, and the way back to their form."""
 
     def __init__(self, h: Any, conjugate: bool, axes: Any, device: Any = None) -> None:
         self._home = h.device if isinstance(h, Tensor) else None
@@ -50,9 +50,12 @@ class Arrays:
         self, serving: Any, weights: Any, estimate: Any, **keys: Any
     ) -> tuple[Drops, Scenario]:
         """The drops, and the scenario of their shape with those of these keys that are not None."""
-        count, aps, users, antennas = self.h.shape
+        count, band, aps, users, user_antennas, antennas = self.h.shape
         given = {key: value for key, value in keys.items() if value is not None}
-        scenario = Scenario.build({"aps": aps, "users": users, "antennas": antennas, **given})
+        sizes = {"aps": aps, "users": users, "antennas": antennas}
+        scenario = Scenario.build(
+            sizes | {"subcarriers": band, "user_antennas": user_antennas} | given
+        )
         check_channels(self.h, scenario, "h")
         if serving is not None:
             if scenario.cluster_size is not None:
@@ -76,17 +79,19 @@ class Arrays:
     def precoders(self, w: Any) -> Tensor:
         """From the form in which `precode` returns them."""
         tensor = as_tensor(w, "w", self.h.device)
-        shape = self._shape_out(self.h.shape, STANDARD)
+        full = list(self.h.shape)
+        if self.axes.where("user_antenna") and tensor.ndim > 1:
+            full[4] = tensor.shape[-2]  # any number of streams
+        shape = self._shape_out(full, ORDER)
         if list(tensor.shape) != shape or not tensor.isfinite().all():
             raise InputError(
                 f"w has shape {list(tensor.shape)}: it must be finite, and shaped like "
-                f"{'the w of precode' if self._named else 'h'}, {shape}"
+                f"{'the w of precode' if self._named or len(shape) > 4 else 'h'}, {shape}"
             )
-        return tensor.reshape(self.h.shape)
+        return tensor.reshape(full)
 
-    def out(self, pieces: Sequence[Tensor], names: Sequence[str]) -> Any:
-        """Results of consecutive drops, whose axes have these names, in the caller's form."""
-        tensor = pieces[0] if len(pieces) == 1 else torch.cat(list(pieces))
+    def out(self, tensor: Tensor, names: Sequence[str]) -> Any:
+        """A result, whose axes have these names, in the caller's form."""
         tensor = tensor.reshape(self._shape_out(tensor.shape, names))
         return tensor.numpy(force=True) if self._home is None else tensor.to(self._home)
 
@@ -115,12 +120,13 @@ class Arrays:
 
 def _axes_of(h: Tensor, names: Any) -> Axes:
     if names is None:
-        if h.ndim not in (3, 4) or 0 in h.shape:
+        standard = STANDARD | {3: STANDARD[4][1:], 6: ORDER}
+        if h.ndim not in standard or 0 in h.shape:
             raise InputError(
                 f"h has shape {list(h.shape)}: give [drop, AP, user, antenna], or [AP, user, "
                 "antenna] for one drop, with no empty axis; or name its axes with axes="
             )
-        return Axes(STANDARD[-h.ndim :], tuple(h.shape))
+        return Axes(standard[h.ndim], tuple(h.shape))
     names = names.replace(",", " ").split() if isinstance(names, str) else names
     if not isinstance(names, list | tuple):
         raise InputError(

@@ -1,5 +1,6 @@
 """The library's functions. docs/api.md is their manual."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,22 +14,21 @@ from unfolded_ucf.base.errors import InputError, unknown
 from unfolded_ucf.base.machine import find_device
 from unfolded_ucf.beams.selection import BeamRule
 from unfolded_ucf.channels.clusters import form_clusters
-from unfolded_ucf.channels.drop_set import DropSet, chunk_size
+from unfolded_ucf.channels.drop_set import DropSet, chunk_size, rows_at_once
 from unfolded_ucf.channels.drops import Drops
 from unfolded_ucf.channels.estimation import Pilots
 from unfolded_ucf.channels.scenario import NOISE_DBM, Scenario
 from unfolded_ucf.channels.snr import warn_of_scale
-from unfolded_ucf.evaluation.methods import NetworkMethod, make_method, method_names
+from unfolded_ucf.evaluation.methods import NetworkMethod, check_form, make_method, method_names
 from unfolded_ucf.evaluation.results import load_arrays, load_json
-from unfolded_ucf.files.axes import STANDARD
+from unfolded_ucf.files.axes import ORDER
 from unfolded_ucf.kernel.exported import export_network
 from unfolded_ucf.library.arrays import Arrays
 from unfolded_ucf.library.networks import network_for
 from unfolded_ucf.problem.constraints import check_precoders
 from unfolded_ucf.problem.job import Job
-from unfolded_ucf.problem.posing import antenna_precoders, select_beams_and_pose
-from unfolded_ucf.problem.problem import Problem
-from unfolded_ucf.problem.rates import user_rates
+from unfolded_ucf.problem.posing import select_beams_and_pose
+from unfolded_ucf.problem.receivers import rates_on
 from unfolded_ucf.unfolded.checkpoints import (
     load_checkpoint,
     locate,
@@ -38,6 +38,7 @@ from unfolded_ucf.unfolded.ranges import Ranges, characterise, warn_if_outside
 
 _NO_PILOTS = Pilots()
 _BEAMS, _SERVING, _RATES = ("drop", "ap", "chain"), ("drop", "ap", "user"), ("drop", "user")
+_COMBINERS = ("drop", "subcarrier", "user", "stream", "user_antenna")
 
 
 @dataclass(frozen=True)
@@ -45,13 +46,15 @@ class Precoding:
     """The result of `precode`, as NumPy arrays or tensors, like its input."""
 
     w: Any
-    """Complex [drop, AP, user, antenna], in √W."""
+    """Complex [drop, subcarrier, AP, user, stream, antenna] in √W, as far as h has those axes."""
     beams: Any
     """Int [drop, AP, chain], from 0; −1 for an idle chain."""
     serving: Any
     """Bool [drop, AP, user]."""
     rates: Any
-    """[drop, user], in bit/s/Hz."""
+    """[drop, user], in bit/s/Hz: the mean over the band."""
+    combiners: Any = None
+    """Unit u [drop, subcarrier, user, stream, user antenna], for uᴴy; if h has users' antennas."""
 
 
 class Selection(NamedTuple):
@@ -62,7 +65,7 @@ class Selection(NamedTuple):
 
 
 class Drawn(NamedTuple):
-    """The result of `draw_channels`: [drop, AP, user, antenna], and bool [drop, AP, user]."""
+    """The result of `draw_channels`: `h` as `precode` takes it, and bool [drop, AP, user]."""
 
     h: Tensor
     serving: Tensor
@@ -89,11 +92,13 @@ def precode(
     axes: Sequence[str] | str | None = None,
     snr_db: float | None = None,
     estimate: Any = None,
+    streams: int = 1,
 ) -> Precoding:
     """Choose beams and precoders for channels `h`, and give the rates that they achieve.
 
     h: complex [drop, AP, user, antenna] or [AP, user, antenna], physical amplitude gains with
-        y = hᴴx, or y = hᵀx if `conjugate`. Tensors keep their gradient.
+        y = hᴴx, or y = hᵀx if `conjugate`. Tensors keep their gradient. With five axes it is
+        [drop, AP, user, user antenna, antenna], and a sixth, after the drop, is the subcarrier.
     serving: bool [drop, AP, user] or [AP, user]; by default each user's `cluster_size` (4)
         strongest APs.
     rf_chains: 8 by default, or every antenna of a smaller array.
@@ -105,6 +110,7 @@ def precode(
         have the standard order, without the axes that h lacks.
     snr_db: power over noise, for normalised channels, in place of `noise_dbm`.
     estimate: what the APs know of h, laid out like it. Only the rates then come from h.
+    streams: of each user, up to its antennas.
     """
     signal, compile = Job.check_one("signal", signal), Job.check_one("compile", compile)
     if method not in method_names():
@@ -118,25 +124,37 @@ def precode(
         power_w=power_w,
         cluster_size=cluster_size,
         rows=rows,
+        streams=streams,
         columns=columns,
         **_noise(noise_dbm, snr_db),
         **rule.scenario_keys,
     )
     solve = make_method(method, lambda name: network_for(name, model, signal, drops.h, compile))
+    check_form(method, solve, scenario.user_antennas, signal)
     drops = _clustered(drops, scenario)
     _warn_of_misfit(
         drops, scenario, solve.network.trained_for if isinstance(solve, NetworkMethod) else {}
     )
-    size, columns_out = chunk_size(scenario), []
+    size, results = chunk_size(scenario), []
     for first in range(0, len(drops.h), size):
-        chunk = drops.take(slice(first, first + size))
-        problem, true, chosen = select_beams_and_pose(chunk, scenario, rule, signal)
-        z, links = solve(problem), solve.links(problem)
-        check_precoders(method, z, problem, links)
-        rates = user_rates(true.double(), z.to(torch.complex128)).to(problem.weights.dtype)
-        columns_out.append((antenna_precoders(z, chosen, scenario), chosen, links, rates))
-    columns_in_order = zip(*columns_out, strict=True)
-    return Precoding(*map(arrays.out, columns_in_order, (STANDARD, _BEAMS, _SERVING, _RATES)))
+        posed = select_beams_and_pose(
+            drops.take(slice(first, first + size)), scenario, rule, signal
+        )
+        for part in posed.split(rows_at_once(scenario)):
+            z, links = solve(part.known), solve.links(part.known)
+            check_precoders(method, z, part.known, links)
+            results.append((*part.transmission(z, scenario), part.beams, links, part.rates(z)))
+    w, combiners, chosen, links, rates = (
+        (column[0] if len(column) == 1 else torch.cat(column)).unflatten(0, drops.h.shape[:2])
+        for column in zip(*results, strict=True)
+    )
+    return Precoding(
+        arrays.out(w, ORDER),
+        arrays.out(chosen[:, 0], _BEAMS),
+        arrays.out(links[:, 0], _SERVING),
+        arrays.out(rates.mean(1).to(w.real.dtype), _RATES),
+        arrays.out(combiners, _COMBINERS) if arrays.axes.where("user_antenna") else None,
+    )
 
 
 def select_beams(
@@ -151,16 +169,18 @@ def select_beams(
     beams: dict[str, Any] | None = None,
     axes: Sequence[str] | str | None = None,
     estimate: Any = None,
+    streams: int = 1,
 ) -> Selection:
     """The beams and clusters that `precode` would use. They do not depend on power or noise."""
     arrays, rule = Arrays(h, conjugate, axes), BeamRule.build(beams or {})
     keys = {"rf_chains": rf_chains, "cluster_size": cluster_size, "rows": rows, "columns": columns}
     drops, scenario = arrays.checked(
-        serving, None, estimate, noise_dbm=30, **keys, **rule.scenario_keys
+        serving, None, estimate, noise_dbm=30, streams=streams, **keys, **rule.scenario_keys
     )
     with torch.no_grad():
         posed = select_beams_and_pose(_clustered(drops, scenario), scenario, rule, "coherent")
-    return Selection(arrays.out([posed.beams], _BEAMS), arrays.out([posed.known.serving], _SERVING))
+    first = posed.take(slice(None, None, scenario.subcarriers))
+    return Selection(arrays.out(first.beams, _BEAMS), arrays.out(first.known.serving, _SERVING))
 
 
 def compute_rates(
@@ -180,27 +200,25 @@ def compute_rates(
     """
     arrays = Arrays(h, conjugate, axes)
     drops, scenario = arrays.checked(None, None, None, power_w=power_w, **_noise(noise_dbm, snr_db))
-    real = drops.h.real
-    everyone = torch.ones_like(real[..., 0], dtype=torch.bool)
-    coherent = Job.check_one("signal", signal) == "coherent"
+    z, coherent = arrays.precoders(w), Job.check_one("signal", signal) == "coherent"
+    everyone = torch.ones_like(drops.h.real[:, 0, :, :, 0, 0], dtype=torch.bool)
     _warn_of_misfit(drops._replace(serving=everyone), scenario, {})
-    problem = Problem(
-        drops.h * scenario.noise_w**-0.5, everyone, torch.ones_like(real[:, 0, :, 0]), coherent
-    )
-    rates = user_rates(problem.double(), arrays.precoders(w).to(torch.complex128))
-    return arrays.out([rates.to(real.dtype)], _RATES)
+    channels = drops.h.flatten(0, 1).to(torch.complex128) * scenario.noise_w**-0.5
+    rates = rates_on(channels, z.flatten(0, 1).flatten(2, 3).to(torch.complex128), coherent)
+    return arrays.out(rates.unflatten(0, z.shape[:2]).mean(1).to(drops.h.real.dtype), _RATES)
 
 
 def draw_channels(drops: int = 1, seed: int = 0, **scenario: Any) -> Drawn:
     """The test drops that `evaluate.py` draws for this seed and these `scenario.*` keys."""
     built = Scenario.build(scenario)
-    most = limits.LOADED_BYTES // (8 * built.aps * built.users * built.antennas)
+    most = limits.LOADED_BYTES // (8 * math.prod(built.shape))
     if type(drops) is not int or not 1 <= drops <= most:
         raise InputError(f"drops={drops!r} is out of range: give a whole number from 1 to {most:,}")
     drawn = DropSet(built, range(drops), Job.check_one("seed", seed), "test").first(drops)
     serving, dropped = form_clusters(drawn, built)
     dropped.warn(built)
-    return Drawn(drawn.h, serving)
+    h = drawn.h if built.subcarriers > 1 else drawn.h[:, 0].squeeze(3)
+    return Drawn(h, serving)
 
 
 def load_model(

@@ -26,7 +26,8 @@ _BUILT_IN = {
     "layer": {*LAYERS, PAPER_LAYER},
     "channel_model": {*PATH_LOSS, *DIRECT_MODELS},
 }
-_RESERVED = ("format", "format_version", "file", "allow_pickle")  # by rates.npz and np.savez
+_RESERVED = ("format", "format_version", "subcarriers", "file", "allow_pickle")
+"""By rates.npz and np.savez."""
 
 
 def register(kind: str, name: str) -> Callable[[T], T]:

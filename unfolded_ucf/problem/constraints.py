@@ -5,7 +5,7 @@ from torch import Tensor
 
 from unfolded_ucf.base.arithmetic import energy
 from unfolded_ucf.base.errors import InputError
-from unfolded_ucf.problem.problem import Problem
+from unfolded_ucf.problem.downlink import Downlink
 
 
 def power_cap(power: Tensor) -> Tensor:
@@ -13,12 +13,15 @@ def power_cap(power: Tensor) -> Tensor:
     return power.clamp_min(1).rsqrt()
 
 
-def check_precoders(name: str, z: Tensor, problem: Problem, links: Tensor) -> None:
+def check_precoders(name: str, z: Tensor, downlink: Downlink, links: Tensor) -> None:
     """Refuse precoders that break the problem's constraints, and so would earn a false rate.
 
-    links: who may serve whom, [drop, AP, user].
+    links: who may serve whom, [row, AP, user].
     """
-    if not (isinstance(z, Tensor) and z.is_complex() and z.shape == problem.h.shape):
+    links = links.repeat_interleave(downlink.streams, -1)
+    if not (
+        isinstance(z, Tensor) and z.is_complex() and z.shape == (*links.shape, downlink.h.shape[-1])
+    ):
         raise InputError(f"method {name} must return a complex tensor shaped like problem.h")
     with torch.no_grad():
         power = energy(z)

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from unfolded_ucf.base.arithmetic import energy, real_inner, with_gradient
+from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.problem import Problem
-from unfolded_ucf.problem.rates import user_rates
+from unfolded_ucf.problem.receivers import user_rates
 
 Objective = Callable[[Tensor, Tensor], Tensor]
 """(rates, weights), each [drop, user] → a value a drop: not negative, and rising with each rate."""
@@ -18,7 +19,9 @@ def weighted_sum(rates: Tensor, weights: Tensor) -> Tensor:
     return (rates * weights).sum(-1)
 
 
-def stationarity(problem: Problem, z: Tensor, objective: Objective = weighted_sum) -> Tensor:
+def stationarity(
+    problem: Problem | Downlink, z: Tensor, objective: Objective = weighted_sum
+) -> Tensor:
     """The share of the objective f that its gradient g still promises, [drop].
 
     Over all precoders z' within the power, the most that Re gᴴ(z' − z) can be is
@@ -26,11 +29,13 @@ def stationarity(problem: Problem, z: Tensor, objective: Objective = weighted_su
     where z meets the KKT conditions. We divide it by f, so that it fits any size and SNR.
     """
 
+    downlink = Downlink.of(problem).double()
+
     def value_of(z: Tensor, h: Tensor, weights: Tensor) -> Tensor:
-        return objective(user_rates(problem._replace(h=h), z), weights)
+        return objective(user_rates(downlink._replace(h=h), z), weights)
 
     z = z.detach().to(torch.complex128)
-    value, gradient = with_gradient(value_of, z, problem.double().h, problem.weights)
-    gradient = (gradient * problem.serving[..., None]).flatten(2)
+    value, gradient = with_gradient(value_of, z, downlink.h, downlink.weights)
+    gradient = (gradient * downlink.as_users().serving[..., None]).flatten(2)
     gap = (energy(gradient).sqrt() - real_inner(z.flatten(2), gradient)).sum(-1)
     return gap.clamp_min(0) / torch.where(value > 0, value, 1)

@@ -1,24 +1,54 @@
-"""From physical channels to a `Problem` on the selected beams, and back to the antennas."""
+"""From physical channels to a `Downlink` on the selected beams, and back to the antennas."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from unfolded_ucf.base.arithmetic import squared
 from unfolded_ucf.beams.beamspace import on_chains, to_antennas, to_beamspace
 from unfolded_ucf.beams.selection import BeamRule, choose_beams
 from unfolded_ucf.channels.drops import Drops
 from unfolded_ucf.channels.scenario import Scenario
-from unfolded_ucf.problem.problem import Problem
+from unfolded_ucf.problem.downlink import Downlink, strongest_modes
+from unfolded_ucf.problem.receivers import best_combiners, separated, user_rates
 
 
 class Posed(NamedTuple):
-    """A problem as the APs know it, the same on the true channels, and its beams."""
+    """A problem as the APs know it, the same on the true channels, and its beams.
 
-    known: Problem
-    true: Problem
+    Row = drop × subcarriers + subcarrier. A drop's rows share their clusters, beams and weights.
+    """
+
+    known: Downlink
+    true: Downlink
     beams: Tensor
-    """[drop, AP, chain], −1 for an idle chain."""
+    """[row, AP, chain], −1 for an idle chain."""
+
+    def take(self, index: slice | Tensor) -> "Posed":
+        """Some of the rows."""
+        known = self.known.take(index)
+        return Posed(
+            known, known if self.true is self.known else self.true.take(index), self.beams[index]
+        )
+
+    def split(self, size: int) -> Iterator["Posed"]:
+        """All the rows, `size` at a time."""
+        return (self.take(slice(first, first + size)) for first in range(0, len(self.beams), size))
+
+    def rates(self, z: Tensor) -> Tensor:
+        """What precoders achieve on the true channels, in float64: [row, user]."""
+        return user_rates(self.true.double(), z.to(torch.complex128))
+
+    def transmission(self, z: Tensor, scenario: Scenario) -> tuple[Tensor, Tensor]:
+        """w [row, AP, user, stream, antenna] in √W, and u [row, user, stream, user antenna]."""
+        z = separated(self.known, z)
+        w = to_antennas(z, self.beams, scenario.grid) * scenario.power_w**0.5
+        combiners = self.known.modes
+        if scenario.user_antennas > 1:
+            combiners = best_combiners(self.true, z)
+        return w.unflatten(2, (scenario.users, -1)), combiners.to(w.dtype)
 
 
 def select_beams_and_pose(drops: Drops, scenario: Scenario, rule: BeamRule, signal: str) -> Posed:
@@ -27,38 +57,43 @@ def select_beams_and_pose(drops: Drops, scenario: Scenario, rule: BeamRule, sign
     The drops must have their clusters. An AP that serves nobody has only idle chains, and costs
     nothing. Both steps are here because they share the beamspace, which is most of their work.
     """
-    serving = drops.serving
-    assert serving is not None
-    active = serving.any(-1).flatten().nonzero()[:, 0]
-
-    def of_active(values: Tensor) -> Tensor:
-        return values.flatten(0, 1).index_select(0, active)
-
-    def of_all(values: Tensor, fill: int) -> Tensor:
-        full = values.new_full((serving.shape[0] * serving.shape[1], *values.shape[1:]), fill)
-        return full.index_copy_(0, active, values).unflatten(0, serving.shape[:2])
+    assert drops.serving is not None
+    count, band, aps, _, user_antennas, _ = drops.h.shape
+    drop, ap = drops.serving.any(-1).nonzero(as_tuple=True)
 
     def beamspace(h: Tensor) -> Tensor:
-        return to_beamspace(of_active(h), scenario.grid, scenario.gain)
+        """Of the active APs: [active AP, subcarrier, user, user antenna, beam]."""
+        return to_beamspace(h[drop, :, ap], scenario.grid, scenario.gain)
+
+    def rows(seen: Tensor) -> Tensor:
+        h = seen.new_zeros(count, band, aps, *seen.shape[2:4], scenario.chains)
+        h[drop, :, ap] = on_chains(seen.flatten(1, 3), beams).unflatten(1, seen.shape[1:4])
+        return h.flatten(0, 1)
 
     seen = beamspace(drops.known)
-    beams = choose_beams(seen, of_active(serving), scenario.chains, rule)
-    h = of_all(on_chains(seen, beams), 0)
-    known = true = Problem(h, serving, unit_mean_weights(drops), signal == "coherent")
+    # Analog beams serve a whole band and array, whose phases differ: they go by its mean energy.
+    single = (
+        seen[:, 0, :, 0]
+        if band * user_antennas == 1
+        else squared(seen.detach()).mean((1, 3)).sqrt() + 0j
+    )
+    beams = choose_beams(single, drops.serving[drop, ap], scenario.chains, rule)
+    all_beams = beams.new_full((count, aps, scenario.chains), -1).index_put_((drop, ap), beams)
+    serving, weights, all_beams = (
+        x.repeat_interleave(band, 0) for x in (drops.serving, _unit_mean_weights(drops), all_beams)
+    )
+    h = rows(seen)
+    modes = strongest_modes(h, serving, scenario.streams)
+    known = true = Downlink(h, serving, weights, modes, signal == "coherent")
     if drops.estimate is not None:
-        true = known._replace(h=of_all(on_chains(beamspace(drops.h), beams), 0))
-    return Posed(known, true, of_all(beams, -1))
+        true = known._replace(h=rows(beamspace(drops.h)))
+    return Posed(known, true, all_beams)
 
 
-def unit_mean_weights(drops: Drops) -> Tensor:
+def _unit_mean_weights(drops: Drops) -> Tensor:
     """The users' weights, [drop, user], scaled to mean 1. Their scale does not move the optimum."""
     like = drops.h.real
     if drops.weights is None:
-        return like.new_ones(like.shape[0], like.shape[2])
+        return like.new_ones(like.shape[0], like.shape[3])
     mean = drops.weights.mean(-1, keepdim=True)
     return (drops.weights / torch.where(mean > 0, mean, 1)).to(like.dtype)
-
-
-def antenna_precoders(z: Tensor, beams: Tensor, scenario: Scenario) -> Tensor:
-    """w [drop, AP, user, antenna], in √W."""
-    return to_antennas(z, beams, scenario.grid) * scenario.power_w**0.5

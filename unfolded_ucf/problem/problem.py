@@ -1,4 +1,4 @@
-"""The problem that every precoder solves."""
+"""The problem for users with one antenna: what linear precoders, layers and plugins see."""
 
 from typing import NamedTuple
 

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from unfolded_ucf.base.arithmetic import squared
-from unfolded_ucf.problem.problem import Problem
 
 
 def split_powers(received: Tensor, noise: float = 1.0) -> tuple[Tensor, Tensor]:
@@ -29,17 +28,17 @@ def mse_weight(wanted: Tensor, interference: Tensor) -> Tensor:
     return wanted / (wanted + interference) / interference
 
 
-def user_rates(problem: Problem, z: Tensor) -> Tensor:
-    """Rates [drop, user] of precoders z, shaped as `problem.h`.
+def single_antenna_rates(h: Tensor, z: Tensor, coherent: bool) -> Tensor:
+    """Rates [drop, user], for channels and precoders [drop, AP, user, chain].
 
     With g[l,k,i] = h_klᴴ z_il, S[k,i] is |Σ_l g|² if coherent, and Σ_l |g|², the paper's (5), if
     not. Every stream interferes, whichever AP sends it.
     """
-    if problem.coherent:
-        received = squared(torch.einsum("dlkn,dlin->dki", problem.h.conj(), z))
+    if coherent:
+        received = squared(torch.einsum("dlkn,dlin->dki", h.conj(), z))
     else:
         # Pieces of APs, or g would hold APs × users² numbers a drop.
         aps = max(1, 2**22 // (len(z) * z.shape[2] ** 2))
-        pieces = zip(problem.h.split(aps, 1), z.split(aps, 1), strict=True)
-        received = torch.stack([squared(h.conj() @ part.mT).sum(1) for h, part in pieces]).sum(0)
+        pieces = zip(h.split(aps, 1), z.split(aps, 1), strict=True)
+        received = torch.stack([squared(a.conj() @ b.mT).sum(1) for a, b in pieces]).sum(0)
     return rate(*split_powers(received))

@@ -4,13 +4,14 @@ import torch
 from torch import Tensor
 
 from unfolded_ucf.base import limits
-from unfolded_ucf.problem.problem import Problem
+from unfolded_ucf.problem.downlink import Downlink
 
 
-def count_slots(problem: Problem) -> int:
+def count_slots(downlink: Downlink) -> int:
     """The size of the largest cluster."""
-    slots = max(1, int(problem.serving.sum(1).max()))
-    limits.check_links(slots, *problem.h.shape[2:])
+    _, _, users, user_antennas, chains = downlink.h.shape
+    slots = max(1, int(downlink.serving.sum(1).max()))
+    limits.check_links(slots, users * downlink.streams, users * user_antennas, chains)
     return slots
 
 
@@ -23,9 +24,9 @@ def find_slots(serving: Tensor, slots: int) -> Tensor:
     return slot.new_full((count, slots + 1, users), -1).scatter(1, slot, number)[:, 1:].contiguous()
 
 
-def pieces(problem: Problem) -> list[slice]:
-    """Runs of drops that fit into memory, if each link has all users' channels and a matrix."""
-    count, _, users, chains = problem.h.shape
-    links = max(1, int(problem.serving.sum(1).max())) * users
-    size = limits.drops_per_chunk(links * chains * max(users, chains))
+def pieces(downlink: Downlink) -> list[slice]:
+    """Runs of rows that fit into memory, if each link has all users' channels and a matrix."""
+    count, _, users, user_antennas, chains = downlink.h.shape
+    links = max(1, int(downlink.serving.sum(1).max())) * users * downlink.streams
+    size = limits.drops_per_chunk(links * chains * max(users * user_antennas, chains))
     return [slice(first, first + size) for first in range(0, count, size)]

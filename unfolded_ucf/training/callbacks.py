@@ -96,7 +96,7 @@ class ShowProgress(Callback):
         self.bar.advance(0)  # the first validation can be long
 
     def on_validation_end(self, trainer: Trainer, module: Any) -> None:
-        self.bar.description = f"training: {module.score:.1f}% of wmmse"
+        self.bar.description = f"training: {module.score:.1f}% of {module.reference}"
 
 
 @dataclass

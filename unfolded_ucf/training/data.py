@@ -1,5 +1,6 @@
 """Training batches and validation regimes, synthesized or from a file."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
@@ -18,9 +19,13 @@ from unfolded_ucf.channels.estimation import Pilots, estimate
 from unfolded_ucf.channels.randomness import generator, uniform
 from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.channels.synthesis import draw
+from unfolded_ucf.files.channel_file import Use
 from unfolded_ucf.problem.posing import Posed, select_beams_and_pose
 from unfolded_ucf.training.config import Training
 from unfolded_ucf.training.mixture import CHOICES, RANGES, Mixture, fitted
+
+SUBCARRIERS = 8
+"""Of a band, spread over it. So many choose the beams, and one of them is each drop's example."""
 
 
 class Regime(NamedTuple):
@@ -36,14 +41,17 @@ class ChannelData(lightning.LightningDataModule):
     def __init__(self, config: Training) -> None:
         super().__init__()
         self.config = config
-        self.file = config.open_channels()
+        self.file = config.open_channels(Use(split=True, most_subcarriers=SUBCARRIERS))
         # What the user set is never drawn, and a file brings its own networks and powers.
         self.mix = Mixture() if self.file else config.mix
-        self.nominal = self.file.scenario if self.file else fitted({}, config.given)
+        self.given = config.given
+        if "subcarriers" in self.given:
+            self.given["subcarriers"] = min(SUBCARRIERS, self.given["subcarriers"])
+        self.nominal = self.file.scenario if self.file else fitted({}, self.given)
         self.regimes = self._regimes()
         for drop_set in self.regimes.values():
             s = drop_set.scenario
-            most = 2 * limits.DROP_ENTRIES // (s.aps * s.users * s.antennas)
+            most = 2 * limits.DROP_ENTRIES // math.prod(s.shape)
             if config.trainer.batch_size > most:
                 raise InputError(
                     f"a batch of {s.aps} APs and {s.users} users would not fit in memory: "
@@ -75,7 +83,7 @@ class ChannelData(lightning.LightningDataModule):
         shared = generator(config.seed, "train", step)
         own = generator(config.seed, "train", step, rank)
         scenario, part = (
-            self.mix.draw(config.given, shared) if not self.file else (self.nominal, self.mix)
+            self.mix.draw(self.given, shared) if not self.file else (self.nominal, self.mix)
         )
         count = max(1, round(config.trainer.batch_size * part.batch_scale))
         drops = self._from_file(count, own) if self.file else draw(scenario, count, own)
@@ -84,7 +92,7 @@ class ChannelData(lightning.LightningDataModule):
             pilots = _louder(pilots, float(_between(part.pilot_power_db, shared, 1)))
         drops = estimate(drops, pilots, scenario.noise_w, own)
         if self._power_range(part):
-            gain = 10 ** (_between(part.power_db, own, count) / 20)[:, None, None, None]
+            gain = 10 ** (_between(part.power_db, own, count) / 20).view(-1, 1, 1, 1, 1, 1)
             known = None if drops.estimate is None else drops.estimate * gain
             drops = drops._replace(h=drops.h * gain, estimate=known)
         return self._posed(drops, scenario)
@@ -105,11 +113,15 @@ class ChannelData(lightning.LightningDataModule):
 
     def _posed(self, drops: Drops, scenario: Scenario) -> Posed:
         clustered = with_clusters(drops, scenario)
-        return select_beams_and_pose(clustered, scenario, self.config.beams, self.config.signal)
+        posed = select_beams_and_pose(clustered, scenario, self.config.beams, self.config.signal)
+        if (band := scenario.subcarriers) == 1:
+            return posed
+        drop = torch.arange(len(drops.h), device=drops.h.device)
+        return posed.take(drop * band + drop % band)
 
     def _corner(self, name: str, end: int) -> Scenario:
         part = self.mix.parts[name]
-        return fitted({k: part[k][end] for k in RANGES + CHOICES if part.get(k)}, self.config.given)
+        return fitted({k: part[k][end] for k in RANGES + CHOICES if part.get(k)}, self.given)
 
     def _power_range(self, part: Mixture) -> tuple[float, ...]:
         return () if {"power_w", "noise_dbm", "snr_db"} & set(self.config.given) else part.power_db
@@ -122,7 +134,7 @@ class ChannelData(lightning.LightningDataModule):
     def _in_memory(self) -> Drops | None:
         """The training drops of a file that is small enough to hold."""
         drop_set, s = self._training_drops, self.nominal
-        small = len(drop_set) * s.aps * s.users * s.antennas <= 16 * limits.CHUNK_ENTRIES
+        small = len(drop_set) * math.prod(s.shape) <= 16 * limits.CHUNK_ENTRIES
         return replace(drop_set, pilots=Pilots()).first(len(drop_set)) if small else None
 
     def _from_file(self, count: int, source: torch.Generator) -> Drops:
@@ -136,7 +148,7 @@ class ChannelData(lightning.LightningDataModule):
 
     def _regimes(self) -> dict[str, DropSet]:
         """The nominal scenario; it with each end of each range, and each choice; and each part."""
-        config, mix, given = self.config, self.mix, self.config.given
+        config, mix, given = self.config, self.mix, self.given
         if self.file:
             drop_set = self.split("validation")
             most = max(config.trainer.validation_drops, drop_set.chunk)

@@ -12,7 +12,7 @@ TRAINING_EVERY = 10
 _CHARTS = {
     "validation": ["Multiline", ["^val/sum_rate/", "^train/sum_rate"]],
     "by layer": ["Multiline", ["^val_layers/"]],
-    "percent of wmmse": ["Multiline", ["^val_percent_of_wmmse/"]],
+    "percent of wmmse": ["Multiline", ["^val_percent_of_"]],
 }
 
 

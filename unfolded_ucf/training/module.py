@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint as recomputed
 
 from unfolded_ucf.base import limits
+from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.posing import Posed
-from unfolded_ucf.problem.problem import Problem
 from unfolded_ucf.training.config import Training
 from unfolded_ucf.training.data import Regime
 from unfolded_ucf.training.validation import baseline_rates, rates_by_layer
@@ -20,11 +20,12 @@ from unfolded_ucf.unfolded.checkpoints import Checkpoint
 class RateMaximiser(lightning.LightningModule):
     """Trains the network of `start` without labels: the loss is the rate itself."""
 
-    def __init__(self, start: Checkpoint, config: Training) -> None:
+    def __init__(self, start: Checkpoint, config: Training, reference: str = "wmmse") -> None:
         super().__init__()
+        self.reference = reference
         self.network, self.start, self.config = start.network, start, config
         self.percents: dict[str, float] = {}
-        """The latest validation, by regime, in percent of `wmmse`."""
+        """The latest validation, by regime, in percent of the `reference` solver."""
         self._baselines: dict[str, dict[str, float]] = {}
 
     @property
@@ -37,7 +38,7 @@ class RateMaximiser(lightning.LightningModule):
         """What chooses the best checkpoint: the mean of `percents`."""
         return sum(self.percents.values()) / len(self.percents)
 
-    def loss(self, known: Problem, true: Problem) -> tuple[Tensor, Tensor]:
+    def loss(self, known: Downlink, true: Downlink) -> tuple[Tensor, Tensor]:
         """Each drop's loss and weighted sum-rate. The loss is −10 ln(1 + mean weighted user rate).
 
         The logarithm makes a percent of rate count about the same at any power and size.
@@ -52,16 +53,19 @@ class RateMaximiser(lightning.LightningModule):
 
     def training_step(self, batch: Posed) -> Tensor:
         known, true = batch.known, batch.true
-        count, aps, users, chains = known.h.shape
-        entries = max(int(known.serving.sum(1).max()) * users, aps * chains) * users * chains
+        count, aps, users, user_antennas, chains = known.h.shape
+        links, receivers = (
+            int(known.serving.sum(1).max()) * users * known.streams,
+            users * user_antennas,
+        )
+        entries = max(links, aps * chains) * receivers * chains
         size = limits.drops_per_chunk(entries * self.network.spec.layers // 40 + 1, most=count)
         if size == count:
             loss, sum_rate = self.loss(known, true)
         else:  # one piece's activations at a time, computed again in the backward pass
             parts = [slice(first, first + size) for first in range(0, count, size)]
             pieces = [
-                recomputed(self.loss, known.take(at), true.take(at), use_reentrant=False)
-                for at in parts
+                recomputed(self.loss, *batch.take(at)[:2], use_reentrant=False) for at in parts
             ]
             loss, sum_rate = (torch.cat(column) for column in zip(*pieces, strict=True))
         self.log_dict(
@@ -78,10 +82,12 @@ class RateMaximiser(lightning.LightningModule):
     def validation_step(self, batch: Regime) -> None:
         name, chunks = batch
         if name not in self._baselines:  # they never change, and are most of the work
-            self._baselines[name] = baseline_rates(chunks, self.start.untrained().to(self.device))
+            self._baselines[name] = baseline_rates(
+                chunks, self.start.untrained().to(self.device), self.reference
+            )
         rates, baselines = rates_by_layer(chunks, self.network), self._baselines[name]
-        self.percents[name] = 100 * (rates[-1] + 1e-9) / (baselines["wmmse"] + 1e-9)
-        scalars = {f"val_percent_of_wmmse/{name}": self.percents[name]}
+        self.percents[name] = 100 * (rates[-1] + 1e-9) / (baselines[self.reference] + 1e-9)
+        scalars = {f"val_percent_of_{self.reference}/{name}": self.percents[name]}
         group = "val" if name == "nominal" else f"val_{name}"
         for method, value in {"unfolded": rates[-1], **baselines}.items():
             scalars[f"{group}/sum_rate/{method}"] = value

@@ -34,6 +34,7 @@ from unfolded_ucf.training.logger import Board
 from unfolded_ucf.training.module import RateMaximiser
 from unfolded_ucf.training.signals import StopOnSignal
 from unfolded_ucf.training.splits import announce_splits
+from unfolded_ucf.training.validation import reference_for
 from unfolded_ucf.unfolded.checkpoints import Checkpoint, build_network
 from unfolded_ucf.unfolded.network import PAPER_LAYER, NetworkSpec
 from unfolded_ucf.unfolded.ranges import spanning
@@ -70,11 +71,14 @@ class Run:
         nominal = self.data.nominal
         # srun gives each task cores of its own, and other processes share the machine's.
         sharing = 1 if isinstance(self.environment, SLURMEnvironment) else config.trainer.devices
-        self.threads = threads_for(nominal.users, nominal.chains, sharing)
+        self.threads = threads_for(nominal.users * nominal.streams, nominal.chains, sharing)
         torch.set_num_threads(self.threads)
         network = (
             earlier.network if earlier else build_network(config.model, config.signal, config.seed)
         )
+        if nominal.user_antennas > 1 and not network.serves_arrays:
+            raise InputError("model=paper has no form for users with several antennas: use another")
+        self.reference = reference_for(nominal, config.signal)
         network.freeze_unlearned()
         if not any(parameter.requires_grad for parameter in network.parameters()):
             raise InputError("this model has nothing to learn: set model.learn=[beta,steps]")
@@ -100,7 +104,7 @@ class Run:
         self.checkpoint = Checkpoint(network, record, step, seen, progress)
 
     def fit(self, folder: Path) -> dict[str, float]:
-        """Train, and return the best checkpoint's percent of `wmmse` in each validation regime."""
+        """Train, and return the best checkpoint's percent of `reference` in each regime."""
         config, checkpoint, settings = self.config, self.checkpoint, self.config.trainer
         if not (folder / "checkpoints" / "best.ckpt").exists():
             checkpoint.progress.pop("best_score", None)
@@ -111,7 +115,7 @@ class Run:
             return checkpoint.progress["best_percents"]
         if config.compile:
             use_compiler(checkpoint.network, say, training=True)
-        module = RateMaximiser(checkpoint, config)
+        module = RateMaximiser(checkpoint, config, self.reference)
         saver = Saver(module, folder / "checkpoints")
         bar = Progress("training", settings.max_steps, checkpoint.step, shown=self.first)
         with bar, StopOnSignal(saver) as stop_on_signal:

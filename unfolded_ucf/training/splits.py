@@ -29,7 +29,7 @@ def announce_splits(data: ChannelData, aloud: bool) -> Tensor:
         shares = [
             f"drops {part.numbers[0]}-{part.numbers[-1]}" for part in (train, validation, test)
         ]
-        used = found.fingerprints[: test.numbers[0]]
+        used = found.fingerprints[: test.numbers[0]].flatten()
         axes = file.channels.axes
         only_times = all(size == 1 for name, size in zip(*axes, strict=True) if name == "drop")
         if only_times or doubts.share_geometry(

@@ -5,21 +5,31 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.classical.iterative import solve
+from unfolded_ucf.classical.lbfgs import Lbfgs
 from unfolded_ucf.classical.linear import rzf
 from unfolded_ucf.classical.wsmse import Wmmse
+from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.posing import Posed
-from unfolded_ucf.problem.problem import Problem
-from unfolded_ucf.problem.rates import user_rates
+from unfolded_ucf.problem.receivers import user_rates
 from unfolded_ucf.unfolded.network import Network
 
+REFERENCES = {"wmmse": Wmmse(), "lbfgs": Lbfgs()}
 
-def baseline_rates(chunks: list[Posed], untrained: Network) -> dict[str, float]:
+
+def reference_for(scenario: Scenario, signal: str) -> str:
+    """The solver that validation compares with: `wmmse`, wherever it has a form."""
+    fits = scenario.user_antennas == 1 or Wmmse().serves_arrays(signal == "coherent")
+    return "wmmse" if fits else "lbfgs"
+
+
+def baseline_rates(chunks: list[Posed], untrained: Network, reference: str) -> dict[str, float]:
     """Each baseline's mean weighted sum-rate."""
-    methods: dict[str, Callable[[Problem], Tensor]] = {
+    methods: dict[str, Callable[[Downlink], Tensor]] = {
         "untrained": untrained,
-        "rzf": rzf,
-        "wmmse": lambda problem: solve(problem, Wmmse()).z,
+        "rzf": lambda downlink: rzf(downlink.as_users()),
+        reference: lambda downlink: solve(downlink, REFERENCES[reference]).z,
     }
     return {
         name: float(_mean([user_rates(c.true, method(c.known)) for c in chunks], chunks))

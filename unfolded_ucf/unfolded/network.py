@@ -12,8 +12,10 @@ from unfolded_ucf.base import limits
 from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.base.settings import PLUGIN_HINT, among, within
 from unfolded_ucf.classical.wsmse import CORRECTIONS
+from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.problem import Problem
 from unfolded_ucf.problem.rates import rate
+from unfolded_ucf.problem.receivers import best_combiners, user_rates
 from unfolded_ucf.problem.slots import count_slots, find_slots
 from unfolded_ucf.unfolded.layer import LAYERS, Layer, LayerSpec, Start
 from unfolded_ucf.unfolded.links import Links, gather_links, measure, scatter_links
@@ -54,22 +56,25 @@ class Runner:
 class Network(nn.Module):
     """What training and evaluation need of a network. Calling it maps a `Problem` to z."""
 
+    serves_arrays = True
+    """Whether it has a form for users with several antennas."""
+
     def __init__(self, spec: NetworkSpec, signal: str) -> None:
         super().__init__()
         self.spec, self.signal, self.run = spec, signal, Runner()
         self.trained_for: dict[str, list[float]] = {}
         """[low, high] of each quantity in `ranges.py`."""
 
-    def forward(self, problem: Problem, depth: int | None = None) -> Tensor:
-        """z [drop, AP, user, chain] after all layers, or after the first `depth`."""
+    def forward(self, problem: Problem | Downlink, depth: int | None = None) -> Tensor:
+        """z [row, AP, stream, chain] after all layers, or after the first `depth`."""
         raise NotImplementedError
 
-    def rates_by_layer(self, known: Problem, true: Problem) -> Iterator[Tensor]:
-        """Rates [drop, user] on the true channels, at the start and after each layer."""
+    def rates_by_layer(self, known: Downlink, true: Downlink) -> Iterator[Tensor]:
+        """Rates [row, user] on the true channels, at the start and after each layer."""
         raise NotImplementedError
 
-    def scalars(self, problem: Problem, depth: int) -> float:
-        """Real numbers exchanged per drop in `depth` layers, a broadcast counted once."""
+    def scalars(self, downlink: Downlink, depth: int) -> float:
+        """Real numbers exchanged per row in `depth` layers, a broadcast counted once."""
         raise NotImplementedError
 
     def learned(self) -> dict[str, dict[int, float]]:
@@ -115,49 +120,80 @@ class LinkNetwork(Network):
         layers = {n + 1: self.layers[n % len(self.layers)] for n in range(self.spec.layers)}
         return {0: self.start, **layers}
 
-    def forward(self, problem: Problem, depth: int | None = None) -> Tensor:
-        ap = find_slots(problem.serving, count_slots(problem))
-        return torch.view_as_complex(self.precode(_real(problem.h), ap, problem.weights, depth))
+    def forward(self, problem: Problem | Downlink, depth: int | None = None) -> Tensor:
+        downlink = Downlink.of(problem)
+        (count, aps, users, _, chains), slots = downlink.h.shape, count_slots(downlink)
+        # Pieces whose links stay in the processor's cache.
+        size = limits.drops_per_chunk(8 * slots * (users * downlink.streams) ** 2 * chains)
+        found = []
+        for first in range(0, count, size):
+            ap, _, iterates = self._begin(downlink.take(slice(first, first + size)), slots, depth)
+            found.append(_dense(deque(iterates, 1)[0], ap, aps))
+        return found[0] if len(found) == 1 else torch.cat(found)
 
-    def precode(self, h: Tensor, ap: Tensor, weights: Tensor, depth: int | None = None) -> Tensor:
-        """`forward` in real arithmetic, from each link's AP; this is what exports.
+    def precode(self, h: Tensor, ap: Tensor, weights: Tensor) -> Tensor:
+        """`forward` for single antennas in real arithmetic, from each link's AP: this exports.
 
         h and the result are [drop, AP, user, chain, 2].
         """
-        count, aps, users, chains, _ = h.shape
-        # Pieces whose links stay in the processor's cache.
-        size = limits.drops_per_chunk(8 * ap.shape[1] * users**2 * chains)
-        whole = (h, ap, weights)
-        parts = [whole] if count <= size else zip(*(x.split(size) for x in whole), strict=True)
-        z = [deque(self._iterates(self.run(gather_links, *part), depth), 1)[0] for part in parts]
-        return scatter_links(z[0] if len(z) == 1 else torch.cat(z), ap, aps)
+        z = deque(self._iterates(gather_links(h, ap, weights)), 1)[0]
+        return scatter_links(z, ap, h.shape[1])
 
-    def rates_by_layer(self, known: Problem, true: Problem) -> Iterator[Tensor]:
-        ap = find_slots(known.serving, count_slots(known))
-        links = self.run(gather_links, _real(known.h), ap, known.weights)
-        actual = links if true.h is known.h else gather_links(_real(true.h), ap, true.weights)
-        for z in self._iterates(links):
-            yield rate(*measure(actual, z, known.coherent)[1:])
+    def rates_by_layer(self, known: Downlink, true: Downlink) -> Iterator[Tensor]:
+        ap, links, iterates = self._begin(known, count_slots(known))
+        if known.user_antennas > 1:
+            return (user_rates(true, _dense(z, ap, known.h.shape[1])) for z in iterates)
+        if true is not known:
+            links = gather_links(_real(true.as_users().h), ap, true.weights)
+        return (rate(*measure(links, z, known.coherent)[1:]) for z in iterates)
 
-    def scalars(self, problem: Problem, depth: int) -> float:
-        """Each user's weight, once, and all that the layers' `report` returns for one drop."""
-        one = problem.take(slice(1))
-        links = gather_links(_real(one.h), find_slots(one.serving, count_slots(one)), one.weights)
-        z, total = self.start(links).z, one.weights.numel()
+    def scalars(self, downlink: Downlink, depth: int) -> float:
+        """Weights and first combiners; then for each layer, combiners and what `report` returns."""
+        one = downlink.take(slice(1)).as_users()
+        links = gather_links(
+            _real(one.h), find_slots(one.serving, count_slots(downlink)), one.weights
+        )
+        z = self.start(links).z
+        total = downlink.weights.shape[1] + (1 + depth) * downlink.combiner_scalars
         for layer in list(self.stages().values())[1 : depth + 1]:
             feedback = layer.report(links, z)
             # Noncoherent gains are each AP's own, so nobody has to send them.
-            sent = [x for x in feedback if problem.coherent or x is not feedback.gains]
+            sent = [x for x in feedback if downlink.coherent or x is not feedback.gains]
             total += sum(x.numel() for x in sent if isinstance(x, Tensor))
         return total
 
-    def _iterates(self, links: Links, depth: int | None = None) -> Iterator[Tensor]:
+    def _begin(
+        self, downlink: Downlink, slots: int, depth: int | None = None
+    ) -> tuple[Tensor, Links, Iterator[Tensor]]:
+        """Each link's AP, the first links, and the link vectors that the stages give."""
+        problem = downlink.as_users()
+        ap = find_slots(problem.serving, slots)
+
+        def with_new_combiners(z: Tensor) -> Links:
+            """Each user's own work: it points each stream's combiner at what it receives."""
+            h = downlink.as_users(best_combiners(downlink, _dense(z, ap, downlink.h.shape[1]))).h
+            return self.run(gather_links, _real(h), ap, problem.weights)
+
+        links = self.run(gather_links, _real(problem.h), ap, problem.weights)
+        relink = with_new_combiners if downlink.user_antennas > 1 else None
+        return ap, links, self._iterates(links, depth, relink)
+
+    def _iterates(
+        self,
+        links: Links,
+        depth: int | None = None,
+        relink: Callable[[Tensor], Links] | None = None,
+    ) -> Iterator[Tensor]:
         start, *layers = self.stages().values()
         state = self.run(start, links)
         yield state.z
         for layer in layers[:depth]:
-            state = self.run(layer, links, state)
+            state = self.run(layer, relink(state.z) if relink else links, state)
             yield state.z
+
+
+def _dense(z: Tensor, ap: Tensor, aps: int) -> Tensor:
+    return torch.view_as_complex(scatter_links(z, ap, aps))
 
 
 def _real(h: Tensor) -> Tensor:

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_ucf.classical.wsmse import Iteration, Solver
+from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.problem import Problem
-from unfolded_ucf.problem.rates import user_rates
+from unfolded_ucf.problem.receivers import user_rates
 from unfolded_ucf.unfolded.network import Network, NetworkSpec
 
 
@@ -34,6 +35,8 @@ class PaperLayer(nn.Module):
 class PaperNetwork(Network):
     """Untrained, this is the classical solver with the same order and corrections."""
 
+    serves_arrays = False
+
     def __init__(self, spec: NetworkSpec, signal: str) -> None:
         super().__init__(spec, signal)
         self.solver = Solver(iterations=spec.layers, order=spec.order, corrections=spec.corrections)
@@ -43,16 +46,16 @@ class PaperNetwork(Network):
     def stages(self) -> dict[int, Any]:
         return {n + 1: self.layers[n % len(self.layers)] for n in range(self.spec.layers)}
 
-    def forward(self, problem: Problem, depth: int | None = None) -> Tensor:
-        iteration = Iteration(problem, self.solver)
+    def forward(self, problem: Problem | Downlink, depth: int | None = None) -> Tensor:
+        iteration = Iteration(Downlink.of(problem).as_users(), self.solver)
         return iteration.dense(deque(self._iterates(iteration, depth), 1)[0])
 
-    def rates_by_layer(self, known: Problem, true: Problem) -> Iterator[Tensor]:
-        iteration = Iteration(known, self.solver)
+    def rates_by_layer(self, known: Downlink, true: Downlink) -> Iterator[Tensor]:
+        iteration = Iteration(known.as_users(), self.solver)
         return (user_rates(true, iteration.dense(z)) for z in self._iterates(iteration))
 
-    def scalars(self, problem: Problem, depth: int) -> float:
-        return self.solver.scalars(problem, depth)
+    def scalars(self, downlink: Downlink, depth: int) -> float:
+        return self.solver.scalars(downlink, depth)
 
     def _iterates(self, iteration: Iteration, depth: int | None = None) -> Iterator[Tensor]:
         z = iteration.start()

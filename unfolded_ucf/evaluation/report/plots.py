@@ -37,6 +37,9 @@ _LABELS = COLUMNS | {
     "steps": "Iterations or layers",
     "scenario.power_w": "Power per AP (W)",
     "scenario.antennas": "Antennas per AP, N",
+    "scenario.user_antennas": "Antennas per user, Q",
+    "scenario.bandwidth_mhz": "Bandwidth (MHz)",
+    "scenario.snr_db": "Power over noise (dB)",
     "scenario.users": "Users, K",
     "scenario.aps": "APs, L",
     "pilots.power_w": "Pilot power (W)",
@@ -93,14 +96,15 @@ def _curve(
     axes.fill_between(x, y - half, y + half, color=look["color"], alpha=0.12, linewidth=0)
 
 
-def plot_traces(traces: Mapping[str, np.ndarray], measure: str, stem: Path) -> None:
+def plot_traces(traces: Mapping[str, np.ndarray], measure: str, of_band: bool, stem: Path) -> None:
     """That column against the layer or iteration, from its values [depth, drop]."""
     with _figure(stem, 1, 1) as grid:
         axes = grid[0, 0]
         for index, (name, sums) in enumerate(traces.items()):
             half = [interval(at_depth) for at_depth in sums]
             _curve(axes, name, index, range(len(sums)), sums.mean(1), half, len(sums) == 1)
-            axes.set_title(f"First {sums.shape[1]} drops, 95% intervals", fontsize=9)
+        shown = f"First {sums.shape[1]} drops{', middle subcarrier' * of_band}"
+        axes.set_title(f"{shown}, 95% intervals", fontsize=9)
         deepest = max(len(sums) for sums in traces.values()) - 1
         axes.set_xscale("symlog", linthresh=5, linscale=1.5)
         ticks = [n for n in (0, 1, 2, 3, 4, 5, 10, 20, 50, 100, 1000, 10_000) if n <= deepest]

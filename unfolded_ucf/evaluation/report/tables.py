@@ -49,7 +49,9 @@ def print_comparison(results: dict[str, Any], weighted: bool) -> None:
             row | {"5% user": f"{m['user_rate_p5']:.2f}", "ms/drop": f"{m['ms_per_drop']:.3g}"}
         )
     basis = "; comparisons are of weighted sums" if weighted else ""
-    say(f"{results['drops']} drops, {results['signal']}; bit/s/Hz with 95% intervals{basis}")
+    band = results["scenario"]["subcarriers"]
+    drops = f"{results['drops']} drops" + (f" of {band} subcarriers" if band > 1 else "")
+    say(f"{drops}, {results['signal']}; bit/s/Hz with 95% intervals{basis}")
     print_table(list(rows[0]), [list(row.values()) for row in rows])
     say(f"Beam selection, common to all: {results['beam_selection_ms_per_drop']:.3g} ms/drop")
     gaps = [f"{name} {m['stationarity']:.1e}" for name, m in methods.items() if "stationarity" in m]

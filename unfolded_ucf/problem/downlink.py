@@ -1,0 +1,99 @@
+"""The problem in full, for users with any number of antennas and streams."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_ucf.base.arithmetic import eigenvectors
+from unfolded_ucf.problem.problem import Problem
+
+RANK_TOLERANCE = 1e-11
+"""A mode with less than this share of the strongest one's power is float32's rounding."""
+
+
+class Downlink(NamedTuple):
+    """Maximise the weighted log-determinant rates over z [row, AP, user · stream, chain].
+
+    A row is one subcarrier of one drop. Power and noise are 1. With one antenna a user, this is a
+    `Problem`; with more, it is one once each stream has a combiner.
+    """
+
+    h: Tensor
+    """Complex [row, AP, user, user antenna, chain]."""
+    serving: Tensor
+    """Bool [row, AP, user]."""
+    weights: Tensor
+    """[row, user], of mean 1 in each row unless all are zero."""
+    modes: Tensor
+    """The combiners to start from, [row, user, stream, user antenna]: zero for an unused stream."""
+    coherent: bool
+
+    @staticmethod
+    def of(problem: "Problem | Downlink") -> "Downlink":
+        """The same problem in this form."""
+        if isinstance(problem, Downlink):
+            return problem
+        h = problem.h[:, :, :, None]
+        return Downlink(
+            h,
+            problem.serving,
+            problem.weights,
+            strongest_modes(h, problem.serving, 1),
+            problem.coherent,
+        )
+
+    @property
+    def user_antennas(self) -> int:
+        """Q."""
+        return self.h.shape[3]
+
+    @property
+    def streams(self) -> int:
+        """S, of each user."""
+        return self.modes.shape[2]
+
+    @property
+    def combiner_scalars(self) -> int:
+        """The real numbers in one row's combiners. A single antenna needs none."""
+        return 2 * self.modes[0].numel() if self.user_antennas > 1 else 0
+
+    def take(self, index: slice | Tensor) -> "Downlink":
+        """Some of the rows."""
+        return Downlink(
+            self.h[index],
+            self.serving[index],
+            self.weights[index],
+            self.modes[index],
+            self.coherent,
+        )
+
+    def double(self) -> "Downlink":
+        """With complex128 channels, for solvers and scoring: deep nulls cancel in float32."""
+        return self._replace(h=self.h.to(torch.complex128))
+
+    def as_users(self, combiners: Tensor | None = None) -> Problem:
+        """Each stream as a user with one antenna, whose channel is Σ_q u_q h_q.
+
+        The combiners u are shaped as `modes`, and are those by default. Unused ones get no link.
+        """
+        if self.user_antennas == 1:
+            return Problem(self.h[:, :, :, 0], self.serving, self.weights, self.coherent)
+        u = (self.modes if combiners is None else combiners).to(self.h.dtype)
+        serving = self.serving[..., None] & self.modes.any(-1)[:, None]
+        h = torch.einsum("dksq,dlkqn->dlksn", u, self.h).flatten(2, 3)
+        weights = self.weights.repeat_interleave(self.streams, -1)
+        return Problem(h.contiguous(), serving.flatten(2), weights, self.coherent)
+
+
+def strongest_modes(h: Tensor, serving: Tensor, streams: int) -> Tensor:
+    """The orthogonal unit combiners that collect most power from each user's own APs.
+
+    A user whose channels have a lower rank than `streams` gets zeros for the rest.
+    """
+    if h.shape[3] == 1:
+        return torch.ones_like(h[:, 0, :, :, :1])
+    own = (h * serving[..., None, None]).to(torch.complex128)
+    powers, vectors = eigenvectors(torch.einsum("dlkqn,dlkpn->dkqp", own.conj(), own))
+    used = powers > RANK_TOLERANCE * powers[..., :1]
+    return (vectors.mT * used[..., None])[:, :, :streams]
