@@ -55,10 +55,10 @@ class Iterative(Settings):
         """Real numbers exchanged per drop, a broadcast counted once. See docs/paper.md."""
         raise NotImplementedError
 
-    def noises(self, count: int) -> list[float]:
-        """`count` powers of the noise, which fall evenly in dB. The last is the true one, 1."""
-        shares = (left / max(1, count - 1) for left in reversed(range(count)))
-        return [10 ** (self.anneal_db * share / 10) for share in shares]
+
+def falling_noise(first_db: float, count: int) -> list[float]:
+    """`count` powers of the noise, which fall evenly in dB. The last is the true one, 1."""
+    return [10 ** (first_db * left / max(1, count - 1) / 10) for left in reversed(range(count))]
 
 
 class Solution(NamedTuple):

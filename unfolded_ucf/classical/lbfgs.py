@@ -8,7 +8,7 @@ from torch import Tensor
 
 from unfolded_ucf.base.settings import among, within
 from unfolded_ucf.classical.ascent import Ascent
-from unfolded_ucf.classical.iterative import STARTS, Iterative, State
+from unfolded_ucf.classical.iterative import STARTS, Iterative, State, falling_noise
 from unfolded_ucf.classical.landscape import Landscape
 from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.objectives import Objective, weighted_sum
@@ -31,7 +31,7 @@ class Lbfgs(Iterative):
     ) -> Iterator[State]:
         if not self.iterations:
             return
-        stairs = self.noises(min(STAIRS, self.iterations))
+        stairs = falling_noise(self.anneal_db, min(STAIRS, self.iterations))
         noise = stairs[0]
         landscape = Landscape(downlink, z, objective, noise)
         ascent = Ascent(partial(landscape, noise=noise), landscape.origin(), self.memory)

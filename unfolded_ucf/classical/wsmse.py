@@ -11,7 +11,7 @@ from torch import Tensor
 from unfolded_ucf.base import limits
 from unfolded_ucf.base.arithmetic import energy, squared
 from unfolded_ucf.base.settings import among, within
-from unfolded_ucf.classical.iterative import Iterative, State
+from unfolded_ucf.classical.iterative import Iterative, State, falling_noise
 from unfolded_ucf.classical.stations import find_stations, full_power
 from unfolded_ucf.classical.subproblem import LowRank, decompose, find_multiplier, series_solve
 from unfolded_ucf.problem.constraints import power_cap
@@ -52,7 +52,7 @@ class Solver(Iterative):
         Once a user's streams are `separated`, its matrix of MSE weights is diagonal. So one
         iteration on the streams as users, with MMSE combiners, is one of textbook MIMO WMMSE.
         """
-        noises = self.noises(self.iterations)
+        noises = falling_noise(self.anneal_db, self.iterations)
         if downlink.user_antennas == 1:
             yield from self._states(downlink.as_users(), z, noises)
             return

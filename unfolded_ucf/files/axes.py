@@ -143,7 +143,7 @@ def nearest(axes: Axes, is_complex: bool) -> Axes | None:
                     no_ap = "ap" in given and "ap" not in kept
                     moved = sum(a != b for a, b in zip(names, axes.names, strict=False))
                     yield (
-                        cost + 0.5 * no_ap + 0.01 * moved * (names != STANDARD[4]),
+                        cost + 0.5 * no_ap + 0.01 * (1 + moved) * (names != STANDARD[4]),
                         Axes(names, axes.sizes),
                     )
 

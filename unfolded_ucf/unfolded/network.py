@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from unfolded_ucf.base import limits
 from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.base.settings import PLUGIN_HINT, among, within
+from unfolded_ucf.classical.iterative import falling_noise
 from unfolded_ucf.classical.wsmse import CORRECTIONS
 from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.problem import Problem
@@ -22,6 +23,9 @@ from unfolded_ucf.unfolded.links import Links, gather_links, measure, scatter_li
 from unfolded_ucf.unfolded.mlp import Mlp
 
 PARAMETER_KINDS = ("beta", "steps")
+COMBINER_DB = 15.0
+"""The noise that combiners assume before the first layer, which falls to the truth by the last.
+Early interference is soon gone, so a combiner should not turn away from its signal to avoid it."""
 PAPER_LAYER = "paper"
 """The `model.layer` that has a network of its own."""
 
@@ -169,9 +173,12 @@ class LinkNetwork(Network):
         problem = downlink.as_users()
         ap = find_slots(problem.serving, slots)
 
-        def with_new_combiners(z: Tensor) -> Links:
+        def with_new_combiners(z: Tensor, layer: int) -> Links:
             """Each user's own work: it points each stream's combiner at what it receives."""
-            h = downlink.as_users(best_combiners(downlink, _dense(z, ap, downlink.h.shape[1]))).h
+            noise = falling_noise(COMBINER_DB, self.spec.layers)[layer]
+            h = downlink.as_users(
+                best_combiners(downlink, _dense(z, ap, downlink.h.shape[1]), noise)
+            ).h
             return self.run(gather_links, _real(h), ap, problem.weights)
 
         links = self.run(gather_links, _real(problem.h), ap, problem.weights)
@@ -182,13 +189,13 @@ class LinkNetwork(Network):
         self,
         links: Links,
         depth: int | None = None,
-        relink: Callable[[Tensor], Links] | None = None,
+        relink: Callable[[Tensor, int], Links] | None = None,
     ) -> Iterator[Tensor]:
         start, *layers = self.stages().values()
         state = self.run(start, links)
         yield state.z
-        for layer in layers[:depth]:
-            state = self.run(layer, relink(state.z) if relink else links, state)
+        for number, layer in enumerate(layers[:depth]):
+            state = self.run(layer, relink(state.z, number) if relink else links, state)
             yield state.z
 
 
