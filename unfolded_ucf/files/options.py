@@ -12,7 +12,7 @@ from unfolded_ucf.files.presets import PRESETS
 
 @dataclass(frozen=True, kw_only=True)
 class FileOptions(Settings):
-    """Which file to read, and how. docs/own-channels.md explains each key."""
+    """Which file to read, and how. docs/files.md explains each key."""
 
     section = "channels."
 
