@@ -73,8 +73,8 @@ def test_two_processes_give_the_gradient_of_the_joined_batch(spawn, finish, tiny
     config, network = Training.build(saved.config), saved.untrained().requires_grad_()
     halves = [ChannelData(config).batch(0, rank).known for rank in (0, 1)]
     assert not torch.equal(halves[0].h, halves[1].h)
-    joined = Problem(
-        *(torch.cat(pair) for pair in zip(halves[0][:3], halves[1][:3], strict=True)), True
+    joined = Downlink(
+        *(torch.cat(pair) for pair in zip(halves[0][:4], halves[1][:4], strict=True)), True
     )
     module = RateMaximiser(replace(saved, network=network, step=0, progress={}), config)
     loss, sum_rate = module.loss(joined, joined)
