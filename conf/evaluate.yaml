@@ -3,4 +3,5 @@
 defaults:
   - evaluate_defaults
   - _self_
+  - scenario: null
   - study: null

@@ -5,4 +5,5 @@ defaults:
   - model: default
   - mix: default
   - _self_
+  - scenario: null
   - experiment@_global_: null  # `experiment=NAME` on the command line

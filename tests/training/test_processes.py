@@ -13,7 +13,7 @@ import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from unfolded_ucf.problem.problem import Problem
+from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.training.config import Training
 from unfolded_ucf.training.data import ChannelData
 from unfolded_ucf.training.module import RateMaximiser

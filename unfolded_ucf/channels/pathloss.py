@@ -71,3 +71,12 @@ PATH_LOSS: dict[str, Callable[[Site], PathLoss]] = {
     "street_canyon": partial(close_in, exponents=(1.98, 3.19), sigmas=(3.1, 8.2)),
     "tr38901": tr38901,
 }
+
+
+def cell_free_book(site: Site) -> tuple[Tensor, float]:
+    """30.5 + 36.7 log10 d, and 4 dB of shadowing: 2 GHz, as in Björnson et al.'s cell-free book."""
+    return 30.5 + 36.7 * site.distance_m().log10(), 4.0
+
+
+SCATTERING: dict[str, Callable[[Site], tuple[Tensor, float]]] = {"cell_free_book": cell_free_book}
+"""Models with no single paths, but independent entries: their median loss, and its σ, in dB."""

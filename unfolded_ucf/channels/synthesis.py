@@ -8,9 +8,9 @@ from torch import Tensor
 
 from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.channels.drops import Drops, check_channels
-from unfolded_ucf.channels.pathloss import LIGHT_M_S, PATH_LOSS, Site
+from unfolded_ucf.channels.pathloss import LIGHT_M_S, PATH_LOSS, SCATTERING, Site
 from unfolded_ucf.channels.randomness import complex_normal, normal, uniform
-from unfolded_ucf.channels.scenario import DIRECT_MODELS, Scenario
+from unfolded_ucf.channels.scenario import DIRECT_MODELS, Scenario, rayleigh
 
 EXCESS_DELAY_S = 66e-9
 """The mean by which a path off the line of sight arrives later: UMi's delay spread at 28 GHz."""
@@ -40,6 +40,8 @@ def draw(scenario: Scenario, count: int, source: torch.Generator, some: slice = 
     paths = None
     if scenario.model in PATH_LOSS:
         drops, paths = _draw_umi(scenario, count, source)
+    elif scenario.model in SCATTERING:
+        drops = _draw_scattered(scenario, count, source)
     else:
         drops = _draw_directly(scenario, count, source)
     if scenario.weight_spread != 1:
@@ -77,6 +79,31 @@ def _draw_directly(scenario: Scenario, count: int, source: torch.Generator) -> D
     )
 
 
+def _draw_scattered(scenario: Scenario, count: int, source: torch.Generator) -> Drops:
+    """Uncorrelated Rayleigh fading on each pair's shadowed path loss."""
+    site = _place(scenario, count, source)
+    variance = _shadowed(*SCATTERING[scenario.model](site), source)
+    h = rayleigh(scenario, count, source) * variance.sqrt()[:, None, :, :, None, None]
+    return Drops(h, distance_m=site.distance_m(), variance=variance)
+
+
+def _place(scenario: Scenario, count: int, source: torch.Generator) -> Site:
+    """APs and users, uniform on the square. Wrapped around, it has no edge."""
+    aps = uniform(source, count, scenario.aps, 1, 2)
+    offset = aps - uniform(source, count, 1, scenario.users, 2)
+    if scenario.wrap_around:
+        offset = offset - offset.round()
+    ground_m = offset.square().sum(-1).sqrt() * scenario.side_m
+    heights = scenario.ap_height_m, scenario.user_height_m
+    return Site(ground_m, scenario.carrier_ghz, *heights, scenario.blockage)
+
+
+def _shadowed(median_db: Tensor, sigma_db: float, source: torch.Generator) -> Tensor:
+    """A power gain, from its median loss."""
+    loss_db = median_db + sigma_db * normal(source, *median_db.shape)
+    return torch.exp(loss_db * (-math.log(10) / 10))
+
+
 def _draw_umi(scenario: Scenario, count: int, source: torch.Generator) -> tuple[Drops, Paths]:
     """Drops with no channels yet, and paths with amplitudes CN(0, 1) √PL_p and uniform φ_p."""
     if min(scenario.grid) > 1:
@@ -85,20 +112,11 @@ def _draw_umi(scenario: Scenario, count: int, source: torch.Generator) -> tuple[
             "scenario.columns unset, or give planar channels with channels.path"
         )
     pairs = (count, scenario.aps, scenario.users)
-    aps = uniform(source, count, scenario.aps, 1, 2)
-    users = uniform(source, count, 1, scenario.users, 2)
-    ground_m = (aps - users).square().sum(-1).sqrt() * scenario.side_m
-    heights = scenario.ap_height_m, scenario.user_height_m
-    site = Site(ground_m, scenario.carrier_ghz, *heights, scenario.blockage)
+    site = _place(scenario, count, source)
     loss = PATH_LOSS[scenario.model](site)
-
-    def shadowed(median_db: Tensor, sigma_db: float) -> Tensor:
-        return torch.exp((median_db + sigma_db * normal(source, *pairs)) * (-math.log(10) / 10))
-
-    los = shadowed(loss.los_db, loss.los_sigma_db) * (
-        uniform(source, *pairs) < loss.los_probability
-    )
-    nlos = shadowed(loss.nlos_db, loss.nlos_sigma_db)
+    los = _shadowed(loss.los_db, loss.los_sigma_db, source)
+    los = los * (uniform(source, *pairs) < loss.los_probability)
+    nlos = _shadowed(loss.nlos_db, loss.nlos_sigma_db, source)
     if loss.nlos_is_total:
         nlos = nlos / max(1, scenario.nlos_paths)
     physical = scenario.model == "tr38901" if scenario.array_gain is None else scenario.array_gain

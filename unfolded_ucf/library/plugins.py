@@ -14,8 +14,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from unfolded_ucf.base.errors import InputError, first_line, unknown
-from unfolded_ucf.channels.pathloss import PATH_LOSS
-from unfolded_ucf.channels.scenario import DIRECT_MODELS
+from unfolded_ucf.channels.scenario import DIRECT_MODELS, MODELS
 from unfolded_ucf.evaluation.methods import ONE_SHOT, OneShot, method_names
 from unfolded_ucf.unfolded.layer import LAYERS, Layer
 from unfolded_ucf.unfolded.network import PAPER_LAYER
@@ -24,7 +23,7 @@ T = TypeVar("T")
 _BUILT_IN = {
     "precoder": set(method_names()),
     "layer": {*LAYERS, PAPER_LAYER},
-    "channel_model": {*PATH_LOSS, *DIRECT_MODELS},
+    "channel_model": {name for table in MODELS for name in table},
 }
 _RESERVED = ("format", "format_version", "subcarriers", "file", "allow_pickle")
 """By rates.npz and np.savez."""

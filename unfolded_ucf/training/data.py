@@ -108,7 +108,7 @@ class ChannelData(lightning.LightningDataModule):
     def extremes(self) -> list[DropSet]:
         """Drops that span what training sees: the regimes, and the lower ends of each part."""
         nominal = self.regimes["nominal"]
-        lower = [replace(nominal, scenario=self._corner(name, 0)) for name in self.mix.parts]
+        lower = [replace(nominal, scenario=self._corner(name, 0)) for name in self._parts()]
         return [*self.regimes.values(), *lower]
 
     def _posed(self, drops: Drops, scenario: Scenario) -> Posed:
@@ -119,9 +119,14 @@ class ChannelData(lightning.LightningDataModule):
         drop = torch.arange(len(drops.h), device=drops.h.device)
         return posed.take(drop * band + drop % band)
 
+    def _parts(self) -> list[str]:
+        named = zip(self.mix.parts, self.mix.every_part()[1:], strict=True)
+        return [name for name, part in named if part.fits(self.given)]
+
     def _corner(self, name: str, end: int) -> Scenario:
         part = self.mix.parts[name]
-        return fitted({k: part[k][end] for k in RANGES + CHOICES if part.get(k)}, self.given)
+        ends = {key: part[key][end] for key in RANGES + CHOICES if part.get(key)}
+        return fitted(part.get("scenario", {}) | ends, self.given)
 
     def _power_range(self, part: Mixture) -> tuple[float, ...]:
         return () if {"power_w", "noise_dbm", "snr_db"} & set(self.config.given) else part.power_db
@@ -162,7 +167,7 @@ class ChannelData(lightning.LightningDataModule):
             cases[f"power_db={db:g}"] = louder, config.pilots
         for db in mix.pilot_power_db:
             cases[f"pilot_power_db={db:g}"] = self.nominal, _louder(config.pilots, db)
-        for name in mix.parts:
+        for name in self._parts():
             cases[name] = self._corner(name, -1), config.pilots
 
         regimes: dict[str, DropSet] = {}

@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 import torch
 
 from unfolded_ucf.base import limits
-from unfolded_ucf.base.errors import InputError
+from unfolded_ucf.base.errors import InputError, unknown
 from unfolded_ucf.base.settings import PLUGIN_HINT, Settings, among, within
-from unfolded_ucf.channels.pathloss import PATH_LOSS
 from unfolded_ucf.channels.randomness import uniform
-from unfolded_ucf.channels.scenario import CLUSTER_RULES, DIRECT_MODELS, Scenario
+from unfolded_ucf.channels.scenario import CLUSTER_RULES, MODELS, Scenario
 
 RANGES = ("aps", "users", "antennas", "rf_chains", "cluster_size", "side_m", "weight_spread")
 """Scenario keys drawn per batch from [low, high]."""
@@ -34,6 +33,9 @@ class Mixture(Settings):
     power_db is drawn per drop, in dB over the scenario's power, and pilot_power_db per batch, in
     dB over `pilots.power_w`. Each of `parts` takes its `share` of the batches, replaces the keys
     that it names, and may thin its batches by `batch_scale`.
+
+    `scenario` fixes any other keys. A part with those is another workload: it takes over no range
+    or choice of the base, and is passed over if the user has set one of its keys.
     """
 
     section = "mix."
@@ -47,10 +49,11 @@ class Mixture(Settings):
     weight_spread: tuple[float, ...] = within((), 1, 1_000)
     power_db: tuple[float, ...] = within((), -100, 100)
     pilot_power_db: tuple[float, ...] = within((), -100, 100)
-    model: tuple[str, ...] = among((), PATH_LOSS, DIRECT_MODELS, hint=PLUGIN_HINT)
+    model: tuple[str, ...] = among((), *MODELS, hint=PLUGIN_HINT)
     blockage: tuple[bool, ...] = ()
     array_gain: tuple[bool, ...] = ()
     cluster: tuple[str, ...] = among((), CLUSTER_RULES)
+    scenario: dict[str, Any] = field(default_factory=dict)
     share: float = within(0.0, 0, 1)
     batch_scale: float = within(1.0, 1e-4, 1)
     parts: dict[str, dict[str, Any]] = field(default_factory=dict)
@@ -60,23 +63,38 @@ class Mixture(Settings):
             ends = getattr(self, key)
             if ends and (len(ends) != 2 or ends[0] > ends[1]):
                 raise InputError(f"mix.{key}={list(ends)} is no range: give [low,high], or []")
+        for key, value in self.scenario.items():
+            if key not in Scenario.__dataclass_fields__:
+                raise unknown("key", f"mix.scenario.{key}", Scenario.__dataclass_fields__)
+            Scenario.check_one(key, value)
         if sum(part.share for part in self.every_part()[1:]) > 1:
             raise InputError("the shares of mix.parts add up to more than 1: lower some")
 
     def every_part(self) -> list["Mixture"]:
         """The base, then each part with the base's keys filled in."""
         base = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "parts"}
-        return [self, *(self.build(base | part) for part in self.parts.values())]
+        return [
+            self,
+            *(
+                self.build(part if "scenario" in part else base | part)
+                for part in self.parts.values()
+            ),
+        ]
+
+    def fits(self, given: Mapping[str, Any]) -> bool:
+        """Whether this part can be drawn beside the scenario keys that the user has set."""
+        fixed = {*self.scenario, *(["snr_db"] if "noise_dbm" in self.scenario else [])}
+        return not fixed & set(given)
 
     def draw(self, given: Mapping[str, Any], source: torch.Generator) -> Draw:
         """One batch's scenario. The keys in `given` are the user's, and are never drawn."""
         pick, *numbers = uniform(source, 1 + len(RANGES) + len(CHOICES)).tolist()
         part, *others = self.every_part()
         for other in others:
-            if 0 <= pick < other.share:
+            if 0 <= pick < other.share and other.fits(given):
                 part = other
             pick -= other.share
-        drawn: dict[str, Any] = {}
+        drawn = dict(part.scenario)
         for key, number in zip(RANGES + CHOICES, numbers, strict=True):
             if options := getattr(part, key):
                 drawn[key] = _pick(options, number, is_range=key in RANGES)
