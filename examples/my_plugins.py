@@ -30,7 +30,6 @@ class Averaged(unfolded_ucf.Layer):
 @unfolded_ucf.register("channel_model", "lognormal")
 def lognormal(scenario, drops: int, source: torch.Generator) -> torch.Tensor:
     """Rayleigh fading on a loss of 110 ± 10 dB. All randomness comes from `source`."""
-    pairs = (drops, scenario.aps, scenario.users)
-    loss_db = 110 + 10 * torch.randn(*pairs, 1, generator=source)
-    fading = torch.randn(*pairs, scenario.antennas, dtype=torch.complex64, generator=source)
+    loss_db = 110 + 10 * torch.randn(drops, 1, scenario.aps, scenario.users, 1, 1, generator=source)
+    fading = torch.randn(drops, *scenario.shape, dtype=torch.complex64, generator=source)
     return fading * 10 ** (-loss_db / 20)

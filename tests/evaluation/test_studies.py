@@ -107,7 +107,7 @@ def test_the_benchmark_matches_wmmse_to_the_networks_rate(cli):
     assert headline["rate_reached"] and float(theirs["sum_rate"]) >= float(ours["sum_rate"])
     ratio = float(theirs["ms_per_drop"]) / float(ours["ms_per_drop"])
     assert headline["ratio_at_equal_rate"] == pytest.approx(ratio)
-    assert len(headline["rivals"]) == 4
+    assert len(headline["rivals"]) == 5
     for name, rival in headline["rivals"].items():
         row = rows[f"{name} at equal rate", "precoding", "3", "1"]
         assert rival["rate_reached"] == (float(row["sum_rate"]) >= float(ours["sum_rate"]))

@@ -147,6 +147,7 @@ LAYOUTS = {
     "H beside others": ("a.mat", {"pos": np.full((5, 3), 2.5), "H": H, "h": 10.0, "G": H}, {}),
     "a lone pair": ("a.mat", {"H_real": H.real, "H_imag": H.imag, "fc": [1.0, 2.0]}, {}),
     "a pair of another name": ("a.mat", {"chanRe": H.real, "chanIm": H.imag}, USUAL),
+    "h left by a loop": ("a.mat", {"h": H[0, 0, :1], "H": H}, {}),
     "H in a struct": ("a.mat", {"s": {"t": {"H": H}, "pos": np.full((5, 3), 2.5)}}, {}),
     "cells by drop": ("a.mat", {"c": cells(list(H))}, USUAL),
     "cells by user": (
@@ -464,6 +465,34 @@ STRONG = H[:, :, :3] * (1 + 30 * SQUARE[..., None])
             r"transposed.*=\[user,ap\]",
             {"serving_axes": "user ap"},
         ),
+        (
+            "a.npz",
+            {"h": H[:5].T, "weights": np.ones((5, 5))},
+            {"axes": "antenna user ap drop"},
+            "also fits transposed",
+            {"weights_axes": "user drop"},
+        ),
+        (
+            "a.mat",
+            {"c": grid(H[:, :1].transpose(1, 2, 3, 0))},
+            {"axes": "ap user antenna drop"},
+            "ap=5, user=4",
+            {"axes": "user antenna drop _"},
+        ),
+        (
+            "a.npy",
+            H[:, None, :, :, :, None],
+            {"preset": "sionna_rt"},
+            "guess.*path",
+            {"axes": "user _ ap antenna path time"},
+        ),
+        (
+            "a.npz",
+            {"h": H, "e": 1e5 * H},
+            {"estimate_key": "e"},
+            "1e.05 times as large",
+            {"estimate_key": None},
+        ),
         ("a.npy", H, {}, "guess, as the array has no name.*channels.axes", USUAL),
         ("a.npz", {"arr_0": H}, {}, "no name", USUAL),
         ("a.h5", {"h": H}, {}, "guess.*h5write.*channels.axes", USUAL),
@@ -503,10 +532,47 @@ def test_a_doubt_gets_a_warning_that_its_own_advice_ends(name, contents, keys, m
 
 def test_real_parts_in_plain_hdf5_may_be_matlabs_whatever_the_axes_say():
     save("a.h5", {"H_real": H.real, "H_imag": H.imag})
-    with pytest.warns(InputWarning, match="reverse channels.axes"):
+    with pytest.warns(InputWarning, match="drop=6, ap=3.*h5write"):
         opened("a.h5", axes=USUAL["axes"].split())
 
 
 def test_channels_with_their_path_loss_taken_out_get_a_warning():
     with pytest.warns(InputWarning, match="normalize=False"):
         surveyed(H / np.sqrt((abs(H) ** 2).mean((0, 3), keepdims=True)), snr_db=10)
+
+
+@pytest.mark.parametrize("axes", [None, "time drop ap user"])
+def test_a_mask_may_have_any_of_the_channels_axes_of_drops(axes):
+    masks = np.random.default_rng(0).random((3, 2, 3, 5)) < 0.5
+    named = {
+        "axes": ["drop", "time", "ap", "user", "antenna"],
+        "serving_axes": axes and axes.split(),
+    }
+    save(
+        "a.npz",
+        {
+            "h": H.reshape(2, 3, 3, 5, 4),
+            "serving": masks if axes else masks.swapaxes(0, 1),
+            "weights": np.arange(15).reshape(3, 5),
+        },
+    )
+    drops = opened("a.npz", **named).read(1, 6)
+    np.testing.assert_array_equal(drops.serving, masks.swapaxes(0, 1).reshape(6, 3, 5)[1:])
+    assert drops.weights[:, 0].tolist() == [5, 10, 0, 5, 10]
+
+
+@pytest.mark.filterwarnings("error::unfolded_ucf.InputWarning")
+def test_what_is_stored_with_each_aps_channels_belongs_to_that_ap():
+    masks = np.random.default_rng(0).random((3, 3, 5)) < 0.5  # as many drops as APs
+    for ap in range(3):
+        save(
+            f"ap{ap}.npz",
+            {
+                "h": H[:3, ap] * (0.1 + masks[:, ap, :, None]),
+                "serving": masks[:, ap],
+                "weights": np.arange(5),
+            },
+        )
+    drops = opened("ap?.npz", axes=["ap", "drop", "user", "antenna"]).read(0, 3)
+    np.testing.assert_array_equal(drops.serving, masks)
+    assert drops.weights.tolist() == [[0, 1, 2, 3, 4]] * 3

@@ -8,6 +8,8 @@ import pytest
 import torch
 
 from unfolded_ucf import draw_channels, load_results, precode
+from unfolded_ucf.channels.drop_set import DropSet
+from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.files.channel_file import ChannelFile
 from unfolded_ucf.files.options import FileOptions
 
@@ -130,3 +132,22 @@ def test_a_studys_own_keys_give_way_to_a_file_or_are_named(cli, refused):
     assert "study=antennas sets scenario.antennas" in refused(
         "evaluate", "study=antennas", "channels.path=a.npz", "methods=[mrt]"
     )
+
+
+def test_a_files_large_scale_gains_let_users_share_pilots_as_drawn_ones_do(cli):
+    drawn = DropSet(Scenario(), range(32), 0, "test").first(32)
+    np.savez("a.npz", h=drawn.h[:, 0, :, :, 0].numpy(), beta=drawn.variance.numpy())
+    keys = (
+        "pilots.power_w=0.1",
+        "pilots.count=4",
+        "scenario.cluster=strongest",
+        "methods=[rzf]",
+        "drops=32",
+    )
+    cli("evaluate", *keys, "run_dir=drawn")
+    assert not cli(
+        "evaluate", *keys, "channels.path=a.npz", "channels.variance_key=beta", "run_dir=read"
+    ).err
+    rates = [load_results(f"{name}/rates.npz")["rzf"].mean() for name in ("drawn", "read")]
+    assert rates[1] == pytest.approx(rates[0], 0.05)
+    assert "far too low" in cli("evaluate", *keys, "channels.path=a.npz").err

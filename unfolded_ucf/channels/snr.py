@@ -1,5 +1,6 @@
 """How strong some drops are, and whether that is plausible."""
 
+import torch
 from torch import Tensor
 
 from unfolded_ucf.base.errors import warn
@@ -18,12 +19,24 @@ def warn_of_scale(snr_db: float, scenario: Scenario) -> None:
     if snr_db > 90:
         warn(
             f"the median SNR is {snr_db:.0f} dB, as from normalised channels at physical noise: "
-            "give the power over the noise as scenario.snr_db (snr_db= in the library), or set "
-            "scenario.noise_dbm=30 if they are divided by the noise (0 if by the noise in mW)"
+            "give the power over the noise as scenario.snr_db (snr_db= in the library) in place "
+            "of any noise_dbm, or set scenario.noise_dbm=30 if they are divided by the noise (0 "
+            "if by the noise in mW)"
         )
     elif snr_db < -30:
-        fix = "set scenario.noise_dbm=-85 or your own noise power"
+        fix = "set scenario.noise_dbm=-85 or your own noise power, in place of any snr_db"
         warn(
             f"the median SNR is {snr_db:.0f} dB, as from physical channels at normalised noise: "
             + (fix if scenario.noise_dbm > -60 else "check their scale and scenario.noise_dbm")
+        )
+
+
+def warn_of_estimate(h: Tensor, estimate: Tensor, name: str) -> None:
+    """Warn if estimates are far stronger or weaker than the channels, as at another scale."""
+    true, believed = (
+        float(torch.linalg.vector_norm(x.detach().to(torch.complex128))) for x in (h, estimate)
+    )
+    if true > 0 and not 0.03 < believed / true < 10:
+        warn(
+            f"{name} is {believed / true:.2g} times as large as the channels: scale it as they are"
         )

@@ -68,7 +68,8 @@ def _draw_directly(scenario: Scenario, count: int, source: torch.Generator) -> D
     if not (isinstance(h, Tensor) and h.is_complex() and h.shape in forms):
         shape, axes = forms.popitem()
         raise InputError(
-            f"scenario.model={scenario.model} must return a complex tensor [{axes}] = {list(shape)}"
+            f"scenario.model={scenario.model} must return a complex tensor [{axes}] = [drops, "
+            f"{', '.join(map(str, shape[1:]))}]"
         )
     h = h.reshape(full)
     return Drops(

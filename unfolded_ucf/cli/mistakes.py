@@ -33,6 +33,8 @@ def explain(error: Exception, defaults: dict[str, Any]) -> str:
         keys = [*flatten(defaults), *groups]
         if match[1].startswith(("study.vary.", "study.cases.", "study.schemes.", "mix.parts.")):
             return f"{match[1]} is not set yet: put a + in front to add it"
+        if match[1].startswith("experiment@"):
+            return "experiment= is for training: give a study, or the keys themselves"
         if match[1] not in keys:
             return str(unknown("key", match[1], keys)).partition(" Known:")[0] + " See --help"
     if isinstance(error, OverrideParseException):
@@ -41,7 +43,10 @@ def explain(error: Exception, defaults: dict[str, Any]) -> str:
         )
     if isinstance(error, UnicodeDecodeError):
         start = error.object[:256]
-        culprits = (str(file) for file in _own_files() if _is_not_utf8(file, start))
+        files = sorted(
+            _own_files(), key=lambda file: f"={file.stem} " not in " ".join([*sys.argv, ""])
+        )
+        culprits = (str(file) for file in files if _is_not_utf8(file, start))
         return f"{next(culprits, 'a YAML file of this config')} is not UTF-8: save it as UTF-8"
     if isinstance(error, yaml.YAMLError):
         return f"invalid YAML: {text}"

@@ -83,6 +83,9 @@ class Benchmark:
         setup, threads_before = self.setup, torch.get_num_threads()
         self.drops = next(setup.chunks())
         self.posed = setup.select_beams_and_pose(self.drops)
+        if self.drops.weights is not None:
+            own = self.drops.weights.repeat_interleave(setup.scenario.subcarriers, 0)
+            self.posed = self.posed._replace(true=self.posed.true._replace(weights=own))
         unfolded = setup.methods["unfolded"]
         target = self._sum_rate(unfolded)
         say(f"Tuning the classical solvers to reach the network's {target:.2f} bit/s/Hz")
@@ -102,7 +105,7 @@ class Benchmark:
         headline = self._headline(rows, rivals, sgemm)
         record = {"headline": headline, "config": self.config.plain(), **environment()}
         save_json(folder / f"{self.study.name}.json", "study", record)
-        tables.print_speed(rows, headline)
+        tables.print_speed(rows, headline, weighted=self.drops.weights is not None)
         plots.plot_speed(rows, folder / self.study.name)
         return rows
 
@@ -225,14 +228,15 @@ class Benchmark:
         def ratio(method: str, batch: int) -> float:
             return times[method, "eager", batch] / times["unfolded", "eager", batch]
 
-        ours = multiplications_per_row(unfolded, self.posed.known)
+        known = self.posed.known
+        ours = multiplications_per_row(unfolded, known)
         compared: dict[str, dict[str, Any]] = {
             name: {
                 "settings": settings,
                 "rate_reached": reached,
                 "rounds": method.depth,
-                "rounds_ratio": method.depth / max(1, unfolded.depth),
-                "arithmetic_ratio": multiplications_per_row(method, self.posed.known) / ours,
+                "scalars_ratio": method.scalars(known) / unfolded.scalars(known),
+                "arithmetic_ratio": multiplications_per_row(method, known) / ours,
                 "time_ratio": ratio(name + AT_EQUAL_RATE, count),
                 "one_drop_ratio": ratio(name + AT_EQUAL_RATE, 1),
             }

@@ -22,7 +22,7 @@ from unfolded_ucf.unfolded.network import NetworkSpec
 MOST_ITERATIONS = 1000
 MOST_WHEN_TUNED = 200
 """Each setting that falls short costs this many iterations."""
-ANNEALING_DB = (0, 10, 5, 15, 20, 25)
+ANNEALING_DB = (25, 10, 0, 5, 15, 20)
 
 
 class Rival(NamedTuple):
@@ -34,7 +34,7 @@ class Rival(NamedTuple):
 
 
 def mean_value(posed: Posed, rates: Tensor) -> float:
-    """The mean weighted sum-rate."""
+    """The mean weighted sum-rate. The true problem should have the users' own weights."""
     return float(weighted_sum(rates, posed.true.weights).mean())
 
 
@@ -47,6 +47,9 @@ def find_rivals(config: Evaluation, posed: Posed, target: float) -> Iterator[tup
             "tuned wmmse",
             _fewest(_variants(config.wmmse, reversed(STARTS)), posed, target, textbook),
         )
+    if posed.known.coherent:  # all APs at once, which takes more iterations and far less feedback
+        at_once = replace(config.wmmse, in_turn=False)
+        yield "tuned wmmse, at once", _fewest(_variants(at_once, ["rzf_equal"]), posed, target)
     yield "tuned lbfgs", _fewest(_variants(config.lbfgs, [config.lbfgs.start]), posed, target)
     spec = NetworkSpec(layers=limits.LAYERS, tied=True, link_mlp=False, user_mlp=False)
     network = build_network(spec, config.signal, 0).requires_grad_(False).to(posed.known.weights)

@@ -7,9 +7,10 @@ from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from unfolded_ucf.base.errors import InputError, NoSuchFormError, unknown, warn
+from unfolded_ucf.base.errors import InputError, NoSuchFormError, unknown
 from unfolded_ucf.base.settings import PLUGIN_HINT, flatten
 from unfolded_ucf.base.terminal import Progress, say
+from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.evaluation.config import COLUMNS, INTERVALS, Evaluation, Study
 from unfolded_ucf.evaluation.counting import multiplications_per_row
 from unfolded_ucf.evaluation.methods import SOLVERS, method_names
@@ -130,9 +131,13 @@ class Sweep:
     def _setup(self, config: Evaluation, changes: Mapping[str, Any]) -> Setup:
         """A point's setup. If it is the study's own key that a file refuses, say that."""
         if "scenario.power_w" in changes and "snr_db" in config.given:
-            warn(
-                "with scenario.snr_db, the power changes no rate: vary that, or set "
-                "scenario.noise_dbm"
+            # The noise stays where it is at the usual power, or the SNR would never change.
+            noise = Scenario(
+                snr_db=config.given["snr_db"],
+                power_w=self.config.given.get("power_w", Scenario.power_w),
+            )
+            config = config.changed(
+                {"scenario.snr_db": None, "scenario.noise_dbm": noise.noise_dbm}
             )
         try:
             return Setup(config, self._files, self.study.drops)

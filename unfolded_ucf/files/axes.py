@@ -1,8 +1,8 @@
 """Named axes: every array from outside, in a file or in a call, is put in order by these."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from itertools import combinations, permutations
+from collections.abc import Iterator, Sequence
+from itertools import combinations, product
 from typing import NamedTuple
 
 import torch
@@ -85,7 +85,9 @@ def fault(axes: Axes, is_complex: bool, needed: Sequence[str] = ("user", "antenn
     return None
 
 
-def checked(axes: Axes, is_complex: bool, subject: str, key: str = "channels.axes") -> Axes:
+def checked(
+    axes: Axes, is_complex: bool, subject: str, key: str = "channels.axes", cells: int = 0
+) -> Axes:
     """Axes of channels, if they fit. If not, the refusal has the nearest that would."""
     start = f"{subject} has shape {list(axes.sizes)}"
     if 0 in axes.sizes:
@@ -95,7 +97,7 @@ def checked(axes: Axes, is_complex: bool, subject: str, key: str = "channels.axe
         return axes
     if (swapped := uplink(axes)) and not fault(swapped, is_complex):
         fix = f"if this is an uplink, with the APs as receivers, set {key}={swapped}"
-    elif near := nearest(_with_user_antennas(axes), is_complex):
+    elif near := nearest(_with_user_antennas(axes), is_complex, cells):
         fix = f"the nearest that fits is {key}={near}"
     else:
         fix = f"the names are {', '.join(AXES)}"
@@ -123,46 +125,38 @@ def _with_user_antennas(axes: Axes) -> Axes:
     return axes._replace(names=tuple(names))
 
 
-def nearest(axes: Axes, is_complex: bool) -> Axes | None:
-    """Names that fit the shape and keep the order of these, with the fewest changes."""
-    count = len(axes.sizes)
-    given = [name for name in axes.names if name != "_"]
+def nearest(axes: Axes, is_complex: bool, cells: int = 0) -> Axes | None:
+    """Names that fit the shape and keep the order of these, with the fewest changes.
+
+    An axis that is missing is likeliest to be one of the first `cells`.
+    """
+    count, given = len(axes.sizes), [name for name in axes.names if name != "_"]
+    given += [
+        name
+        for name in ("user", "antenna")
+        if not any(name == own.rpartition("*")[2] for own in given)
+    ]
+    fillers = ["_" if length == 1 else "drop" for length in axes.sizes]
+    for end in (0, -1) if count and not is_complex and "re_im" not in given else ():
+        if axes.sizes[end] == 2 and "re_im" not in fillers:
+            fillers[end] = "re_im"
 
     def candidates() -> Iterator[tuple[float, Axes]]:
-        for size in range(min(count, len(given)), 0, -1):
-            for kept in combinations(given, size):
-                for places in combinations(range(count), size):
-                    placed = dict(zip(places, kept, strict=True))
-                    filler = ["_" if length == 1 else "drop" for length in axes.sizes]
-                    names = tuple(placed.get(axis, filler[axis]) for axis in range(count))
-                    cost = (
-                        len(given)
-                        - size
-                        + sum(filler[n] == "drop" for n in range(count) if n not in placed)
-                    )
-                    no_ap = "ap" in given and "ap" not in kept
-                    moved = sum(a != b for a, b in zip(names, axes.names, strict=False))
-                    yield (
-                        cost + 0.5 * no_ap + 0.01 * (1 + moved) * (names != STANDARD[4]),
-                        Axes(names, axes.sizes),
-                    )
+        for size in range(1, min(count, len(given)) + 1):
+            for kept, places in product(
+                combinations(given, size), combinations(range(count), size)
+            ):
+                placed = dict(zip(places, kept, strict=True))
+                names = tuple(placed.get(axis, fillers[axis]) for axis in range(count))
+                added = [
+                    axis for axis in range(count) if axis not in placed and names[axis] == "drop"
+                ]
+                changes = len(given) - size + sum(0.9 if axis < cells else 1 for axis in added)
+                changes += 0.5 * ("ap" in given and "ap" not in kept)
+                moved = sum(a != b for a, b in zip(names, axes.names, strict=False))
+                yield changes + 0.01 * (1 + moved) * (names != STANDARD[4]), Axes(names, axes.sizes)
 
     if max(count, len(given)) > 9:
         return None
     fitting = [pair for pair in candidates() if not fault(pair[1], is_complex)]
     return min(fitting)[1] if fitting else None
-
-
-def fitting_orders(shape: Sequence[int], lengths: Mapping[str, Sequence[int]]) -> list[Axes]:
-    """Every naming of a mask's or weights' axes that fits, the one in the order of `lengths` first.
-
-    `lengths` has what each axis may be. Axes of length 1 are passed over on both sides.
-    """
-    long = [axis for axis, size in enumerate(shape) if size != 1]
-    found = []
-    for order in permutations(lengths, len(long)):
-        placed = dict(zip(long, order, strict=True))
-        sizes = dict.fromkeys(lengths, 1) | {name: shape[axis] for axis, name in placed.items()}
-        if all(size in lengths[name] for name, size in sizes.items()):
-            found.append(Axes(tuple(placed.get(n, "_") for n in range(len(shape))), tuple(shape)))
-    return found

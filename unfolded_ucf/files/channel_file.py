@@ -14,10 +14,19 @@ from unfolded_ucf.base import limits
 from unfolded_ucf.base.errors import InputError, warn
 from unfolded_ucf.base.storage import named_damage
 from unfolded_ucf.channels.drop_set import Reader
-from unfolded_ucf.channels.drops import Drops, check_channels, checked_mask, checked_weights
+from unfolded_ucf.channels.drops import (
+    Drops,
+    check_channels,
+    checked_mask,
+    checked_variance,
+    checked_weights,
+)
 from unfolded_ucf.channels.scenario import DRAWING_KEYS, Scenario
+from unfolded_ucf.channels.snr import warn_of_estimate
 from unfolded_ucf.files import doubts
-from unfolded_ucf.files.finding import Finder
+from unfolded_ucf.files.catalogue import Catalogue
+from unfolded_ucf.files.companions import Companion, Companions
+from unfolded_ucf.files.finding import find_channels, find_estimate
 from unfolded_ucf.files.formats import open_file
 from unfolded_ucf.files.layout import EVERYONE, Layout
 from unfolded_ucf.files.options import FileOptions
@@ -50,49 +59,44 @@ class ChannelFile:
         opener: Callable[[Path], Contents] = open_file,
     ) -> None:
         self.options, self.path = options, Path(str(options.path)).expanduser()
-        with named_damage(self.path, "a channel file"):
-            finder = Finder(opener(self.path), self.path, options, given.get("antennas"))
-            self.name, self.preset = finder.name, finder.preset
-            self.channels = self._as_used(finder.channels, use)
-            estimate = finder.estimate()
-            self.estimate = estimate and self.channels._replace(
-                name=estimate.name, array=estimate.array
-            )
-            self.conjugate = (
-                self.preset.conjugate if options.conjugate is None else options.conjugate
-            )
-            axes = self.channels.axes
+        self.conjugate = options.tool.conjugate if options.conjugate is None else options.conjugate
+        with named_damage(self.path, "a channel file"), np.errstate(invalid="ignore"):
+            file = Catalogue(opener(self.path), self.path)
+            self.channels = self._as_used(find_channels(file, options, given.get("antennas")), use)
+            self.name, axes = self.channels.name, self.channels.axes
             self.count, self.users = axes.length("drop"), axes.length("user")
-            if self.count > limits.DROPS:
-                raise InputError(
-                    f"{self.name} is over the limit of {limits.DROPS:,} drops: split it"
-                )
-            self.scenario = self._fit_scenario(given)
-            # A mask may hold for all drops, for each along the first of their axes, or for each.
-            outer = [axes.sizes[axis] for axis in axes.where("drop")[:1]]
-            drops = [1, *outer, self.count * axes.length("subcarrier"), self.count]
-            masks = finder.readings(
-                "serving", {"drop": drops, "ap": [self.scenario.aps], "user": [self.users]}
+            self.estimate = (
+                find_estimate(file, options.estimate_key, self.channels)
+                if options.estimate_key
+                else None
             )
-            weights = finder.readings("weights", {"drop": drops, "user": [self.users]})
-        self.serving, self.weights = next(iter(masks), None), next(iter(weights), None)
+            self.scenario = self._fit_scenario(given)
+            beside = Companions(file, self.channels, self.scenario.aps)
+            names = [*filter(None, [options.tool.serving_key]), "serving"]
+            masks = beside.readings("serving", options.serving_key, options.serving_axes, names)
+            weights = beside.readings(
+                "weights", options.weights_key, options.weights_axes, ["weights"]
+            )
+            self.serving, self.weights = next(iter(masks), None), next(iter(weights), None)
+            self.variances = {
+                kind: found[0]
+                for kind in ("variance", "error")
+                if (
+                    found := beside.readings(
+                        kind, getattr(options, f"{kind}_key"), getattr(options, f"{kind}_axes")
+                    )
+                )
+            }
+            """The large-scale gains and the estimates' errors, by their fields in `Drops`."""
+            self._look_at_first_drops(masks)
         if self.serving and {"cluster", "cluster_size"} & set(given):
             raise InputError(
                 f"{self.path} has a serving mask, so scenario.cluster and scenario.cluster_size "
                 "would do nothing: unset them, or ignore the mask with channels.serving_key=none"
             )
-        for layout in filter(None, (self.serving, self.weights)):
-            if layout.axes.length("drop") > self.count:
-                warn(
-                    f"{layout.name} has an entry for each subcarrier, and a drop takes its first: "
-                    "to use all, set channels.subcarriers_as_drops=true"
-                )
-        self._look_at_first_drops(masks)
-        self.pool = (
-            Pool(self.read, self.count, self.users, self.scenario, options, self.name)
-            if options.sample_users
-            else None
-        )
+        self.pool = None
+        if options.sample_users:
+            self.pool = Pool(self.read, self.count, self.users, self.scenario, options, self.name)
 
     def read(self, start: int, stop: int, users: slice = EVERYONE) -> Drops:
         """The file's own drops start … stop − 1, in complex128 and with y = hᴴx."""
@@ -103,12 +107,21 @@ class ChannelFile:
                     estimate=self._read_channels(self.estimate, start, stop, users)
                 )
             if self.serving:
-                mask = self.serving.read_for(self.count, start, stop, users)
-                drops = drops._replace(serving=checked_mask(mask, mask.shape, self.serving.name))
-            if self.weights:
-                weights = self.weights.read_for(self.count, start, stop, users)[:, 0]
+                mask = self.serving.read(start, stop, users)
                 drops = drops._replace(
-                    weights=checked_weights(weights, weights.shape, self.weights.name)
+                    serving=checked_mask(mask, mask.shape, self.serving.layout.name)
+                )
+            if self.weights:
+                of_aps, name = self.weights.read(start, stop, users), self.weights.layout.name
+                drops = drops._replace(
+                    weights=checked_weights(of_aps[:, 0], of_aps[:, 0].shape, name)
+                )
+                if (of_aps != of_aps[:, :1]).any():
+                    raise InputError(f"{name} differs from AP to AP: give each user one weight")
+            for kind, found in self.variances.items():
+                values = found.read(start, stop, users) * (self.options.subcarriers or 1)
+                drops = drops._replace(
+                    **{kind: checked_variance(values, values.shape, found.layout.name)}
                 )
         return drops
 
@@ -131,6 +144,15 @@ class ChannelFile:
         """With the subcarriers thinned out; or as drops, if asked for or nothing else works."""
         axes, options = channels.axes, self.options
         band, count = axes.length("subcarrier"), axes.length("drop")
+        if count > limits.DROPS:
+            raise InputError(
+                f"{channels.name} is over the limit of {limits.DROPS:,} drops: split it"
+            )
+        if axes.where("path") and (options.subcarriers or 1) > 1:
+            warn(
+                "channels.subcarriers makes these paths that many times stronger, and DeepMIMO "
+                "does not scale its time-domain channels: unset it"
+            )
         too_few = use.drops > count or (use.split and not options.run_of("train", count))
         entries = math.prod(axes.sizes) // count // axes.length("path") // axes.length("re_im")
         too_wide = not options.axes and (entries > limits.DROP_ENTRIES or band > limits.SUBCARRIERS)
@@ -169,6 +191,10 @@ class ChannelFile:
         for key, value in given.items():
             if key in DRAWING_KEYS:
                 raise InputError(f"scenario.{key} would do nothing with channels.path: unset it")
+            if key == "users" and self.options.sample_users not in (None, value):
+                raise InputError(
+                    "scenario.users differs from channels.sample_users, which sets it: unset it"
+                )
             if sizes.get(key, value) != value:
                 fix = (
                     "set channels.sample_users to draw that many"
@@ -189,12 +215,12 @@ class ChannelFile:
             raise InputError(
                 f"{self.name} is too large, or channels.axes is wrong: {error}"
             ) from error
-        if self.preset.noise_dbm is not None and "snr_db" not in given:
-            sizes["noise_dbm"] = given.get("noise_dbm", self.preset.noise_dbm)
+        if self.options.tool.noise_dbm is not None and "snr_db" not in given:
+            sizes["noise_dbm"] = given.get("noise_dbm", self.options.tool.noise_dbm)
         sizes["subcarriers"] = math.ceil(sizes["subcarriers"] / self.channels.stride)
         return Scenario.build(dict(given) | sizes)
 
-    def _look_at_first_drops(self, masks: list[Layout]) -> None:
+    def _look_at_first_drops(self, masks: list[Companion]) -> None:
         """Warn where the channels themselves speak against the way in which they are read."""
         s, users = self.scenario, slice(0, min(self.users, max(self.scenario.users, 64)))
         count = min(
@@ -203,16 +229,21 @@ class ChannelFile:
         thinned = self.channels._replace(
             stride=max(1, (self.channels.axes.length("subcarrier") - 1) // 8)
         )
-        with named_damage(self.path, "a channel file"), np.errstate(invalid="ignore"):
-            h = self._read_channels(thinned, 0, count, users)
+        h = self._read_channels(thinned, 0, count, users)
+        if self.estimate:
+            estimate = self._read_channels(
+                self.estimate._replace(stride=thinned.stride), 0, count, users
+            )
+            warn_of_estimate(h, estimate, self.estimate.name)
+            h = estimate  # what follows may change the beams
         if len(masks) > 1:
-            doubts.of_mask(h, {mask: mask.read_for(self.count, 0, count, users) for mask in masks})
+            doubts.of_mask(h, {mask.layout: mask.read(0, count, users) for mask in masks})
         if self.options.preset == "deepmimo" and not self.options.axes:
             doubts.of_subcarriers(h, self.name)
         if doubts.fits_better_swapped(h, s.grid):
             rows, columns = s.grid
             better = f"{self.name} fits scenario.rows={columns} scenario.columns={rows} far better"
-            if self.preset.column_first:
+            if self.options.tool.column_first:
                 self.scenario = replace(s, rows=columns, columns=rows)
                 warn(f"{better}, so we use those: Sionna numbers its antennas down each column")
             else:

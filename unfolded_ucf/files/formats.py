@@ -2,6 +2,7 @@
 
 import glob
 import math
+import re
 import zipfile
 from collections.abc import Callable, Mapping
 from functools import cache, partial
@@ -28,8 +29,8 @@ from unfolded_ucf.files.stored import (
     with_pairs,
 )
 
-_OCTAVES_OWN = (b"# Created by Octave", b"# name:", b"Octave-1-", b"\x1f\x8b")
-"""How its text, binary and zipped formats begin."""
+_OCTAVES_OWN = (b"# Created by Octave", b"# name:", b"Octave-1-")
+"""How its text and binary formats begin."""
 
 
 def find_files(path: Path) -> list[Path]:
@@ -66,7 +67,10 @@ def open_file(path: Path) -> Contents:
 def _reader(path: Path) -> Callable[[Path], Contents]:
     with path.open("rb") as file:
         start, suffix = file.read(32), path.suffix.lower()
-    if start.startswith(_OCTAVES_OWN if suffix == ".mat" else _OCTAVES_OWN[:-1]):
+    as_mat = suffix == ".mat" and re.fullmatch(
+        rb"(?s)\x1f\x8b.*|[-+.eE\d\s]+", start
+    )  # -zip, -ascii
+    if as_mat or start.startswith(_OCTAVES_OWN):
         raise InputError(f"{path} is in one of Octave's own formats: save it there with save -v7")
     if suffix in (".csv", ".tsv", ".txt"):
         raise InputError(

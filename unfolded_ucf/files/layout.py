@@ -15,11 +15,12 @@ EVERYONE = slice(None)
 
 
 class Layout(NamedTuple):
-    """An array, its `name` for messages, and its axes.
+    """An array, its `key`, its `name` for messages, and its axes.
 
     `antennas` splits `ap*antenna`, and only every `stride`th subcarrier is read.
     """
 
+    key: str
     name: str
     array: Stored
     axes: Axes
@@ -37,14 +38,6 @@ class Layout(NamedTuple):
             piece = np.array(self.array.read(at), complex if self.array.is_complex else float)
             pieces.append(self.axes.arrange(torch.from_numpy(piece), self.antennas))
         return pieces[0].contiguous() if len(pieces) == 1 else torch.cat(pieces)
-
-    def read_for(self, count: int, start: int, stop: int, users: slice = EVERYONE) -> Tensor:
-        """The same, with its own drops spread over the channels' `count`.
-
-        This is for masks and weights, and gives [drop, AP, user].
-        """
-        own = torch.arange(start, stop, device="cpu") * self.axes.length("drop") // count
-        return self.read(int(own[0]), int(own[-1]) + 1, users)[own - own[0], 0, :, :, 0, 0]
 
 
 def _boxes(start: int, stop: int, sizes: Sequence[int]) -> Iterator[Index]:

@@ -7,7 +7,7 @@ from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.base.settings import Settings, among, within
 from unfolded_ucf.channels.randomness import SPLITS
 from unfolded_ucf.files.axes import AXES, MASK_AXES
-from unfolded_ucf.files.presets import PRESETS
+from unfolded_ucf.files.presets import NO_PRESET, PRESETS, Preset
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,10 +23,14 @@ class FileOptions(Settings):
     serving_key: str | None = None
     weights_key: str | None = None
     estimate_key: str | None = None
+    error_key: str | None = None
+    variance_key: str | None = None
     axes: tuple[str, ...] | None = among(None, AXES)
     serving_axes: tuple[str, ...] | None = among(None, MASK_AXES)
-    weights_axes: tuple[str, ...] | None = among(None, ("drop", "time", "user", "_"))
+    weights_axes: tuple[str, ...] | None = among(None, MASK_AXES)
+    error_axes: tuple[str, ...] | None = among(None, MASK_AXES)
     subcarriers_as_drops: bool = False
+    variance_axes: tuple[str, ...] | None = among(None, MASK_AXES)
     sample_users: int | None = within(None, 1, limits.USERS)
     conjugate: bool | None = None
     subcarriers: int | None = within(None, 1, 10**6)
@@ -48,6 +52,15 @@ class FileOptions(Settings):
                 "total number of subcarriers to undo that, or to 1 to take them as they are; "
                 "for its time-domain channels, use channels.preset=deepmimo_paths"
             )
+        if self.error_key and not self.estimate_key:
+            raise InputError(
+                "channels.error_key is the error of estimates: set channels.estimate_key too"
+            )
+
+    @property
+    def tool(self) -> Preset:
+        """The preset."""
+        return PRESETS.get(self.preset or "", NO_PRESET)
 
     def run_of(self, split: str, count: int) -> range:
         """A split's part of `count` things in a row."""

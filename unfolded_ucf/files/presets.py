@@ -1,5 +1,6 @@
 """How well-known tools lay out their channels, in each of the forms that they write."""
 
+from itertools import chain
 from typing import NamedTuple
 
 from unfolded_ucf.files.axes import Axes, completed, fault
@@ -9,7 +10,7 @@ from unfolded_ucf.files.stored import Stored
 class Preset(NamedTuple):
     """`forms` has the arrays that a tool writes, by their usual names, and the axes each may have.
 
-    An array of another name is taken to be of the first kind.
+    An array of another name may have any of them.
     """
 
     forms: dict[str, list[str]]
@@ -22,8 +23,8 @@ class Preset(NamedTuple):
 
     def fitting(self, key: str, array: Stored) -> list[Axes]:
         """The likeliest of the forms with as many axes as the array; or else the usual one."""
-        usual = self.forms.get(key.rpartition("/")[2], next(iter(self.forms.values())))
-        forms = [form.split() for form in usual]
+        own = self.forms.get(key.rpartition("/")[2])
+        forms = [form.split() for form in own or dict.fromkeys(chain(*self.forms.values()))]
         if not array.is_complex and array.shape[:1] == (2,):  # a (real, imaginary) pair
             forms = [["re_im", *form] for form in forms] + forms
         named = [completed(form, array.shape, array.is_complex, array.matlab) for form in forms]
@@ -56,6 +57,7 @@ PRESETS = {
         {
             "cfr": ["user user_antenna ap antenna time subcarrier"],
             "a": ["user user_antenna ap antenna path time"],
+            "cir": ["user user_antenna ap antenna path time"],
             "taps": ["user user_antenna ap antenna time path"],
         },
         column_first=True,
@@ -65,6 +67,7 @@ PRESETS = {
         {
             "h_freq": ["drop user user_antenna ap antenna time subcarrier"],
             "a": ["drop user user_antenna ap antenna path time"],
+            "cir": ["drop user user_antenna ap antenna path time"],
             "h_time": ["drop user user_antenna ap antenna time path"],
         },
         column_first=True,

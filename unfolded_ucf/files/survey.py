@@ -75,11 +75,12 @@ def _what_was_read(file: ChannelFile, count: int) -> str:
         drops += f"{count} drops from {members:,} of them"
     drops += f" of {band} subcarriers" if (band := channels.axes.length("subcarrier")) > 1 else ""
     arrays = f" of {s.user_antennas} antennas" if s.user_antennas > 1 else ""
-    beside = {"a serving mask": file.serving, "weights": file.weights, "estimates": file.estimate}
+    beside = {"a serving mask": file.serving, "weights": file.weights} | file.variances
+    layouts = {what: found.layout for what, found in beside.items() if found} | {
+        "estimates": file.estimate
+    }
     extras = [
-        f"{what} {layout.name.rpartition(' in ' + str(file.path))[0]} as {layout.axes}"
-        for what, layout in beside.items()
-        if layout
+        f"{what} {layout.key!r} as {layout.axes}" for what, layout in layouts.items() if layout
     ]
     return (
         f"Read {file.name}, of shape {list(channels.array.shape)}, as {channels.axes}, "

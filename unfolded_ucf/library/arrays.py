@@ -7,11 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_ucf.base.errors import InputError, unknown
+from unfolded_ucf.base.errors import InputError, unknown, warn
 from unfolded_ucf.base.machine import find_device
 from unfolded_ucf.channels.drops import Drops, check_channels, checked_mask, checked_weights
 from unfolded_ucf.channels.scenario import Scenario
-from unfolded_ucf.files.axes import AXES, ORDER, STANDARD, Axes, checked, completed, fault
+from unfolded_ucf.channels.snr import warn_of_estimate
+from unfolded_ucf.files.axes import AXES, ORDER, STANDARD, Axes, checked, completed, fault, uplink
 
 
 def as_tensor(array: Any, name: str, device: torch.device | None = None) -> Tensor:
@@ -44,7 +45,7 @@ class Arrays:
         self._shape, self.axes = tensor.shape, _axes_of(tensor, axes)
         double = tensor.dtype in (torch.float64, torch.complex128)
         self._dtype = torch.complex128 if double else torch.complex64
-        self.h = self._arranged(tensor)
+        self.h = self._arranged(tensor, "h")
 
     def checked(
         self, serving: Any, weights: Any, estimate: Any, **keys: Any
@@ -72,8 +73,9 @@ class Arrays:
                     f"estimate has shape {list(estimate.shape)}: give it as h is, "
                     f"{list(self._shape)}"
                 )
-            estimate = self._arranged(estimate)
+            estimate = self._arranged(estimate, "estimate")
             check_channels(estimate, scenario, "estimate")
+            warn_of_estimate(self.h[:1], estimate[:1], "estimate")
         return Drops(self.h, serving, weights, estimate=estimate), scenario
 
     def precoders(self, w: Any) -> Tensor:
@@ -102,7 +104,9 @@ class Arrays:
             if name not in AXES or self.axes.where(name)
         ]
 
-    def _arranged(self, tensor: Tensor) -> Tensor:
+    def _arranged(self, tensor: Tensor, name: str) -> Tensor:
+        if not tensor.is_complex() and "re_im" not in self.axes.names:
+            warn(f"{name} is real: if it has an imaginary part, pass one complex array")
         exact = self._dtype.to_real() if "re_im" in self.axes.names else self._dtype
         h = self.axes.arrange(tensor.to(exact))
         return (h.conj() if self._conjugate else h).resolve_conj().contiguous()
@@ -126,7 +130,14 @@ def _axes_of(h: Tensor, names: Any) -> Axes:
                 f"h has shape {list(h.shape)}: give [drop, AP, user, antenna], or [AP, user, "
                 "antenna] for one drop, with no empty axis; or name its axes with axes="
             )
-        return Axes(standard[h.ndim], tuple(h.shape))
+        parts = h.ndim > 4 and h.shape[-1] == 2 and not h.is_complex()
+        axes = Axes(standard[h.ndim - parts] + ("re_im",) * parts, tuple(h.shape))
+        if swapped := uplink(axes):
+            warn(
+                "h gives users more antennas than APs: if it is an uplink, pass "
+                f"axes={list(swapped.names)}, and if not, axes={list(axes.names)}"
+            )
+        return axes
     names = names.replace(",", " ").split() if isinstance(names, str) else names
     if not isinstance(names, list | tuple):
         raise InputError(

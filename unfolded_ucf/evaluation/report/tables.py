@@ -62,13 +62,13 @@ def print_comparison(results: dict[str, Any], weighted: bool) -> None:
             say(f"{name}: {m['converged']:.0%} converged; {m['iterations']:.1f} iterations a drop")
 
 
-def print_speed(rows: Sequence[dict[str, Any]], headline: dict[str, Any]) -> None:
+def print_speed(rows: Sequence[dict[str, Any]], headline: dict[str, Any], weighted: bool) -> None:
     """The benchmark's table and headline."""
 
     def cell(value: float | None, digits: int) -> str:
         return "" if value is None else f"{value:,.{digits}f}"
 
-    header = "method", "mode", "stage", "batch", "threads", "µs/drop", "quartiles", "sum-rate"
+    header = "method", "mode", "stage", "batch", "threads", "µs/drop", "quartiles"
     lines = [
         [
             row["method"] or "(beams)",
@@ -84,10 +84,20 @@ def print_speed(rows: Sequence[dict[str, Any]], headline: dict[str, Any]) -> Non
         + [cell(row["sum_rate"], 2), cell(row["peak_mb"], 1), cell(row["compile_s"], 0)]
         for row in rows
     ]
-    print_table([*header, "peak MB", "compile s"], lines, labels=3)
+    print_table(
+        [*header, "weighted" if weighted else "sum-rate", "peak MB", "compile s"], lines, labels=3
+    )
     say("\nTo reach the network's rate, in multiples of what it needs; one thread, all eager:")
     print_table(
-        ["solver", "settings", "rounds", "× rounds", "× arithmetic", "× time", "× time, one drop"],
+        [
+            "solver",
+            "settings",
+            "iterations",
+            "× scalars sent",
+            "× arithmetic",
+            "× time",
+            "× time, one drop",
+        ],
         [
             [
                 name,
@@ -96,7 +106,7 @@ def print_speed(rows: Sequence[dict[str, Any]], headline: dict[str, Any]) -> Non
             ]
             + [
                 f"{rival[f'{key}_ratio']:,.1f}"
-                for key in ("rounds", "arithmetic", "time", "one_drop")
+                for key in ("scalars", "arithmetic", "time", "one_drop")
             ]
             for name, rival in headline["rivals"].items()
         ],
