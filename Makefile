@@ -30,6 +30,8 @@ lint: install
 MODELS := coherent-default coherent-deep coherent-estimated noncoherent-default noncoherent-deep
 models: $(MODELS:%=model-%)
 
-model-%: install
+model-coherent-deep: model-coherent-default
+model-noncoherent-deep: model-noncoherent-default
+$(MODELS:%=model-%): model-%: install
 	OMP_NUM_THREADS=1 $(BIN)/python train.py experiment=$* run_dir='$(RUN_DIR)/$*'
 	cp '$(RUN_DIR)/$*/checkpoints/best.ckpt' unfolded_ucf/models/$*.ckpt

@@ -1,13 +1,50 @@
-# Trained through the estimation error, for pilots of 1 to 100 mW.
+# Trained through the estimation error, for pilots of 0.5 mW to 5 W.
+defaults:
+  - override /model: shipped
+
+model:
+  robust: true
+  hidden: 16
 pilots:
-  power_w: 0.01
+  power_w: 0.05
 mix:
-  power_db: [-5, 5]
-  pilot_power_db: [-10, 10]
+  power_db: [-10, 10]
+  pilot_power_db: [-20, 20]
   cluster_size: [2, 6]
   aps: [16, 32]
+  model: [open_square, open_square, open_square, tr38901]
+  cluster: [nearest, strongest]
+  parts:
+    weak_pilots:
+      share: 0.3
+      aps: [28, 36]
+      cluster_size: [4, 4]
+      model: [open_square]
+      cluster: [nearest]
+      power_db: [-3, 3]
+      pilot_power_db: [-12, -2]
+    cell_free_book:
+      share: 0.06
+      scenario:
+        {model: cell_free_book, digital: true, wrap_around: true, cluster: strongest,
+         side_m: 1000, ap_height_m: 11.5, power_w: 0.2, noise_dbm: -94}
+      aps: [64, 128]
+      users: [20, 40]
+      antennas: [1, 6]
+      cluster_size: [4, 12]
+      pilot_power_db: [-15, 10]
+      batch_scale: 0.06
+    single_cell:
+      share: 0.06
+      scenario: {model: rayleigh, aps: 1, digital: true, noise_dbm: 10}
+      users: [4, 20]
+      antennas: [8, 32]
+      power_db: [-20, 10]
+      pilot_power_db: [-20, 20]
+      batch_scale: 0.5
 trainer:
-  max_steps: 4000
-  validate_every: 500
+  max_steps: 8000
+  validate_every: 1000
+  validation_drops: 16
 optimizer:
-  lr: 0.02
+  lr: 0.025

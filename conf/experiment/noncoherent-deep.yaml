@@ -1,11 +1,15 @@
+# From the shipped default model, with its middle layers repeated.
 defaults:
   - override /mix: wide
 
 signal: noncoherent
+init: default
 model:
-  layers: 10
+  layers: 20
 trainer:
-  max_steps: 5000
-  validate_every: 500
+  max_steps: 1000
+  batch_size: 16
+  validate_every: 250
+  validation_drops: 16
 optimizer:
-  lr: 0.02
+  lr: 0.002  # from 0.01 up, the layers start to swing, and the single cell loses 5%

@@ -10,6 +10,7 @@ study:
     mrt: mrt
     rzf: rzf
     wmmse: wmmse
+    robust_wmmse: robust_wmmse
     lbfgs: lbfgs
-    unfolded: unfolded
+    unfolded: {method: unfolded, checkpoint: default}
     estimated: {label: "unfolded, for estimates", method: unfolded, checkpoint: estimated}

@@ -197,3 +197,24 @@ def test_with_estimates_held_fixed_the_true_channels_change_only_the_score(rule,
     for name in ("rzf", "lbfgs", "unfolded"):
         method = make_method(name, lambda _: network(signal))
         assert torch.equal(method(a.known), method(b.known))
+
+
+def test_the_books_layout_has_its_path_loss_and_no_edge():
+    keys = {"model": "cell_free_book", "side_m": 1000, "ap_height_m": 11.5, "wrap_around": True}
+    drops = drawn(**keys)
+    shadow = (
+        10 * np.log10(drops.variance.double().numpy())
+        + 30.5
+        + 36.7 * np.log10(drops.distance_m.numpy())
+    )
+    assert stats.kstest(shadow.ravel(), "norm", (0, 4)).pvalue > 0.01
+    assert (
+        stats.kstest(
+            (drops.h.cdouble().abs().square()[:, 0, :, :, 0, 0] / drops.variance).ravel(), "expon"
+        ).pvalue
+        > 0.01
+    )
+    ground = (drops.distance_m**2 - 100).sqrt()
+    assert ground.max() < 1000 / 2**0.5 and (ground < 500).float().mean() == pytest.approx(
+        math.pi / 4, abs=0.02
+    )

@@ -87,3 +87,14 @@ def test_channels_that_are_all_zero_have_no_percent(cli):
     np.save("zero.npy", np.zeros((2, 2, 2, 2), complex))
     cli("evaluate", "channels.path=zero.npy", "methods=[mrt,lbfgs,best]", "run_dir=run")
     assert load_results("run/results.json")["methods"]["lbfgs"]["percent_of_best"] is None
+
+
+@pytest.mark.parametrize(
+    ("name", "sizes"), [("single_cell", (1, 5, 16)), ("cell_free_book", (100, 5, 4))]
+)
+def test_the_fields_workloads_are_one_override_away(cli, name, sizes):
+    assert not cli(
+        "evaluate", f"scenario={name}", "scenario.users=5", "methods=[mrt]", "drops=2", "run_dir=r"
+    ).err
+    scenario = load_results("r/results.json")["scenario"]
+    assert (scenario["aps"], scenario["users"], scenario["rf_chains"]) == sizes

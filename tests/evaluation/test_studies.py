@@ -32,7 +32,7 @@ def sheet(path):
         ("antennas", 56),
         ("complexity", 99),
         ("layers", 47),
-        ("csi", 42),
+        ("csi", 49),
         ("corrections", 24),
         ("beams", 25),
         ("streams", 28),
@@ -46,6 +46,7 @@ def test_each_study_writes_its_figures_and_plots(cli, name, points):
         "drops=2",
         "wmmse.iterations=3",
         "lbfgs.iterations=3",
+        "robust_wmmse.iterations=3",
         "run_dir=run",
     )
     rows = sheet(f"run/{name}.csv")

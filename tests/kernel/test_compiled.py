@@ -8,6 +8,7 @@ from unfolded_ucf.kernel.compiled import use_compiler, worth_compiling
 from unfolded_ucf.kernel.packages import has_compiler
 
 needs_compiler = pytest.mark.skipif(not has_compiler(), reason="no C++ compiler")
+ADDED = {"adaptive": True, "memory": True}
 SMALL = {"users": 3, "antennas": 4, "rf_chains": 2, "double": False}
 
 
@@ -18,7 +19,7 @@ def test_compiled_equals_eager_with_one_compile_for_all_sizes(
     problem, network, tmp_path, monkeypatch
 ):
     monkeypatch.setenv("TORCHINDUCTOR_CACHE_DIR", str(tmp_path))
-    eager, compiled = (network(order=1, layers=3).float() for _ in range(2))
+    eager, compiled = (network(order=1, layers=3, **ADDED).float() for _ in range(2))
     assert use_compiler(compiled, print)
     for drops, cluster, aps in [
         (5, 3, 6),
@@ -34,7 +35,7 @@ def test_compiled_equals_eager_with_one_compile_for_all_sizes(
 
     # As in a later run: other parameters and another depth, and nothing to compile.
     monkeypatch.setattr("unfolded_ucf.kernel.compiled._loaded", {})
-    deeper = network(order=1, layers=4).float()
+    deeper = network(order=1, layers=4, **ADDED).float()
     expected = deeper(p)
     assert worth_compiling(deeper, 10**5, 4, 3, 2) and not worth_compiling(deeper, 10**5, 4, 3, 3)
     use_compiler(deeper, pytest.fail)

@@ -165,3 +165,14 @@ def test_named_axes_give_results_in_the_standard_order_as_far_as_h_has_them(h, a
         ucf.compute_rates(h, result.w, axes=axes), result.rates, atol=1e-4, rtol=0
     )
     assert torch.equal(ucf.select_beams(h, result.serving, axes=axes).beams, result.beams)
+
+
+@pytest.mark.parametrize("db", [20, 30, 40, 50, 70])
+def test_no_shipped_model_loses_to_rzf_in_silence(signal, db):
+    h, serving = ucf.draw_channels(16, seed=7)
+    keys = {"power_w": 10 ** (db / 10), "signal": signal}
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        ours = ucf.precode(h, serving, **keys).rates.sum()
+    warned = any("use the method lbfgs" in str(warning.message) for warning in caught)
+    assert warned == (ours < ucf.precode(h, serving, method="rzf_equal", **keys).rates.sum())
+    assert warned or db < 70

@@ -13,6 +13,8 @@ from unfolded_ucf.classical.wsmse import Wmmse
 from unfolded_ucf.evaluation.methods import ONE_SHOT
 from unfolded_ucf.problem.downlink import Downlink, strongest_modes
 from unfolded_ucf.problem.receivers import receive, user_rates
+from unfolded_ucf.problem.slots import find_slots
+from unfolded_ucf.unfolded.links import gather_links, scatter_links
 
 BOTH_SIGNALS = ["mrt", "zf", "rzf", "rzf_equal", "central_zf", "lbfgs", "untrained", "unfolded"]
 CASES = [(m, s) for m in BOTH_SIGNALS for s in ("coherent", "noncoherent")]
@@ -131,9 +133,17 @@ def test_one_digital_ap_and_one_user_reach_water_filling(method, share, snr_db, 
     assert (rates <= capacity + 1e-9).all() and rates.sum() >= share * capacity.sum()
 
 
-def test_new_combiners_between_layers_beat_the_first_ones(downlink):
-    d, network = downlink(drops=16, user_antennas=4, streams=2), ucf.load_model().double()
-    assert user_rates(d, network(d)).sum() > 1.02 * user_rates(d, network(d.as_users())).sum()
+def test_a_layer_sees_each_stream_through_its_mmse_receiver(downlink, network):
+    d, net = downlink(drops=1, aps=4, users=3, user_antennas=3, streams=2), network(layers=1)
+    gains = torch.einsum("lkqn,lin->kqi", d.h[0].conj(), net(d, 0)[0])
+    receivers = torch.linalg.solve(torch.eye(3) + gains @ gains.mH, gains)
+    u = torch.stack([receivers[k, :, 2 * k : 2 * k + 2].T for k in range(3)])
+    first, then = d.as_users(), d.as_users((u / u.norm(dim=-1, keepdim=True))[None])
+    ap = find_slots(first.serving, 4)
+    before, after = (gather_links(torch.view_as_real(p.h), ap, p.weights) for p in (first, then))
+    z = scatter_links(net.layers[0](after, net.start(before)).z, ap, 4)
+    torch.testing.assert_close(net(d), torch.view_as_complex(z))
+    assert not torch.allclose(net(d), net(first), atol=1e-3)
 
 
 def test_gradients_through_modes_and_combiners_are_right(signal):

@@ -8,6 +8,7 @@ import pytest
 
 import unfolded_ucf
 from unfolded_ucf.kernel.packages import has_compiler
+from unfolded_ucf.unfolded.layer import Feedback, State
 
 V1 = Path(__file__).parents[1] / "fixtures" / "v1"
 RELEASED = json.loads((V1 / "program.json").read_text())
@@ -44,3 +45,8 @@ def test_released_arguments_keep_their_place_and_default(name, released):
         assert (now[key].kind.name, repr(now[key].default)) == (kind, default)
     added = set(now) - {key for key, *_ in released}
     assert all(now[key].default is not inspect.Parameter.empty for key in added)
+
+
+def test_what_a_users_layer_is_given_keeps_its_fields():
+    assert State._fields == ("z", "previous")
+    assert Feedback._fields == ("gains", "wanted", "interference", "pull", "price", "curvature")

@@ -11,6 +11,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from unfolded_ucf import draw_channels
 from unfolded_ucf.base import limits
 from unfolded_ucf.channels.randomness import generator
+from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.training.config import Training
 from unfolded_ucf.training.data import ChannelData
 from unfolded_ucf.training.mixture import Mixture
@@ -142,3 +143,27 @@ def test_no_run_overwrites_another_unasked(cli, refused, tiny):
     torch.testing.assert_close(parameters("a"), parameters("b"))
     cli("train", "resume=a/checkpoints/last.ckpt", "trainer.max_steps=4")
     assert load_checkpoint(Path("a/checkpoints/last.ckpt")).step == 4
+
+
+def test_a_part_that_is_another_workload_stands_alone_and_gives_way_to_the_user():
+    cell = {
+        "share": 1,
+        "scenario": {"model": "rayleigh", "aps": 1, "noise_dbm": 10},
+        "users": [2, 2],
+    }
+    mix, source = Mixture(aps=(8, 8), antennas=(4, 4), parts={"cell": cell}), generator(0, "train")
+    assert mix.draw({}, source).scenario == Scenario(model="rayleigh", aps=1, noise_dbm=10, users=2)
+    assert mix.draw({"snr_db": 5}, source).scenario == Scenario(aps=8, antennas=4, snr_db=5)
+
+
+def test_a_model_may_start_from_a_shallower_one(cli, tiny):
+    cli(
+        "train",
+        *tiny[:5],
+        *tiny[7:],
+        "init=default",
+        "model.layers=7",
+        "trainer.max_steps=1",
+        "run_dir=r",
+    )
+    assert load_checkpoint(Path("r/checkpoints/last.ckpt")).network.spec.layers == 7

@@ -6,7 +6,7 @@ from torch import Tensor
 from unfolded_ucf.base.arithmetic import energy
 from unfolded_ucf.classical.iterative import Iterative, last_state, solve
 from unfolded_ucf.classical.lbfgs import Lbfgs
-from unfolded_ucf.classical.wsmse import Wmmse
+from unfolded_ucf.classical.wsmse import RobustWmmse, Wmmse
 from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.objectives import weighted_sum
 from unfolded_ucf.problem.problem import Problem
@@ -15,6 +15,7 @@ from unfolded_ucf.problem.slots import pieces
 
 RUNS: tuple[Iterative, ...] = (Wmmse(), Lbfgs(), Lbfgs(anneal_db=15))
 """With the first two, `best` is on no drop below `wmmse` or `lbfgs` as they run by default."""
+ROBUST_RUNS = (RobustWmmse(), RobustWmmse(start="rzf_equal", anneal_db=15))
 FINISH = Lbfgs(iterations=200)
 """Takes each run on to its local maximum."""
 EASY_SNR = 100.0
@@ -33,8 +34,11 @@ def _highest(downlink: Downlink) -> Tensor:
     runs = [
         run for run in RUNS if downlink.user_antennas == 1 or run.serves_arrays(downlink.coherent)
     ]
-    starts = [*(solve(downlink, run).z for run in runs), _by_stages(downlink)]
-    ends = [last_state(downlink, FINISH, z) for z in starts]
+    trusting = downlink.assuming(errors=False)
+    starts = [*(solve(trusting, run).z for run in runs), _by_stages(trusting)]
+    ends = [last_state(trusting, FINISH, z) for z in starts]
+    if downlink.error is not None and Wmmse() in runs:
+        ends += [solve(downlink, run).z for run in ROBUST_RUNS]
     values = torch.stack([weighted_sum(user_rates(downlink, z), downlink.weights) for z in ends])
     return torch.stack(ends)[values.argmax(0), torch.arange(len(downlink.h), device=values.device)]
 

@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -39,6 +39,9 @@ class Iterative(Settings):
     anneal_db: float = within(0.0, 0, 100)
     tolerance: float = within(0.0, 0, 1)
 
+    robust: ClassVar[bool] = False
+    """Whether it takes the estimates' errors into account."""
+
     def first(self, downlink: Downlink) -> Tensor:
         """The start, on each user's strongest modes."""
         return STARTS[self.start](downlink.as_users())
@@ -71,7 +74,7 @@ class Solution(NamedTuple):
 
 def solve(problem: Problem | Downlink, solver: Iterative) -> Solution:
     """Run the solver. With a tolerance of 0, no drop is said to have converged."""
-    downlink = Downlink.of(problem)
+    downlink = Downlink.of(problem).assuming(solver.robust)
     solved = [_solve_piece(downlink.take(piece).double(), solver) for piece in pieces(downlink)]
     z, iterations, converged = (torch.cat(column) for column in zip(*solved, strict=True))
     return Solution(z.to(problem.h.dtype), iterations, converged)
@@ -79,7 +82,7 @@ def solve(problem: Problem | Downlink, solver: Iterative) -> Solution:
 
 def iterates(problem: Problem | Downlink, solver: Iterative) -> Iterator[Tensor]:
     """z [row, AP, stream, chain] at the start and after each iteration."""
-    solutions = _watched(Downlink.of(problem).double(), solver)
+    solutions = _watched(Downlink.of(problem).assuming(solver.robust).double(), solver)
     return (solution.z.to(problem.h.dtype) for solution in solutions)
 
 

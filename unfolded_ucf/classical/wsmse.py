@@ -54,17 +54,21 @@ class Solver(Iterative):
         """
         noises = falling_noise(self.anneal_db, self.iterations)
         if downlink.user_antennas == 1:
-            yield from self._states(downlink.as_users(), z, noises)
+            yield from self._states(downlink, downlink.as_users(), z, noises)
             return
         for noise in noises:
             z = separated(downlink, z, noise)
             problem = downlink.as_users(best_combiners(downlink, z, noise))
-            (state,) = self._states(problem, z, [noise])
+            (state,) = self._states(downlink, problem, z, [noise])
             z = state()
             yield state
 
-    def _states(self, problem: Problem, z: Tensor, noises: list[float]) -> Iterator[State]:
-        iteration = Iteration(problem, self)
+    def _states(
+        self, downlink: Downlink, problem: Problem, z: Tensor, noises: list[float]
+    ) -> Iterator[State]:
+        iteration = Iteration(
+            problem, self, None if downlink.error is None else downlink.stream_error()
+        )
         z = iteration.stations.sparse(z)
         for noise in noises:
             z = iteration.update(z, noise=noise)
@@ -107,10 +111,21 @@ class Wmmse(Wsmse):
     in_turn: bool = True
 
 
+@dataclass(frozen=True, kw_only=True)
+class RobustWmmse(Wmmse):
+    """WMMSE with white errors of variance ε_lk in AP l's estimate of user k.
+
+    They add Σ_l ε_lk p_l to the user's interference, and Σ_k w_k ε_lk to the AP's ridge.
+    """
+
+    section = "robust_wmmse."
+    robust = True
+
+
 class Iteration:
     """One problem, prepared for iterations. Precoders here are [station, slot, chain]."""
 
-    def __init__(self, problem: Problem, solver: Solver) -> None:
+    def __init__(self, problem: Problem, solver: Solver, error: Tensor | None = None) -> None:
         self.problem, self.solver = problem, solver
         self.coupled = problem.coherent and "d" in solver.corrections
         stations = find_stations(problem)
@@ -125,6 +140,7 @@ class Iteration:
             cluster = problem.serving.sum(1).flatten()[stations.rows()].clamp_min(1)
             self.damping = cluster.double()[..., None] ** -DAMPING
         self.stations = stations
+        self.error = None if error is None else error[stations.drop, stations.ap].double()
 
     def start(self) -> Tensor:
         """MRT."""
@@ -147,8 +163,13 @@ class Iteration:
             factors = z.real.new_ones(self.solver.order + 1)
         gains = stations.gains(z)
         joint = self._by_stream(gains)
-        price, pull = self._feedback(gains, joint, noise)
-        low_rank = decompose(stations.covariance(price))
+        price, pull = self._feedback(gains, joint, self._with_errors(noise, z))
+        matrix = stations.covariance(price)
+        if self.error is not None:
+            matrix = matrix + torch.diag_embed(
+                (price * self.error).sum(-1, True).expand(matrix.shape[:2])
+            )
+        low_rank = decompose(matrix)
 
         updated = []
         for turn in self.turns:
@@ -166,7 +187,17 @@ class Iteration:
             updated.append(new)
         return torch.cat(updated)
 
-    def _feedback(self, gains: Tensor, joint: Tensor, noise: float) -> tuple[Tensor, Tensor]:
+    def _with_errors(self, noise: float, z: Tensor) -> Tensor | float:
+        if self.error is None:
+            return noise
+        missed = self.error * energy(z).sum(-1, keepdim=True)
+        return missed.new_full(self.problem.weights.shape, noise).index_add(
+            0, self.stations.drop, missed
+        )
+
+    def _feedback(
+        self, gains: Tensor, joint: Tensor, noise: Tensor | float
+    ) -> tuple[Tensor, Tensor]:
         """The paper's (13) and (15), as α|μ|² [station, user] and αμ [station, slot]."""
         stations, problem = self.stations, self.problem
         matched = "a" in self.solver.corrections
@@ -196,7 +227,9 @@ class Iteration:
         total = values.new_zeros(self.problem.weights.numel(), values.shape[-1])
         return total.index_add(0, self.stations.rows().flatten(), values.flatten(0, 1))
 
-    def _powers(self, gains: Tensor, coherent: bool, noise: float) -> tuple[Tensor, Tensor]:
+    def _powers(
+        self, gains: Tensor, coherent: bool, noise: Tensor | float
+    ) -> tuple[Tensor, Tensor]:
         received = squared(self._by_stream(gains)) if coherent else self._by_stream(squared(gains))
         return split_powers(received.unflatten(0, self.problem.weights.shape).mT, noise)
 

@@ -12,6 +12,7 @@ from unfolded_ucf.cli.folders import chosen_folder, folders_of_job
 from unfolded_ucf.training import slurm
 from unfolded_ucf.training.config import Training
 from unfolded_ucf.unfolded.checkpoints import Checkpoint, load_checkpoint, load_progress, locate
+from unfolded_ucf.unfolded.network import LinkNetwork
 
 _FREE_ON_RESUME = (
     *("run_dir", "overwrite", "resume", "plugins", "device", "compile", "channels.path"),
@@ -86,8 +87,13 @@ def _initialised(config: Training) -> tuple[Training, Checkpoint]:
     """The config with the architecture of the model that is to be fine-tuned."""
     earlier = load_checkpoint(locate(config.init, config.signal), config.signal)
     spec = earlier.network.spec = replace(earlier.network.spec, learn=config.model.learn)
+    named = _named(config)
+    layers = named.get("model.layers", spec.layers)
+    if isinstance(earlier.network, LinkNetwork) and 2 * layers >= spec.layers:
+        earlier.network = earlier.network.deepened(layers)
+        spec = earlier.network.spec
     stored = flatten(spec.plain(), "model.")
-    for key, value in _named(config).items():
+    for key, value in named.items():
         if stored.get(key, value) != value:
             raise InputError(f"init={config.init} has {key}={stored[key]}: leave {key} unset")
     return replace(config, model=spec), earlier

@@ -1,18 +1,21 @@
 """The schema of `evaluate.py`. docs/evaluation.md explains each key."""
 
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 from unfolded_ucf.base import limits
 from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.base.settings import PLUGIN_HINT, Settings, among, within
 from unfolded_ucf.classical.lbfgs import Lbfgs
-from unfolded_ucf.classical.wsmse import Solver, Wmmse, Wsmse
+from unfolded_ucf.classical.wsmse import RobustWmmse, Solver, Wmmse, Wsmse
 from unfolded_ucf.evaluation.methods import NETWORKS, ONE_SHOT, SOLVERS
 from unfolded_ucf.problem.job import Job
+from unfolded_ucf.unfolded.checkpoints import locate
 
 STANDARD_METHODS = (
-    *("mrt", "zf", "rzf", "rzf_equal", "paper", "wsmse", "wmmse", "lbfgs", "best"),
+    *("mrt", "zf", "rzf", "rzf_equal", "paper", "wsmse", "wmmse", "robust_wmmse"),
+    *("lbfgs", "best"),
     *("untrained", "unfolded"),
 )
 COLUMNS = {
@@ -78,6 +81,7 @@ class Evaluation(Job):
     paper: Solver = Solver()
     wsmse: Wsmse = Wsmse()
     wmmse: Wmmse = Wmmse()
+    robust_wmmse: RobustWmmse = RobustWmmse()
     lbfgs: Lbfgs = Lbfgs()
     study: Study | None = None
     replot: str | None = None
@@ -92,4 +96,17 @@ class Evaluation(Job):
     @property
     def chosen_methods(self) -> tuple[str, ...]:
         """The methods that were asked for, or else the standard ones."""
-        return tuple(dict.fromkeys(self.methods or STANDARD_METHODS))
+        standard = (
+            name for name in STANDARD_METHODS if name != "robust_wmmse" or self.knows_errors
+        )
+        return tuple(dict.fromkeys(self.methods or standard))
+
+    @property
+    def knows_errors(self) -> bool:
+        """Whether the channels are estimates, with errors of a known variance."""
+        return bool(self.pilots.power_w or self.channels.error_key)
+
+    @property
+    def model_path(self) -> Path:
+        """The checkpoint that was asked for, or else the shipped one that suits."""
+        return locate(self.checkpoint, self.signal, self.knows_errors)

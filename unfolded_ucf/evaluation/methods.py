@@ -6,12 +6,12 @@ from functools import partial
 
 from torch import Tensor
 
-from unfolded_ucf.base.errors import NoSuchFormError
+from unfolded_ucf.base.errors import NoSuchFormError, warn
 from unfolded_ucf.classical import linear
 from unfolded_ucf.classical.best import FINISH, best
 from unfolded_ucf.classical.iterative import Iterative, Solution, iterates, solve
 from unfolded_ucf.classical.lbfgs import Lbfgs
-from unfolded_ucf.classical.wsmse import Solver, Wmmse, Wsmse
+from unfolded_ucf.classical.wsmse import RobustWmmse, Solver, Wmmse, Wsmse
 from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.problem import Problem
 from unfolded_ucf.problem.receivers import user_rates
@@ -34,6 +34,11 @@ class Method:
     def trace(self, known: Downlink, true: Downlink) -> Iterator[Tensor]:
         """Rates [row, user] at the start and after each iteration or layer."""
         yield user_rates(true, self(known))
+
+    @property
+    def robust(self) -> bool:
+        """Whether it needs the variance of the estimates' errors to do well."""
+        return False
 
     def serves_arrays(self, coherent: bool) -> bool:
         """Whether it has a form for users with several antennas."""
@@ -98,6 +103,10 @@ class SolverMethod(Method):
         self.last = solve(downlink, replace(self.solver, iterations=self.depth))
         return self.last.z
 
+    @property
+    def robust(self) -> bool:
+        return self.solver.robust
+
     def serves_arrays(self, coherent: bool) -> bool:
         return self.solver.serves_arrays(coherent)
 
@@ -118,6 +127,10 @@ class NetworkMethod(Method):
 
     def __call__(self, downlink: Downlink) -> Tensor:
         return self.network(downlink, self.depth)
+
+    @property
+    def robust(self) -> bool:
+        return self.network.spec.robust
 
     def serves_arrays(self, coherent: bool) -> bool:
         return self.network.serves_arrays
@@ -142,6 +155,7 @@ SOLVERS: dict[str, Iterative] = {
     "paper": Solver(),
     "wsmse": Wsmse(),
     "wmmse": Wmmse(),
+    "robust_wmmse": RobustWmmse(),
     "lbfgs": Lbfgs(),
 }
 NETWORKS = ("untrained", "unfolded")
@@ -170,4 +184,13 @@ def check_form(name: str, method: Method, user_antennas: int, signal: str) -> No
         raise NoSuchFormError(
             f"method {name} has no form for {signal} signals to users with {user_antennas} "
             "antennas: use lbfgs, best or the default network"
+        )
+
+
+def warn_if_blind(name: str, method: Method, has_variance: bool) -> None:
+    """Warn if a robust method has no errors to take into account."""
+    if method.robust and not has_variance:
+        warn(
+            f"method {name} is for estimates, and needs their errors' variance to do well: set "
+            "pilots.power_w or channels.error_key (error_variance= in the library)"
         )

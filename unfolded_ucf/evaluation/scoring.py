@@ -14,12 +14,13 @@ import torch
 from torch import Tensor
 
 from unfolded_ucf.evaluation.intervals import interval, paired_percent
-from unfolded_ucf.evaluation.methods import Best, Method, SolverMethod
+from unfolded_ucf.evaluation.methods import Best, Method, NetworkMethod, SolverMethod
 from unfolded_ucf.evaluation.setup import Setup
 from unfolded_ucf.problem.constraints import check_precoders
 from unfolded_ucf.problem.objectives import stationarity, weighted_sum
 from unfolded_ucf.problem.posing import Posed
 from unfolded_ucf.problem.slots import pieces
+from unfolded_ucf.unfolded.ranges import warn_if_below_rzf
 
 T = TypeVar("T")
 TRACE_DROPS = 64
@@ -164,10 +165,19 @@ def _run(name: str, method: Method, posed: Posed, outcome: Score, first: int) ->
     """Run a method on some rows, from row `first` on, and add them to its outcome."""
     z, seconds = timed(partial(method, posed.known), posed.beams.device, _repeat_s(first))
     check_precoders(name, z, posed.known, method.links(posed.known))
+    if (
+        first == 0
+        and isinstance(method, NetworkMethod)
+        and name == "unfolded"
+        and method.depth == method.network.spec.layers
+    ):
+        warn_if_below_rzf(posed.known, z)
     here = slice(first, first + len(z))
     outcome.rates[here] = posed.rates(z).cpu().numpy()
     if outcome.stationarity is not None:
-        outcome.stationarity[here] = stationarity(posed.known, z).cpu().numpy()
+        outcome.stationarity[here] = (
+            stationarity(posed.known.assuming(method.robust), z).cpu().numpy()
+        )
     outcome.seconds += seconds
     outcome.scalars += method.scalars(posed.known) * len(z)
     if isinstance(method, SolverMethod) and method.last and method.solver.tolerance:

@@ -15,13 +15,20 @@ from unfolded_ucf.channels.drop_set import DropSet, count_dropped, rows_at_once
 from unfolded_ucf.channels.drops import Drops
 from unfolded_ucf.channels.scenario import DRAWING_KEYS, Scenario
 from unfolded_ucf.evaluation.config import Evaluation
-from unfolded_ucf.evaluation.methods import NETWORKS, SOLVERS, Method, check_form, make_method
+from unfolded_ucf.evaluation.methods import (
+    NETWORKS,
+    SOLVERS,
+    Method,
+    check_form,
+    make_method,
+    warn_if_blind,
+)
 from unfolded_ucf.files.channel_file import ChannelFile, Use
 from unfolded_ucf.files.formats import open_file
 from unfolded_ucf.files.survey import Survey, survey
 from unfolded_ucf.kernel.compiled import use_compiler, worth_compiling
 from unfolded_ucf.problem.posing import Posed, select_beams_and_pose
-from unfolded_ucf.unfolded.checkpoints import Checkpoint, load_checkpoint, locate
+from unfolded_ucf.unfolded.checkpoints import Checkpoint, load_checkpoint
 from unfolded_ucf.unfolded.network import Network
 from unfolded_ucf.unfolded.ranges import characterise_first, warn_if_outside
 
@@ -93,9 +100,7 @@ class Setup:
     @cached_property
     def checkpoint(self) -> Checkpoint:
         """The model under test."""
-        return load_checkpoint(
-            locate(self.config.checkpoint, self.config.signal), self.config.signal
-        )
+        return load_checkpoint(self.config.model_path, self.config.signal)
 
     def use_threads(self) -> None:
         """Have torch use the threads that suit this size."""
@@ -130,6 +135,9 @@ class Setup:
             "links_dropped": dropped.links,
             "users_dropped": dropped.users,
         }
+        for name, method in self.methods.items():
+            if name != "untrained":
+                warn_if_blind(name, method, self.config.knows_errors)
         if "unfolded" not in self.methods:
             return record
         seen = found.count_seen(self.checkpoint.seen) if isinstance(found, Survey) else 0
@@ -141,7 +149,11 @@ class Setup:
             )
         ranges = self.checkpoint.network.trained_for
         beyond = warn_if_outside(characterise_first(self.drop_set), ranges)
-        return record | {"drops_seen_in_training": seen, "outside_trained_range": beyond}
+        return record | {
+            "model": self.config.model_path.name,
+            "drops_seen_in_training": seen,
+            "outside_trained_range": beyond,
+        }
 
     def scenario_record(self) -> dict[str, object]:
         """The scenario as used, without the keys that a file makes idle."""

@@ -21,7 +21,7 @@ from unfolded_ucf.evaluation.setup import Inputs, Setup
 from unfolded_ucf.evaluation.sheets import load_rows, save_rows
 from unfolded_ucf.files.channel_file import FILE_KEYS
 from unfolded_ucf.files.formats import find_files
-from unfolded_ucf.unfolded.checkpoints import load_checkpoint, locate
+from unfolded_ucf.unfolded.checkpoints import load_checkpoint
 
 _FIXED = ("run_dir", "overwrite", "plugins", "methods", "study", "replot", "save_precoders")
 _OF_METHODS = ("methods", "steps", "checkpoint", "compile", *SOLVERS)
@@ -89,7 +89,7 @@ class Sweep:
                 save_rows(sheet, rows)
                 progress.advance()
         if self.study.plot_learned:
-            path = locate(self.config.checkpoint, self.config.signal)
+            path = self.config.model_path
             learned = load_checkpoint(path).network.learned()
             plots.plot_learned(learned, folder / f"{self.study.name}_learned")
         return show(sheet, self.study, folder)
@@ -212,7 +212,7 @@ class Sweep:
     def _note_inputs(self, setup: Setup) -> None:
         paths = find_files(setup.file.path) if setup.file else []
         if setup.config.checkpoint:
-            paths.append(locate(setup.config.checkpoint, setup.config.signal))
+            paths.append(setup.config.model_path)
         for path in paths + [Path(name) for name in self.config.plugins if Path(name).is_file()]:
             self._inputs[str(path)] = [path.stat().st_size, path.stat().st_mtime_ns]
 

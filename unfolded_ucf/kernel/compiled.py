@@ -4,7 +4,7 @@ With gradients, a stage goes through `torch.compile`. Without, the same compiler
 time: that is called in a third of the time, and loads from the cache far sooner.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import replace
@@ -18,7 +18,7 @@ from unfolded_ucf.base import limits
 from unfolded_ucf.base.errors import first_line, warn
 from unfolded_ucf.base.machine import THREADED
 from unfolded_ucf.kernel import packages
-from unfolded_ucf.unfolded.layer import State
+from unfolded_ucf.unfolded.layer import State, StateWithMemory
 from unfolded_ucf.unfolded.links import Links
 from unfolded_ucf.unfolded.network import LinkNetwork, Network, Runner
 
@@ -89,7 +89,7 @@ class Compiler(Runner):
             warn(f"compiling failed ({first_line(error)}): running eagerly")
             self.broken = True
             return result
-        return State(*outputs) if isinstance(stage, nn.Module) else Links(*outputs)
+        return _state(outputs) if isinstance(stage, nn.Module) else Links(*outputs)
 
     def key(self, stage: Any, users: int, chains: int, like: Tensor) -> tuple[Any, ...]:
         """What a stage's package depends on. One gather serves every architecture."""
@@ -115,6 +115,10 @@ class Compiler(Runner):
         return _loaded[key]
 
 
+def _state(tensors: Sequence[Tensor]) -> State | StateWithMemory:
+    return State(*tensors) if len(tensors) == len(State._fields) else StateWithMemory(*tensors)
+
+
 def _parameters(stage: Any) -> dict[str, Tensor]:
     if not isinstance(stage, nn.Module):
         return {}
@@ -135,7 +139,7 @@ class _Flat(nn.Module):
             return tuple(stage(*tensors))
         links, state = Links(*tensors[:fields]), tensors[fields : self.inputs]
         parameters = dict(zip(self._names, tensors[self.inputs :], strict=True))
-        arguments = (links, State(*state)) if state else (links,)
+        arguments = (links, _state(state)) if state else (links,)
         return tuple(torch.func.functional_call(stage, parameters, arguments))
 
 
@@ -146,9 +150,9 @@ def _example(tensors: list[Tensor], inputs: int, on_links: bool) -> tuple[list[T
     axes: list[dict[int, Any]] = [{0: drops, 1: aps}, {0: drops, 1: slots}, {0: drops}]
     if on_links:
         axes = [
-            {0: drops, x.ndim - 2: slots} if x.ndim > 2 else {0: drops} for x in tensors[:inputs]
+            {0: drops, x.ndim - 2: slots} if x.ndim > 4 else {0: drops} for x in tensors[:inputs]
         ]
-        axes[Links._fields.index("same_ap")][1] = users * slots
+        axes[Links._fields.index("same_ap")] |= {1: users * slots, 2: slots}
         del axes[Links._fields.index("is_own")][0]
     axes += [{} for _ in tensors[inputs:]]
     typical = {drops: max(2, limits.drops_per_chunk(32 * users**2 * chains)), slots: 4, aps: 32}

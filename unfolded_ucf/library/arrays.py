@@ -9,7 +9,13 @@ from torch import Tensor
 
 from unfolded_ucf.base.errors import InputError, unknown, warn
 from unfolded_ucf.base.machine import find_device
-from unfolded_ucf.channels.drops import Drops, check_channels, checked_mask, checked_weights
+from unfolded_ucf.channels.drops import (
+    Drops,
+    check_channels,
+    checked_mask,
+    checked_variance,
+    checked_weights,
+)
 from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.channels.snr import warn_of_estimate
 from unfolded_ucf.files.axes import AXES, ORDER, STANDARD, Axes, checked, completed, fault, uplink
@@ -77,6 +83,14 @@ class Arrays:
             check_channels(estimate, scenario, "estimate")
             warn_of_estimate(self.h[:1], estimate[:1], "estimate")
         return Drops(self.h, serving, weights, estimate=estimate), scenario
+
+    def variance(self, array: Any, name: str) -> Tensor:
+        """One for each AP and user, [drop, AP, user]."""
+        sizes = {"drop": len(self.h), "ap": self.h.shape[2], "user": self.h.shape[3]}
+        tensor = as_tensor(array, name, self.h.device)
+        return checked_variance(
+            self._beside(tensor, name, sizes) if tensor.ndim else tensor, list(sizes.values()), name
+        )
 
     def precoders(self, w: Any) -> Tensor:
         """From the form in which `precode` returns them."""

@@ -19,7 +19,13 @@ from unfolded_ucf.channels.drops import Drops
 from unfolded_ucf.channels.estimation import Pilots
 from unfolded_ucf.channels.scenario import NOISE_DBM, Scenario
 from unfolded_ucf.channels.snr import warn_of_scale
-from unfolded_ucf.evaluation.methods import NetworkMethod, check_form, make_method, method_names
+from unfolded_ucf.evaluation.methods import (
+    NetworkMethod,
+    check_form,
+    make_method,
+    method_names,
+    warn_if_blind,
+)
 from unfolded_ucf.evaluation.results import load_arrays, load_json
 from unfolded_ucf.files.axes import ORDER
 from unfolded_ucf.kernel.exported import export_network
@@ -34,7 +40,7 @@ from unfolded_ucf.unfolded.checkpoints import (
     locate,
 )
 from unfolded_ucf.unfolded.network import Network
-from unfolded_ucf.unfolded.ranges import Ranges, characterise, warn_if_outside
+from unfolded_ucf.unfolded.ranges import Ranges, characterise, warn_if_below_rzf, warn_if_outside
 
 _NO_PILOTS = Pilots()
 _BEAMS, _SERVING, _RATES = ("drop", "ap", "chain"), ("drop", "ap", "user"), ("drop", "user")
@@ -93,6 +99,7 @@ def precode(
     snr_db: float | None = None,
     estimate: Any = None,
     streams: int = 1,
+    error_variance: Any = None,
 ) -> Precoding:
     """Choose beams and precoders for channels `h`, and give the rates that they achieve.
 
@@ -110,6 +117,8 @@ def precode(
         have the standard order, without the axes that h lacks.
     snr_db: power over noise, for normalised channels, in place of `noise_dbm`.
     estimate: what the APs know of h, laid out like it. Only the rates then come from h.
+    error_variance: of an entry of the estimate, or of h if there is none: [drop, AP, user],
+        [AP, user] or one number. The default model is then the one for estimates.
     streams: of each user, up to its antennas.
     """
     signal, compile = Job.check_one("signal", signal), Job.check_one("compile", compile)
@@ -129,13 +138,19 @@ def precode(
         **_noise(noise_dbm, snr_db),
         **rule.scenario_keys,
     )
+    if error_variance is not None:
+        drops = drops._replace(error=arrays.variance(error_variance, "error_variance"))
+    if model is None:
+        model = locate(None, signal, drops.error is not None)
     solve = make_method(method, lambda name: network_for(name, model, signal, drops.h, compile))
     check_form(method, solve, scenario.user_antennas, signal)
+    warn_if_blind(method, solve, drops.error is not None)
     drops = _clustered(drops, scenario)
     _warn_of_misfit(
         drops, scenario, solve.network.trained_for if isinstance(solve, NetworkMethod) else {}
     )
-    size, results = chunk_size(scenario), []
+    size = chunk_size(scenario)
+    results: list[tuple[Tensor, ...]] = []
     for first in range(0, len(drops.h), size):
         posed = select_beams_and_pose(
             drops.take(slice(first, first + size)), scenario, rule, signal
@@ -143,6 +158,8 @@ def precode(
         for part in posed.split(rows_at_once(scenario)):
             z, links = solve(part.known), solve.links(part.known)
             check_precoders(method, z, part.known, links)
+            if method == "unfolded" and not results:
+                warn_if_below_rzf(part.known, z)
             results.append((*part.transmission(z, scenario), part.beams, links, part.rates(z)))
     w, combiners, chosen, links, rates = (
         (column[0] if len(column) == 1 else torch.cat(column)).unflatten(0, drops.h.shape[:2])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_ucf.base.arithmetic import eigenvectors
+from unfolded_ucf.base.arithmetic import eigenvectors, energy
 from unfolded_ucf.problem.problem import Problem
 
 RANK_TOLERANCE = 1e-11
@@ -28,6 +28,8 @@ class Downlink(NamedTuple):
     modes: Tensor
     """The combiners to start from, [row, user, stream, user antenna]: zero for an unused stream."""
     coherent: bool
+    error: Tensor | None = None
+    """The variance of the error in an entry of h, [row, AP, user], where h is an estimate."""
 
     @staticmethod
     def of(problem: "Problem | Downlink") -> "Downlink":
@@ -60,13 +62,22 @@ class Downlink(NamedTuple):
 
     def take(self, index: slice | Tensor) -> "Downlink":
         """Some of the rows."""
-        return Downlink(
-            self.h[index],
-            self.serving[index],
-            self.weights[index],
-            self.modes[index],
-            self.coherent,
-        )
+        return Downlink._make(x[index] if isinstance(x, Tensor) else x for x in self)
+
+    def assuming(self, errors: bool) -> "Downlink":
+        """As it is, or for a method that takes estimates for the truth."""
+        return self if errors else self._replace(error=None)
+
+    def stream_error(self) -> Tensor:
+        """`error` for the streams as users: a unit combiner leaves white error as it is."""
+        assert self.error is not None
+        return self.error.repeat_interleave(self.streams, -1)
+
+    def noise(self, z: Tensor, floor: float = 1.0) -> Tensor | float:
+        """Each user's noise [row, user], with the Σ_l ε_lk p_l that the estimates miss."""
+        if self.error is None:
+            return floor
+        return floor + (self.error * energy(z).sum(-1, keepdim=True)).sum(1)
 
     def double(self) -> "Downlink":
         """With complex128 channels, for solvers and scoring: deep nulls cancel in float32."""

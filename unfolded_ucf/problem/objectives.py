@@ -31,11 +31,14 @@ def stationarity(
 
     downlink = Downlink.of(problem).double()
 
-    def value_of(z: Tensor, h: Tensor, weights: Tensor) -> Tensor:
-        return objective(user_rates(downlink._replace(h=h), z), weights)
+    def value_of(z: Tensor, h: Tensor, weights: Tensor, *error: Tensor) -> Tensor:
+        return objective(
+            user_rates(downlink._replace(h=h, error=next(iter(error), None)), z), weights
+        )
 
     z = z.detach().to(torch.complex128)
-    value, gradient = with_gradient(value_of, z, downlink.h, downlink.weights)
+    error = [] if downlink.error is None else [downlink.error]
+    value, gradient = with_gradient(value_of, z, downlink.h, downlink.weights, *error)
     gradient = (gradient * downlink.as_users().serving[..., None]).flatten(2)
     gap = (energy(gradient).sqrt() - real_inner(z.flatten(2), gradient)).sum(-1)
     return gap.clamp_min(0) / torch.where(value > 0, value, 1)

@@ -87,6 +87,9 @@ def select_beams_and_pose(drops: Drops, scenario: Scenario, rule: BeamRule, sign
     known = true = Downlink(h, serving, weights, modes, signal == "coherent")
     if drops.estimate is not None:
         true = known._replace(h=rows(beamspace(drops.h)))
+    if drops.error is not None:
+        error = (drops.error.double() * scenario.gain**2).to(weights.dtype)
+        known = known._replace(error=error.repeat_interleave(band, 0))
     return Posed(known, true, all_beams)
 
 

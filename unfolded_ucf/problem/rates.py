@@ -8,7 +8,7 @@ from torch import Tensor
 from unfolded_ucf.base.arithmetic import squared
 
 
-def split_powers(received: Tensor, noise: float = 1.0) -> tuple[Tensor, Tensor]:
+def split_powers(received: Tensor, noise: Tensor | float = 1.0) -> tuple[Tensor, Tensor]:
     """S[k,k] and I_k = 1 + Σ_{i≠k} S[k,i], each [drop, user], from S [drop, user, stream].
 
     The own term is masked out of the sum: subtracting it afterwards would cancel in float32.
@@ -28,7 +28,9 @@ def mse_weight(wanted: Tensor, interference: Tensor) -> Tensor:
     return wanted / (wanted + interference) / interference
 
 
-def single_antenna_rates(h: Tensor, z: Tensor, coherent: bool) -> Tensor:
+def single_antenna_rates(
+    h: Tensor, z: Tensor, coherent: bool, noise: Tensor | float = 1.0
+) -> Tensor:
     """Rates [drop, user], for channels and precoders [drop, AP, user, chain].
 
     With g[l,k,i] = h_klᴴ z_il, S[k,i] is |Σ_l g|² if coherent, and Σ_l |g|², the paper's (5), if
@@ -41,4 +43,4 @@ def single_antenna_rates(h: Tensor, z: Tensor, coherent: bool) -> Tensor:
         aps = max(1, 2**22 // (len(z) * z.shape[2] ** 2))
         pieces = zip(h.split(aps, 1), z.split(aps, 1), strict=True)
         received = torch.stack([squared(a.conj() @ b.mT).sum(1) for a, b in pieces]).sum(0)
-    return rate(*split_powers(received))
+    return rate(*split_powers(received, noise))

@@ -28,7 +28,7 @@ class Received(NamedTuple):
     """N_k = noise · I + Σ_{i≠k} G_ki G_kiᴴ, [row, user, Q, Q]."""
 
     @staticmethod
-    def of(gains: Tensor, noise: float = 1.0) -> "Received":
+    def of(gains: Tensor, noise: Tensor | float = 1.0) -> "Received":
         """From gains [row, user, user antenna, user · stream, part], whose parts add in power."""
         return _with_noise(*_covariances(gains), noise)
 
@@ -60,7 +60,7 @@ class Received(NamedTuple):
         return _unit(matrix.take_along_dim(column, -1)[..., 0])
 
 
-def receive(h: Tensor, z: Tensor, coherent: bool, noise: float = 1.0) -> Received:
+def receive(h: Tensor, z: Tensor, coherent: bool, noise: Tensor | float = 1.0) -> Received:
     """What users get of precoders z [row, AP, user · stream, chain] through a `Downlink`'s h."""
     if coherent:
         return Received.of(_joint_gains(h, z), noise)
@@ -74,19 +74,22 @@ def receive(h: Tensor, z: Tensor, coherent: bool, noise: float = 1.0) -> Receive
 
 def best_combiners(downlink: Downlink, z: Tensor, noise: float = 1.0) -> Tensor:
     """`Received.combiners` for these precoders."""
-    return receive(downlink.h, z, downlink.coherent, noise).combiners(downlink.coherent)
+    return receive(downlink.h, z, downlink.coherent, downlink.noise(z, noise)).combiners(
+        downlink.coherent
+    )
 
 
-def rates_on(h: Tensor, z: Tensor, coherent: bool) -> Tensor:
+def rates_on(h: Tensor, z: Tensor, coherent: bool, noise: Tensor | float = 1.0) -> Tensor:
     """Rates [row, user], for the arguments of `receive`."""
     if h.shape[3] == 1:  # the same formula, at a fraction of the cost
-        return single_antenna_rates(h[:, :, :, 0], z, coherent)
-    return receive(h, z, coherent).rates().to(z.real.dtype)
+        return single_antenna_rates(h[:, :, :, 0], z, coherent, noise)
+    return receive(h, z, coherent, noise).rates().to(z.real.dtype)
 
 
 def user_rates(problem: Problem | Downlink, z: Tensor) -> Tensor:
-    """Rates [row, user] of precoders z [row, AP, user · stream, chain]."""
-    return rates_on(Downlink.of(problem).h, z, problem.coherent)
+    """Rates [row, user] of precoders z [row, AP, user · stream, chain]; errors count as noise."""
+    downlink = Downlink.of(problem)
+    return rates_on(downlink.h, z, downlink.coherent, downlink.noise(z))
 
 
 def rates_of_gains(gains: Tensor, noise: float) -> Tensor:
@@ -106,7 +109,9 @@ def separated(downlink: Downlink, z: Tensor, noise: float = 1.0) -> Tensor:
         return z
     gains = _joint_gains(downlink.h, z)
     own = own_gains(gains)[..., 0].to(torch.complex128)
-    _, turn = eigenvectors(own.conj() @ torch.linalg.solve(Received.of(gains, noise).rest, own.mT))
+    _, turn = eigenvectors(
+        own.conj() @ torch.linalg.solve(Received.of(gains, downlink.noise(z, noise)).rest, own.mT)
+    )
     # Unused streams are exactly zero, and rounding must not mix anything into them.
     turn = turn * downlink.modes.any(-1)[:, :, None]
     by_user = z.unflatten(2, (-1, downlink.streams))
@@ -132,9 +137,10 @@ def _covariances(gains: Tensor) -> tuple[Tensor, Tensor]:
     return own @ own.mH, others @ others.mH
 
 
-def _with_noise(own: Tensor, others: Tensor, noise: float) -> Received:
+def _with_noise(own: Tensor, others: Tensor, noise: Tensor | float) -> Received:
     eye = torch.eye(others.shape[-1], dtype=others.dtype, device=others.device)
-    return Received(own, _definite(others + noise * eye))
+    each = noise[..., None, None] if isinstance(noise, Tensor) else noise
+    return Received(own, _definite(others + each * eye))
 
 
 def _definite(matrix: Tensor) -> Tensor:

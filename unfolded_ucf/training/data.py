@@ -91,10 +91,11 @@ class ChannelData(lightning.LightningDataModule):
         if part.pilot_power_db:
             pilots = _louder(pilots, float(_between(part.pilot_power_db, shared, 1)))
         drops = estimate(drops, pilots, scenario.noise_w, own)
-        if self._power_range(part):
+        if part.power_db and self._power_is_drawn:
             gain = 10 ** (_between(part.power_db, own, count) / 20).view(-1, 1, 1, 1, 1, 1)
             known = None if drops.estimate is None else drops.estimate * gain
-            drops = drops._replace(h=drops.h * gain, estimate=known)
+            error = None if drops.error is None else drops.error * gain.view(-1, 1, 1) ** 2
+            drops = drops._replace(h=drops.h * gain, estimate=known, error=error)
         return self._posed(drops, scenario)
 
     def split(self, split: str) -> DropSet:
@@ -126,10 +127,13 @@ class ChannelData(lightning.LightningDataModule):
     def _corner(self, name: str, end: int) -> Scenario:
         part = self.mix.parts[name]
         ends = {key: part[key][end] for key in RANGES + CHOICES if part.get(key)}
-        return fitted(part.get("scenario", {}) | ends, self.given)
+        corner = fitted(part.get("scenario", {}) | ends, self.given)
+        db = part["power_db"][end] if part.get("power_db") and self._power_is_drawn else 0
+        return replace(corner, power_w=corner.power_w * 10 ** (db / 10))
 
-    def _power_range(self, part: Mixture) -> tuple[float, ...]:
-        return () if {"power_w", "noise_dbm", "snr_db"} & set(self.config.given) else part.power_db
+    @property
+    def _power_is_drawn(self) -> bool:
+        return not {"power_w", "noise_dbm", "snr_db"} & set(self.given)
 
     @cached_property
     def _training_drops(self) -> DropSet:
@@ -162,7 +166,7 @@ class ChannelData(lightning.LightningDataModule):
         for key in (key for key in RANGES + CHOICES if key not in given):
             for value in getattr(mix, key):
                 cases[f"{key}={value}"] = fitted({key: value}, given), config.pilots
-        for db in self._power_range(mix):
+        for db in mix.power_db if self._power_is_drawn else ():
             louder = replace(self.nominal, power_w=self.nominal.power_w * 10 ** (db / 10))
             cases[f"power_db={db:g}"] = louder, config.pilots
         for db in mix.pilot_power_db:

@@ -13,7 +13,7 @@ from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.posing import Posed
 from unfolded_ucf.training.config import Training
 from unfolded_ucf.training.data import Regime
-from unfolded_ucf.training.validation import baseline_rates, rates_by_layer
+from unfolded_ucf.training.validation import baseline_rates, rates_by_layer, reference_for
 from unfolded_ucf.unfolded.checkpoints import Checkpoint
 
 
@@ -23,9 +23,10 @@ class RateMaximiser(lightning.LightningModule):
     def __init__(self, start: Checkpoint, config: Training, reference: str = "wmmse") -> None:
         super().__init__()
         self.reference = reference
+        """The nominal regime's."""
         self.network, self.start, self.config = start.network, start, config
         self.percents: dict[str, float] = {}
-        """The latest validation, by regime, in percent of the `reference` solver."""
+        """The latest validation, by regime, in percent of its reference solver."""
         self._baselines: dict[str, dict[str, float]] = {}
 
     @property
@@ -81,13 +82,14 @@ class RateMaximiser(lightning.LightningModule):
 
     def validation_step(self, batch: Regime) -> None:
         name, chunks = batch
+        reference = reference_for(chunks[0].known.user_antennas, chunks[0].known.coherent)
         if name not in self._baselines:  # they never change, and are most of the work
             self._baselines[name] = baseline_rates(
-                chunks, self.start.untrained().to(self.device), self.reference
+                chunks, self.start.untrained().to(self.device), reference
             )
         rates, baselines = rates_by_layer(chunks, self.network), self._baselines[name]
-        self.percents[name] = 100 * (rates[-1] + 1e-9) / (baselines[self.reference] + 1e-9)
-        scalars = {f"val_percent_of_{self.reference}/{name}": self.percents[name]}
+        self.percents[name] = 100 * (rates[-1] + 1e-9) / (baselines[reference] + 1e-9)
+        scalars = {f"val_percent_of_{reference}/{name}": self.percents[name]}
         group = "val" if name == "nominal" else f"val_{name}"
         for method, value in {"unfolded": rates[-1], **baselines}.items():
             scalars[f"{group}/sum_rate/{method}"] = value

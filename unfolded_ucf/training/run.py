@@ -78,7 +78,7 @@ class Run:
         )
         if nominal.user_antennas > 1 and not network.serves_arrays:
             raise InputError("model=paper has no form for users with several antennas: use another")
-        self.reference = reference_for(nominal, config.signal)
+        self.reference = reference_for(nominal.user_antennas, config.signal == "coherent")
         network.freeze_unlearned()
         if not any(parameter.requires_grad for parameter in network.parameters()):
             raise InputError("this model has nothing to learn: set model.learn=[beta,steps]")

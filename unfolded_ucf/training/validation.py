@@ -5,7 +5,6 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.classical.iterative import solve
 from unfolded_ucf.classical.lbfgs import Lbfgs
 from unfolded_ucf.classical.linear import rzf
@@ -18,10 +17,9 @@ from unfolded_ucf.unfolded.network import Network
 REFERENCES = {"wmmse": Wmmse(), "lbfgs": Lbfgs()}
 
 
-def reference_for(scenario: Scenario, signal: str) -> str:
+def reference_for(user_antennas: int, coherent: bool) -> str:
     """The solver that validation compares with: `wmmse`, wherever it has a form."""
-    fits = scenario.user_antennas == 1 or Wmmse().serves_arrays(signal == "coherent")
-    return "wmmse" if fits else "lbfgs"
+    return "wmmse" if user_antennas == 1 or Wmmse().serves_arrays(coherent) else "lbfgs"
 
 
 def baseline_rates(chunks: list[Posed], untrained: Network, reference: str) -> dict[str, float]:

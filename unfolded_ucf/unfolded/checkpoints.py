@@ -63,11 +63,12 @@ class Checkpoint:
             file.write(buffer.getbuffer())
 
 
-def locate(name: str | Path | None, signal: str) -> Path:
-    """The file for a shipped model's name, or else `name` as a path."""
+def locate(name: str | Path | None, signal: str, knows_errors: bool = False) -> Path:
+    """The file for a shipped model's name, or else `name` as a path. None is the one that suits."""
     files = SHIPPED.glob(f"{signal}-*.ckpt")
     shipped = {path.stem.removeprefix(f"{signal}-"): path for path in sorted(files)}
-    text = "default" if name is None else str(name)
+    usual = "estimated" if knows_errors and "estimated" in shipped else "default"
+    text = usual if name is None else str(name)
     if text in shipped:
         return shipped[text]
     path = Path(text).expanduser()

@@ -9,21 +9,24 @@ from torch import Tensor, nn
 
 from unfolded_ucf.base import limits
 from unfolded_ucf.base.settings import Settings, within
-from unfolded_ucf.classical.series import neumann
 from unfolded_ucf.classical.wsmse import DAMPING
 from unfolded_ucf.problem.constraints import power_cap
 from unfolded_ucf.problem.rates import mse_weight
 from unfolded_ucf.unfolded import levels
-from unfolded_ucf.unfolded.links import Links, by_stream, by_user, inner, measure, times
+from unfolded_ucf.unfolded.links import FLOOR, Links, by_stream, by_user, inner, measure, times
+from unfolded_ucf.unfolded.memory import Memory, Pressure
 from unfolded_ucf.unfolded.mlp import Mlp
-
-FLOOR = 1e-12
-"""Added to what padding and idle APs make zero. Much smaller, and gradients overflow float32."""
+from unfolded_ucf.unfolded.series import Series
 
 
 @dataclass(frozen=True, kw_only=True)
 class LayerSpec(Settings):
-    """What a layer is built from: the series' order, which MLPs it has, and their width."""
+    """What a layer is built from: the series' order, which MLPs it has, and their width.
+
+    adaptive: each link works out its own factors for the series.
+    memory: the price of a leak builds up over the layers. It has no effect on noncoherent signals.
+    robust: the layer takes the variance of the estimates' errors into account.
+    """
 
     section = "model."
 
@@ -31,6 +34,9 @@ class LayerSpec(Settings):
     link_mlp: bool = True
     user_mlp: bool = True
     hidden: int = within(8, 1, 256)
+    adaptive: bool = False
+    memory: bool = False
+    robust: bool = False
 
 
 class State(NamedTuple):
@@ -38,6 +44,15 @@ class State(NamedTuple):
 
     z: Tensor
     previous: Tensor
+
+
+class StateWithMemory(NamedTuple):
+    """The same for layers with `memory`. `State` keeps its length, as users' layers unpack it."""
+
+    z: Tensor
+    previous: Tensor
+    force: Tensor
+    """F, [drop, 2, user, stream]."""
 
 
 class Feedback(NamedTuple):
@@ -55,6 +70,18 @@ class Feedback(NamedTuple):
     """The user's weight times w: what interference there costs."""
     curvature: Tensor
     """The price as it enters Z, which sets how boldly APs move."""
+
+
+class FeedbackWithKappa(NamedTuple):
+    """The same with `memory`, where a user's MLP also says how slowly its price is to build up."""
+
+    gains: Tensor
+    wanted: Tensor
+    interference: Tensor
+    pull: Tensor
+    price: Tensor
+    curvature: Tensor
+    log_kappa: Tensor
 
 
 class Coefficients(NamedTuple):
@@ -76,32 +103,6 @@ class Coefficients(NamedTuple):
     """The momentum from layer to layer."""
 
 
-class Series(nn.Module):
-    """Step 5: a Neumann series of order t, with learned β_0 … β_t and momenta m_1 … m_t."""
-
-    def __init__(self, order: int) -> None:
-        super().__init__()
-        self.log_beta = nn.Parameter(torch.zeros(order + 1, device="cpu"))
-        self.log_momentum = nn.Parameter(torch.full((order,), math.log(0.3), device="cpu"))
-
-    def forward(self, links: Links, v: Tensor, ridge: Tensor, target: Tensor) -> Tensor:
-        """x ≈ Z⁻¹ target, for Z = Σ_k v_k h_k h_kᴴ + ridge · I, which is applied, never formed."""
-        return neumann(
-            lambda x: links.combine(v * links.gains(x)) + ridge * x,
-            target,
-            1 / (links.diagonal_bound(v) + ridge + FLOOR),
-            self.log_beta.exp().unbind(),
-            self.log_momentum.exp().unbind(),
-        )
-
-    def learned(self) -> dict[str, float]:
-        """The parameters by name."""
-        betas = {f"beta_{s}": x for s, x in enumerate(self.log_beta.exp().tolist())}
-        return betas | {
-            f"momentum_{s}": x for s, x in enumerate(self.log_momentum.exp().tolist(), 1)
-        }
-
-
 class Start(nn.Module):
     """Local RZF by the series: x ≈ (Σ_{k≠i} h_k h_kᴴ + u n_l I)⁻¹ h_i, at power 1/n_l a link.
 
@@ -110,11 +111,11 @@ class Start(nn.Module):
 
     def __init__(self, spec: LayerSpec, source: torch.Generator) -> None:
         super().__init__()
-        self.series = Series(spec.order)
+        self.series, self._spec = Series(spec.order, spec.adaptive), spec
         self.steps = nn.Parameter(torch.tensor([math.log(20)], device="cpu"))
-        self.link_mlp = Mlp(6, spec.hidden, 2, source) if spec.link_mlp else None
+        self.link_mlp = Mlp(6 + 2 * spec.robust, spec.hidden, 2, source) if spec.link_mlp else None
 
-    def forward(self, links: Links) -> State:
+    def forward(self, links: Links) -> State | StateWithMemory:
         """The first precoders. They need no feedback."""
         others = 1 - links.is_own
         strength = inner(links.own, links.own)
@@ -128,13 +129,17 @@ class Start(nn.Module):
                 levels.LOAD(links.load),
                 by_stream(levels.CLUSTER(links.cluster)),
                 by_stream(levels.USER_WEIGHT(links.weights + 0.01)),
+                *(_doubts(links, links.error.sum(2, keepdim=True)) if self._spec.robust else ()),
             )
             log_u, share = log_u + shift, log_share.exp()
         # Only the direction of x matters. This scale keeps it far above the floor at any SNR.
         target = links.own * (exposure * (strength + FLOOR).rsqrt())
         x = self.series(links, others, log_u.exp() * links.load, target)
         z = x * ((share / (links.ap_sum(share) + 1e-7)).sqrt() * (inner(x, x) + FLOOR).rsqrt())
-        return State(z, z.clone())  # one tensor in both places would compile a second time
+        state = State(z, z.clone())  # one tensor in both places would compile a second time
+        if not self._spec.memory:
+            return state
+        return StateWithMemory(*state, z.new_zeros(len(z), 2, *links.reach.shape[1:]))
 
     def learned(self) -> dict[str, float]:
         """The parameters by name, the MLP's aside."""
@@ -149,45 +154,78 @@ class Layer(nn.Module):
 
     def __init__(self, spec: LayerSpec, coherent: bool, source: torch.Generator) -> None:
         super().__init__()
-        self.coherent = coherent
-        self.series = Series(spec.order)
+        self.coherent, self._robust = coherent, spec.robust
+        self.series = Series(spec.order, spec.adaptive)
+        self._memory = Memory() if spec.memory and coherent else None
         untrained = Coefficients(q=DAMPING if coherent else 0)
         # Checkpoints and `model.learn` know the coefficients as "steps", here and in the start.
         self.steps = nn.Parameter(torch.tensor(untrained, device="cpu"))
-        self.user_mlp = Mlp(4, spec.hidden, 3, source) if spec.user_mlp else None
-        self.link_mlp = Mlp(14, spec.hidden, len(untrained), source) if spec.link_mlp else None
+        reported = 3 + (self._memory is not None)
+        self.user_mlp = (
+            Mlp(4 + spec.robust, spec.hidden, reported, source) if spec.user_mlp else None
+        )
+        self.link_mlp = (
+            Mlp(14 + 2 * spec.robust, spec.hidden, len(untrained), source)
+            if spec.link_mlp
+            else None
+        )
 
-    def forward(self, links: Links, state: State) -> State:
+    def forward(self, links: Links, state: Any) -> State | StateWithMemory:
         """One round of feedback, and one update."""
-        z = self.update(links, state, self.report(links, state.z))
+        feedback = self.report(links, state.z)
+        z = self.update(links, state, feedback)
+        if self._memory is not None:
+            state = state._replace(force=self._pressure(links, state, feedback).force[:, :, :, 0])
         # 7. Here, so that no variant of `update` can exceed the power.
-        return State(z * power_cap(links.ap_sum(inner(z, z))), state.z)
+        return state._replace(z=z * power_cap(links.ap_sum(inner(z, z))), previous=state.z)
 
-    def report(self, links: Links, z: Tensor) -> Feedback:
+    def report(self, links: Links, z: Tensor) -> Any:
         """Step 1: what each user measures and feeds back."""
         gains, wanted, interference = measure(links, z, self.coherent)
-        weights = links.weights
+        weights, doubt = links.weights, []
+        log_kappa: list[Tensor] = []
+        if self._robust:  # what the estimates miss arrives as noise
+            missed = (links.error * inner(z, z)).sum((1, 3, 4))
+            interference = interference + missed
+            doubt = [levels.MISSED(missed / interference + 1e-3)]
         price = curvature = mse_weight(wanted, interference)
         if self.user_mlp is not None:
-            log_weight, log_price, log_curvature = self.user_mlp(
+            log_weight, log_price, log_curvature, *log_kappa = self.user_mlp(
                 levels.SNR(wanted / interference),
                 levels.INTERFERENCE(interference),
                 levels.CLUSTER(links.cluster),
                 levels.USER_WEIGHT(weights + 0.01),
+                *doubt,
             )
             weights, price = weights * log_weight.exp(), price * log_price.exp()
             curvature = price * log_curvature.exp()
         pull = weights / (wanted + interference)
-        return Feedback(gains, wanted, interference, pull, weights * price, weights * curvature)
+        feedback = Feedback(gains, wanted, interference, pull, weights * price, weights * curvature)
+        return FeedbackWithKappa(*feedback, log_kappa[0]) if log_kappa else feedback
+
+    def _pressure(self, links: Links, state: Any, feedback: Feedback) -> Pressure:
+        """The force w_k X_ki on each leak to another user, and its curvature; or `Memory`'s."""
+        others = 1 - links.is_own[:, :, :, :1]
+        now = Pressure(
+            by_user(feedback.price) * others * feedback.gains, by_user(feedback.curvature) * others
+        )
+        if self._memory is None:
+            return now
+        log_kappa = getattr(feedback, "log_kappa", torch.zeros_like(feedback.price))
+        return self._memory(links, feedback.price, log_kappa, now, state.force[:, :, :, None])
 
     def update(self, links: Links, state: State, feedback: Feedback) -> Tensor:
         """Steps 2 to 6: each AP's new precoders, from its own channels and the feedback."""
         z, move = state.z, state.z - state.previous
-        others, own_weight = 1 - links.is_own, by_stream(feedback.pull)
+        pressure, own_weight = self._pressure(links, state, feedback), by_stream(feedback.pull)
 
         # 2. s = (X_ii / T_i) h_i, and the gradient r = s − Σ_{k≠i} w_k X_ki h_k.
         pull = times(links.own_gain(feedback.gains) * own_weight, links.own)
-        gradient = pull - links.combine(by_user(feedback.price) * others * feedback.gains)
+        gradient = pull - links.combine(pressure.force)
+        risk: Any = 0.0
+        if self._robust:  # Σ_k w_k ε_k, the price of power that goes where we do not know
+            risk = (by_user(feedback.price) * links.error).sum(2, keepdim=True)
+            gradient = gradient - risk * z
 
         # 3. Per AP: p, λ0 and ρ.
         link_power, slope, push = inner(z, z), inner(z, gradient), inner(z, pull)
@@ -216,24 +254,32 @@ class Layer(nn.Module):
                 2 * slope / (slope.abs() + push.abs() + FLOOR),  # does more power help?
                 2 * push / (push.abs() + 0.3 * whole_push + FLOOR) - 1,  # share of the signal
                 2 * inner(residual, move) * (unsettled * moved + FLOOR).rsqrt(),  # still on course?
+                *(_doubts(links, risk) if self._robust else ()),
             )
             values = tuple(value + shift for value, shift in zip(values, shifts, strict=True))
         log_a, log_c, log_d, log_eta, e, q, nu = Coefficients(*values)
 
         # 4, 5. Solve Z x = r − λz, with Z = Σ_k v_k h_k h_kᴴ + (λ + dρ) I.
         lam = log_a.exp() * multiplier
-        v = by_user(feedback.curvature) * others + log_c.exp() * own_weight * links.is_own
-        x = self.series(links, v, lam + log_d.exp() * stiffness, gradient - lam * z)
+        v = pressure.curvature + log_c.exp() * own_weight * links.is_own
+        x = self.series(links, v, lam + log_d.exp() * stiffness + risk, gradient - lam * z)
 
         # 6. z ← e z + η M^−q x + ν (z − z_previous).
         return e * z + (log_eta - q * log_cluster).exp() * x + nu * move
 
     def learned(self) -> dict[str, float]:
         """The parameters by name, the MLPs' aside."""
-        return self.series.learned() | {
-            name.removeprefix("log_"): (value.exp() if name.startswith("log_") else value).item()
-            for name, value in zip(Coefficients._fields, self.steps, strict=True)
-        }
+        values = self.series.learned() | (self._memory.learned() if self._memory else {})
+        for name, value in zip(Coefficients._fields, self.steps, strict=True):
+            is_log = name.startswith("log_")
+            values[name.removeprefix("log_")] = (value.exp() if is_log else value).item()
+        return values
+
+
+def _doubts(links: Links, risk: Tensor) -> tuple[Tensor, Tensor]:
+    """An MLP's inputs on errors: the own channel's against its strength, and `risk`."""
+    own = links.own_gain(links.error) / (inner(links.own, links.own) + FLOOR)
+    return levels.OWN_ERROR(own.clamp_max(100) + 1e-6), levels.RISK(risk + 1e-3)
 
 
 LAYERS: dict[str, type[Layer]] = {"wsmse": Layer}

@@ -37,3 +37,7 @@ UNSETTLED = Level(centre=0, width=4)
 """The squared gradient that the power constraint does not explain, over the stiffness squared."""
 MOVED = Level(centre=-5, width=3)
 """The squared change of a link's precoder in the layer before."""
+MISSED = Level(centre=-2, width=2)
+"""The share of a user's interference that comes from the estimates' errors."""
+OWN_ERROR = Level(centre=-5, width=3)
+RISK = Level(centre=0, width=4)

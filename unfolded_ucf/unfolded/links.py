@@ -10,12 +10,15 @@ dtypes. Links are the innermost axes, so that even a single drop vectorises.
     link scalar   [drop, 1, 1, slot, stream]          powers, steps
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from unfolded_ucf.problem.rates import split_powers
+
+FLOOR = 1e-12
+"""Added to what padding and idle APs make zero. Much smaller, and gradients overflow float32."""
 
 
 class Links(NamedTuple):
@@ -37,16 +40,18 @@ class Links(NamedTuple):
     """M_i, the number of APs that serve a user: [drop, user], at least 1."""
     weights: Tensor
     """[drop, user]."""
+    reach: Tensor
+    """τ = Σ_l ‖h_kl‖² over a stream's APs, how strongly they reach a user: [drop, user, stream]."""
+    error: Tensor
+    """ε, the variance of the error in an entry of h: real link gains, and 0 unless it is known."""
 
     def gains(self, z: Tensor) -> Tensor:
         """h_kᴴ z for every user k: link vector → link gains."""
-        (a, b), (c, d) = self.h.unbind(1), z.unsqueeze(2).unbind(1)
-        return torch.stack([(a * c + b * d).sum(2), (a * d - b * c).sum(2)], 1)
+        return _linear(_gains, _combine, self.h, z)
 
     def combine(self, gains: Tensor) -> Tensor:
         """Σ_k c_k h_k, the adjoint of `gains`: link gains → link vector."""
-        (a, b), (c, d) = self.h.unbind(1), gains.unsqueeze(3).unbind(1)
-        return torch.stack([(a * c - b * d).sum(1), (a * d + b * c).sum(1)], 1)
+        return _linear(_combine, _gains, self.h, gains)
 
     def own_gain(self, gains: Tensor) -> Tensor:
         """The entries of link gains where the user is the stream's: [drop, 2, 1, slot, stream]."""
@@ -59,6 +64,36 @@ class Links(NamedTuple):
     def ap_sum(self, x: Tensor) -> Tensor:
         """A link scalar, summed over the links of each link's AP."""
         return (self.same_ap * x.flatten(1)[:, :, None, None]).sum(1)[:, None, None]
+
+
+def _gains(h: Tensor, z: Tensor) -> Tensor:
+    (a, b), (c, d) = h.unbind(1), z.unsqueeze(2).unbind(1)
+    return torch.stack([(a * c).addcmul_(b, d).sum(2), (a * d).addcmul_(b, c, value=-1).sum(2)], 1)
+
+
+def _combine(h: Tensor, gains: Tensor) -> Tensor:
+    (a, b), (c, d) = h.unbind(1), gains.unsqueeze(3).unbind(1)
+    return torch.stack([(a * c).addcmul_(b, d, value=-1).sum(1), (a * d).addcmul_(b, c).sum(1)], 1)
+
+
+def _linear(forward: Any, adjoint: Any, h: Tensor, x: Tensor) -> Tensor:
+    """forward(h, x). In training, its gradient is the adjoint, at half of autograd's cost."""
+    if x.requires_grad and not h.requires_grad and not torch.compiler.is_compiling():
+        return _ByAdjoint.apply(x, h, forward, adjoint)
+    return forward(h, x)
+
+
+class _ByAdjoint(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, x: Tensor, h: Tensor, forward: Any, adjoint: Any) -> Tensor:
+        context.save_for_backward(h)
+        context.adjoint, context.shape = adjoint, x.shape
+        return forward(h, x)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
+        (h,) = context.saved_tensors
+        return context.adjoint(h, gradient).sum_to_size(context.shape), None, None, None
 
 
 def inner(x: Tensor, y: Tensor) -> Tensor:
@@ -102,7 +137,8 @@ def gather_links(h: Tensor, ap: Tensor, weights: Tensor) -> Links:
     # Copy rows, transpose, split real from imaginary: each step vectorises, but not all in one go.
     planes = _permuted(_permuted(picked, 0, 3, 4, 5, 1, 2), 0, 3, 1, 2, 4, 5)
     # The offset keeps the root's gradient finite on zero channels.
-    modulus = (planes[:, :1].square() + planes[:, 1:].square() + 1e-30).sqrt()
+    power = planes[:, :1].square() + planes[:, 1:].square()
+    modulus = (power + 1e-30).sqrt()
     user = torch.arange(users, device=h.device)
     is_own = (user[:, None, None] == user).to(h.dtype).expand(1, 1, users, slots, users)
     same_ap = (ap.flatten(1)[:, :, None, None] == ap[:, None]).to(h.dtype) * present[:, None]
@@ -115,6 +151,18 @@ def gather_links(h: Tensor, ap: Tensor, weights: Tensor) -> Links:
         load=same_ap.sum(1).clamp_min(1)[:, None, None],
         cluster=present.sum(1).clamp_min(1),
         weights=weights,
+        reach=power.sum(3).sum(3)[:, 0],
+        error=h.new_zeros(count, 1, users, slots, users),
+    )
+
+
+def gather_error(error: Tensor, ap: Tensor) -> Tensor:
+    """`Links.error`, from variances [drop, AP, user]."""
+    drop = torch.arange(len(ap), device=ap.device)[:, None, None]
+    return (
+        (error[drop, ap.clamp_min(0)] * (ap >= 0)[..., None])
+        .permute(0, 3, 1, 2)[:, None]
+        .contiguous()
     )
 
 

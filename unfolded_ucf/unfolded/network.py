@@ -1,14 +1,16 @@
 """The unfolded network: a start and a stack of layers."""
 
+import copy
 from collections import deque
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from unfolded_ucf.base import limits
+from unfolded_ucf.base.arithmetic import squared
 from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.base.settings import PLUGIN_HINT, among, within
 from unfolded_ucf.classical.iterative import falling_noise
@@ -19,11 +21,11 @@ from unfolded_ucf.problem.rates import rate
 from unfolded_ucf.problem.receivers import best_combiners, user_rates
 from unfolded_ucf.problem.slots import count_slots, find_slots
 from unfolded_ucf.unfolded.layer import LAYERS, Layer, LayerSpec, Start
-from unfolded_ucf.unfolded.links import Links, gather_links, measure, scatter_links
+from unfolded_ucf.unfolded.links import Links, gather_error, gather_links, measure, scatter_links
 from unfolded_ucf.unfolded.mlp import Mlp
 
 PARAMETER_KINDS = ("beta", "steps")
-COMBINER_DB = 15.0
+COMBINER_DB = 20.0
 """The noise that combiners assume before the first layer, which falls to the truth by the last.
 Early interference is soon gone, so a combiner should not turn away from its signal to avoid it."""
 PAPER_LAYER = "paper"
@@ -41,8 +43,13 @@ class NetworkSpec(LayerSpec):
     corrections: tuple[str, ...] = among((), CORRECTIONS)
 
     def check(self) -> None:
-        if self.layer == PAPER_LAYER and (self.link_mlp or self.user_mlp):
-            raise InputError("the paper's layer has no MLPs: use model=paper, and leave them off")
+        if self.layer == PAPER_LAYER and (
+            self.link_mlp or self.user_mlp or self.adaptive or self.memory or self.robust
+        ):
+            raise InputError(
+                "the paper's layer has no MLPs or other additions: use model=paper, and leave "
+                "them off"
+            )
         if self.layer != PAPER_LAYER and self.corrections:
             raise InputError("model.corrections belongs to model=paper: other layers have all four")
 
@@ -124,6 +131,18 @@ class LinkNetwork(Network):
         layers = {n + 1: self.layers[n % len(self.layers)] for n in range(self.spec.layers)}
         return {0: self.start, **layers}
 
+    def deepened(self, layers: int) -> "LinkNetwork":
+        """A copy with that many layers, for further training: the middle ones repeat or go."""
+        other, last = copy.deepcopy(self), len(self.layers) - 1
+        other.spec = replace(self.spec, layers=layers)
+        if not self.spec.tied:
+            middle = [
+                min(last, 1 + n * max(0, last - 1) // max(1, layers - 2)) for n in range(layers - 2)
+            ]
+            chosen = [0, *middle, last][-layers:]
+            other.layers = nn.ModuleList(copy.deepcopy(self.layers[n]) for n in chosen)
+        return other
+
     def forward(self, problem: Problem | Downlink, depth: int | None = None) -> Tensor:
         downlink = Downlink.of(problem)
         (count, aps, users, _, chains), slots = downlink.h.shape, count_slots(downlink)
@@ -152,13 +171,14 @@ class LinkNetwork(Network):
         return (rate(*measure(links, z, known.coherent)[1:]) for z in iterates)
 
     def scalars(self, downlink: Downlink, depth: int) -> float:
-        """Weights and first combiners; then for each layer, combiners and what `report` returns."""
+        """Weights, first combiners and τ; then each layer's combiners, and all of its `report`."""
         one = downlink.take(slice(1)).as_users()
         links = gather_links(
             _real(one.h), find_slots(one.serving, count_slots(downlink)), one.weights
         )
         z = self.start(links).z
         total = downlink.weights.shape[1] + (1 + depth) * downlink.combiner_scalars
+        total += links.reach.numel() * (self.spec.memory and downlink.coherent)
         for layer in list(self.stages().values())[1 : depth + 1]:
             feedback = layer.report(links, z)
             # Noncoherent gains are each AP's own, so nobody has to send them.
@@ -170,18 +190,28 @@ class LinkNetwork(Network):
         self, downlink: Downlink, slots: int, depth: int | None = None
     ) -> tuple[Tensor, Links, Iterator[Tensor]]:
         """Each link's AP, the first links, and the link vectors that the stages give."""
+        downlink = downlink.assuming(self.spec.robust)
         problem = downlink.as_users()
         ap = find_slots(problem.serving, slots)
 
+        combiners = downlink.modes
+
         def with_new_combiners(z: Tensor, layer: int) -> Links:
             """Each user's own work: it points each stream's combiner at what it receives."""
+            nonlocal combiners
             noise = falling_noise(COMBINER_DB, self.spec.layers)[layer]
-            h = downlink.as_users(
-                best_combiners(downlink, _dense(z, ap, downlink.h.shape[1]), noise)
-            ).h
-            return self.run(gather_links, _real(h), ap, problem.weights)
+            new = best_combiners(downlink, _dense(z, ap, downlink.h.shape[1]), noise)
+            # In the phase of the last, so that what a layer remembers of the gains still holds.
+            overlap = (new.conj() * combiners).sum(-1, keepdim=True) + 1e-12
+            combiners = new * overlap * squared(overlap).rsqrt()
+            moved = self.run(
+                gather_links, _real(downlink.as_users(combiners).h), ap, problem.weights
+            )
+            return moved._replace(reach=links.reach, error=links.error)
 
         links = self.run(gather_links, _real(problem.h), ap, problem.weights)
+        if downlink.error is not None:
+            links = links._replace(error=gather_error(downlink.stream_error(), ap))
         relink = with_new_combiners if downlink.user_antennas > 1 else None
         return ap, links, self._iterates(links, depth, relink)
 

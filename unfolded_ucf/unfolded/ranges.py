@@ -2,6 +2,10 @@
 
 from collections.abc import Iterable
 
+import torch
+from torch import Tensor
+
+from unfolded_ucf.base.arithmetic import energy
 from unfolded_ucf.base.errors import warn
 from unfolded_ucf.channels.clusters import with_clusters
 from unfolded_ucf.channels.drop_set import DropSet
@@ -9,9 +13,15 @@ from unfolded_ucf.channels.drops import Drops
 from unfolded_ucf.channels.estimation import Pilots
 from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.channels.snr import best_snr_db
+from unfolded_ucf.classical.linear import rzf
+from unfolded_ucf.problem.downlink import Downlink
+from unfolded_ucf.problem.objectives import weighted_sum
+from unfolded_ucf.problem.receivers import user_rates
 
 Ranges = dict[str, list[float]]
 MEASURED_DROPS = 64
+COMPARED_ROWS = 16
+HIGH_SNR_DB = 40
 SNR_MARGIN_DB = 5
 """A few drops' median SNR scatters by about this much."""
 
@@ -30,7 +40,9 @@ def characterise(drops: Drops, scenario: Scenario, pilots: Pilots) -> dict[str, 
         "cluster_size": max(1, int(drops.serving.sum(1).max())),
         "weighted": drops.weights is not None and bool((drops.weights.diff() != 0).any()),
     }
-    if pilots.power_w or drops.estimate is None:  # we do not know the pilots behind a user's own
+    if pilots.power_w or (
+        drops.estimate is None and drops.error is None
+    ):  # we do not know the pilots behind a user's own
         values["pilot_power_w"] = pilots.power_w or 0
     if len(snr := best_snr_db(drops, scenario)):
         values["median_snr_db"] = round(float(snr.median()))
@@ -65,3 +77,24 @@ def warn_if_outside(values: dict[str, float], ranges: Ranges) -> list[str]:
     if beyond:
         warn(f"outside the range that the model was trained for: {', '.join(beyond)}")
     return beyond
+
+
+def warn_if_below_rzf(downlink: Downlink, z: Tensor) -> None:
+    """At very high SNR, warn if a network's z is worse than `rzf_equal` on the first rows.
+
+    Where that begins depends on the network's size as much as on the SNR, so we measure it.
+    """
+    first, z = downlink.take(slice(COMPARED_ROWS)), z[:COMPARED_ROWS]
+    with torch.no_grad():
+        if energy(first.h).sum(-1).amax(1).median() < 10 ** (HIGH_SNR_DB / 10):
+            return
+        first = first.double()
+        ours, theirs = (
+            float(weighted_sum(user_rates(first, x.to(torch.complex128)), first.weights).sum())
+            for x in (z, rzf(first.as_users(), equal_power=True))
+        )
+    if ours < theirs:
+        warn(
+            "at so high an SNR, the network's short series loses to rzf_equal on the first "
+            "drops: use the method lbfgs, which starts from rzf_equal and only gains"
+        )

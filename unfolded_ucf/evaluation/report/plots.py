@@ -181,7 +181,9 @@ def plot_learned(learned: Mapping[str, Mapping[int, float]], stem: Path) -> None
     """The learned β, momenta and step parameters against the layer; layer 0 is the start."""
     groups: dict[str, list[str]] = {}
     for name in learned:
-        kind = {"beta": "Series factors β", "momentum": "Series momenta m"}.get(name.split("_")[0])
+        kind = {"beta": "Series factors β", "momentum": "Series momenta m", "memory": "Memory"}.get(
+            name.split("_")[0]
+        )
         other = "Update" if name in ("eta", "e", "q", "nu") else "Regularisation"
         groups.setdefault(kind or other, []).append(name)
     with _figure(stem, 1, len(groups)) as grid:

@@ -1,0 +1,149 @@
+"""The adaptive series, the memory of the price, and the terms for estimation error."""
+
+import numpy as np
+import torch
+
+import unfolded_ucf as ucf
+from unfolded_ucf.evaluation.counting import multiplications_per_row
+from unfolded_ucf.problem.receivers import user_rates
+from unfolded_ucf.problem.slots import find_slots
+from unfolded_ucf.unfolded.checkpoints import build_network
+from unfolded_ucf.unfolded.layer import StateWithMemory
+from unfolded_ucf.unfolded.links import gather_error, gather_links, scatter_links
+from unfolded_ucf.unfolded.network import NetworkSpec
+from unfolded_ucf.unfolded.series import Series
+
+ALL = {"adaptive": True, "memory": True, "robust": True}
+PLAIN = {"link_mlp": False, "user_mlp": False}
+
+
+def links_of(d):
+    ap = find_slots(d.serving, int(d.serving.sum(1).max()))
+    links = gather_links(torch.view_as_real(d.as_users().h), ap, d.weights)
+    return links if d.error is None else links._replace(error=gather_error(d.error, ap)), ap
+
+
+def with_error(d):
+    return d._replace(error=0.01 * d.h.abs().square().mean((3, 4)))
+
+
+def test_the_adaptive_series_solves_exactly_in_as_many_steps_as_chains(downlink):
+    links, _ = links_of(downlink(rf_chains=4, users=4, power_w=0.01))
+    v, ridge = 1 - links.is_own, torch.full_like(links.load, 0.1)
+    x = Series(4, adaptive=True).double()(links, v, ridge, links.own)
+    residual = links.combine(v * links.gains(x)) + ridge * x - links.own
+    assert residual.norm() < 1e-2 * links.own.norm()
+    x = Series(4, adaptive=False).double()(links, v, ridge, links.own)
+    assert (links.combine(v * links.gains(x)) + ridge * x - links.own).norm() > 10 * residual.norm()
+
+
+def test_the_memory_is_its_equations(downlink, network):
+    d, layer = downlink(drops=1, aps=5, users=3), network(memory=True, **PLAIN).layers[0]
+    links, _ = links_of(d)
+    z, earlier = (
+        0.01 * links.own,
+        torch.randn(1, 2, 3, 3, generator=torch.Generator().manual_seed(0)).double(),
+    )
+    after = layer(links, StateWithMemory(z, z, earlier)).force[0].detach()
+    curvature = layer._pressure(
+        links, StateWithMemory(z, z, earlier), layer.report(links, z)
+    ).curvature.detach()
+
+    h, serving, p = d.h[0, :, :, 0].numpy(), d.serving[0].numpy(), layer.learned()
+    x = np.einsum("lkn,lin->ki", h.conj(), 0.01 * h * serving[..., None])
+    total = 1 + (abs(x) ** 2).sum(1)
+    w = (abs(x.diagonal()) ** 2 / total / (total - abs(x.diagonal()) ** 2))[:, None]
+    tau = (abs(h) ** 2).sum(-1).T @ serving
+    theta = 1 / (
+        1 + np.exp(p["memory_bias"]) * (w * tau) ** p["memory_slope"] * 4 ** p["memory_cluster"]
+    )
+    force = (
+        theta * w * x * (1 - np.eye(3))
+        + (1 - theta) * p["memory_keep"] * torch.complex(*earlier[0]).numpy()
+    )
+    np.testing.assert_allclose(torch.complex(*after), force, rtol=1e-6)
+    np.testing.assert_allclose(
+        curvature[0, 0, :, 0], w * (1 - np.eye(3)) * theta ** p["memory_soften"], rtol=1e-6
+    )
+
+
+def test_untrained_the_memory_already_helps_a_crowded_network(downlink):
+    d = downlink(drops=2, users=24)
+    rates = [
+        user_rates(
+            d, build_network(NetworkSpec(layers=12, memory=on), "coherent", 0).double()(d)
+        ).sum()
+        for on in (False, True)
+    ]
+    assert rates[1] > 1.01 * rates[0]
+
+
+def test_a_robust_layer_steps_along_the_gradient_of_the_rate_with_its_errors(downlink, signal):
+    d = with_error(downlink(signal, drops=1, aps=4, users=3))
+    net = build_network(NetworkSpec(order=0, robust=True, **PLAIN), signal, 0).double()
+    with torch.no_grad():  # no multiplier, and so stiff that the step is the gradient
+        net.layers[0].steps[0], net.layers[0].steps[2], net.layers[0].steps[5] = -40, 20, 0
+    links, ap = links_of(d)
+    state = net.start(links)
+    step = net.layers[0].update(links, state, net.layers[0].report(links, state.z)) - state.z
+    z, step = (torch.view_as_complex(scatter_links(x.detach(), ap, 4)) for x in (state.z, step))
+    (gradient,) = torch.autograd.grad(user_rates(d, z.requires_grad_()).sum(), z)
+    unit = [torch.nn.functional.normalize(x[0].flatten(1), eps=1e-300) for x in (step, gradient)]
+    torch.testing.assert_close(*unit, atol=1e-3, rtol=0)
+
+
+def test_a_layer_that_is_not_robust_ignores_the_errors(downlink, network):
+    d = downlink()
+    assert torch.equal(network()(with_error(d)), network()(d))
+    assert not torch.equal(network(robust=True)(with_error(d)), network(robust=True)(d))
+
+
+def test_with_feedback_fixed_no_ap_depends_on_anothers_channels(downlink, network):
+    d, net = with_error(downlink(drops=1)), network(**ALL)
+    links, ap = links_of(d)
+    state = net.layers[0](links, net.start(links))
+    feedback, busiest = net.layers[1].report(links, state.z), d.serving[0].sum(-1).argmax()
+    others = (torch.arange(32) != busiest)[:, None]
+    scrambled = d._replace(
+        h=torch.where(others[..., None, None], 2j * d.h.flip(-1), d.h), error=d.error * (1 + others)
+    )
+    other = links_of(scrambled)[0]._replace(reach=links.reach)  # which users measure and send
+    mine = (ap == busiest)[:, None, None].expand_as(state.z)
+    before, after = (net.layers[1].update(x, state, feedback) for x in (links, other))
+    assert torch.equal(before[mine], after[mine]) and not torch.allclose(before, after)
+
+
+def test_gradcheck(downlink, network, signal):
+    d = with_error(
+        downlink(
+            signal, drops=2, aps=3, users=3, antennas=3, cluster_size=2, side_m=100, power_w=0.01
+        )
+    )
+    net = network(signal, layers=2, order=2, **ALL)
+    names, values = zip(*net.named_parameters(), strict=True)
+
+    def rates(*parameters):
+        return user_rates(
+            d, torch.func.functional_call(net, dict(zip(names, parameters, strict=True)), (d,))
+        )
+
+    assert torch.autograd.gradcheck(rates, values, fast_mode=True)
+
+
+def test_the_feedback_counts_the_memorys_part(downlink, network):
+    d = downlink(drops=1, aps=2, users=3, antennas=5)
+    assert network(memory=True).scalars(d, 5) == network().scalars(d, 5) + 3 * 3 + 5 * 3
+
+
+def test_a_deepened_network_repeats_its_middle_layers(network):
+    net = network()
+    numbers = [
+        next(n for n, old in enumerate(net.layers) if torch.equal(old.steps, new.steps))
+        for new in net.deepened(8).layers
+    ]
+    assert numbers == [0, 1, 1, 2, 2, 3, 3, 4] and len(net.layers) == 5
+
+
+def test_the_default_model_keeps_its_size(downlink):
+    net, d = ucf.load_model(), downlink(drops=3, double=False)
+    assert net.spec.layers == 5 and 2 * multiplications_per_row(net, d) <= 1.5e6
