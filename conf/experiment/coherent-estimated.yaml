@@ -4,7 +4,6 @@ defaults:
 
 model:
   robust: true
-  hidden: 16
 pilots:
   power_w: 0.05
 mix:
@@ -15,14 +14,6 @@ mix:
   model: [open_square, open_square, open_square, tr38901]
   cluster: [nearest, strongest]
   parts:
-    weak_pilots:
-      share: 0.3
-      aps: [28, 36]
-      cluster_size: [4, 4]
-      model: [open_square]
-      cluster: [nearest]
-      power_db: [-3, 3]
-      pilot_power_db: [-12, -2]
     cell_free_book:
       share: 0.06
       scenario:
@@ -43,8 +34,8 @@ mix:
       pilot_power_db: [-20, 20]
       batch_scale: 0.5
 trainer:
-  max_steps: 8000
-  validate_every: 1000
+  max_steps: 3500
+  validate_every: 500
   validation_drops: 16
 optimizer:
   lr: 0.025

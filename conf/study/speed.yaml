@@ -1,5 +1,5 @@
 # @package _global_
 # The benchmark. Run it with nothing else on the machine.
 study:
-  drops: 64
+  drops: 32
   kind: speed

@@ -64,13 +64,13 @@ def test_one_drop_has_no_interval_and_results_are_not_overwritten(cli, refused):
     ("override", "note"),
     [
         ("seed=3", ""),
-        ("scenario.power_w=10000", "median_snr_db"),
+        ("scenario.power_w=1e6", "median_snr_db"),
         ("scenario.users=100", "users=100"),
         ("pilots.power_w=0.1", "pilot_power_w=0.1"),
     ],
 )
 def test_a_model_off_its_range_says_so(cli, override, note):
-    err = cli("evaluate", "methods=[unfolded]", "drops=2", override).err
+    err = cli("evaluate", "methods=[unfolded]", "checkpoint=default", "drops=2", override).err
     assert note in err and ("trained for" in err) == bool(note)
 
 

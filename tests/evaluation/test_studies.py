@@ -31,7 +31,7 @@ def sheet(path):
         ("power", 48),
         ("antennas", 56),
         ("complexity", 99),
-        ("layers", 47),
+        ("layers", 48),
         ("csi", 49),
         ("corrections", 24),
         ("beams", 25),

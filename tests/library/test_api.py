@@ -128,7 +128,7 @@ def test_normalised_channels_at_physical_noise_get_the_commands_warnings():
     h = torch.randn(16, 32, 8, 16, dtype=torch.cfloat, generator=torch.Generator().manual_seed(0))
     with pytest.warns(ucf.InputWarning) as caught:
         w = ucf.precode(h).w
-    scale, trained = (str(warning.message) for warning in caught)
+    scale, trained, _ = (str(warning.message) for warning in caught)
     assert "snr_db=" in scale and "median_snr_db=129 (trained for" in trained
     assert caught[0].filename == __file__
     with pytest.warns(ucf.InputWarning, match="snr_db="):
@@ -174,5 +174,5 @@ def test_no_shipped_model_loses_to_rzf_in_silence(signal, db):
     with warnings.catch_warnings(record=True, action="always") as caught:
         ours = ucf.precode(h, serving, **keys).rates.sum()
     warned = any("use the method lbfgs" in str(warning.message) for warning in caught)
-    assert warned == (ours < ucf.precode(h, serving, method="rzf_equal", **keys).rates.sum())
+    assert warned == (ours < 0.995 * ucf.precode(h, serving, method="rzf_equal", **keys).rates.sum())
     assert warned or db < 70

@@ -147,3 +147,11 @@ def test_a_deepened_network_repeats_its_middle_layers(network):
 def test_the_default_model_keeps_its_size(downlink):
     net, d = ucf.load_model(), downlink(drops=3, double=False)
     assert net.spec.layers == 5 and 2 * multiplications_per_row(net, d) <= 1.5e6
+
+
+def test_shrinkage_is_each_aps_own_and_leaves_exact_channels_alone(downlink, network):
+    d, shrink = with_error(downlink(drops=1)), network(robust=True).shrinkage
+    louder = d._replace(h=d.h * (1 + (torch.arange(32) > 15))[:, None, None, None])
+    assert torch.equal(shrink(d).h[:, :16], shrink(louder).h[:, :16])
+    assert not torch.allclose(shrink(d).h, d.h) and shrink(d.assuming(False)).h is d.h
+    assert (shrink(d).h * d.h.conj()).imag.abs().max() < 1e-9  # it only scales

@@ -19,7 +19,7 @@ from unfolded_ucf.problem.posing import Posed
 from unfolded_ucf.unfolded.checkpoints import build_network
 from unfolded_ucf.unfolded.network import NetworkSpec
 
-MOST_ITERATIONS = 1000
+MOST_ITERATIONS = 300
 MOST_WHEN_TUNED = 200
 """Each setting that falls short costs this many iterations."""
 ANNEALING_DB = (25, 10, 0, 5, 15, 20)

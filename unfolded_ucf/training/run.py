@@ -138,7 +138,9 @@ class Run:
         several, remaining = settings.processes > 1, settings.max_steps - self.checkpoint.step
         one_gpu = self.device.type != "cpu" and self.device.index is not None and not several
         model = self.config.model  # a user's layer may leave a parameter out, and order 0 does
-        may_skip = model.layer not in (NetworkSpec.layer, PAPER_LAYER) or model.order == 0
+        may_skip = (
+            model.layer not in (NetworkSpec.layer, PAPER_LAYER) or model.order == 0 or model.robust
+        )
         return lightning.Trainer(
             accelerator=self.device.type,
             devices=[self.device.index] if one_gpu else settings.devices,

@@ -139,7 +139,7 @@ class Start(nn.Module):
         state = State(z, z.clone())  # one tensor in both places would compile a second time
         if not self._spec.memory:
             return state
-        return StateWithMemory(*state, z.new_zeros(len(z), 2, *links.reach.shape[1:]))
+        return StateWithMemory(*state, z.new_zeros(z.shape[0], 2, *links.reach.shape[1:]))
 
     def learned(self) -> dict[str, float]:
         """The parameters by name, the MLP's aside."""

@@ -41,3 +41,5 @@ MISSED = Level(centre=-2, width=2)
 """The share of a user's interference that comes from the estimates' errors."""
 OWN_ERROR = Level(centre=-5, width=3)
 RISK = Level(centre=0, width=4)
+OVER_ERROR = Level(centre=0, width=2.5)
+"""An estimate's power over its error's."""

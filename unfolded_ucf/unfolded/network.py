@@ -23,6 +23,7 @@ from unfolded_ucf.problem.slots import count_slots, find_slots
 from unfolded_ucf.unfolded.layer import LAYERS, Layer, LayerSpec, Start
 from unfolded_ucf.unfolded.links import Links, gather_error, gather_links, measure, scatter_links
 from unfolded_ucf.unfolded.mlp import Mlp
+from unfolded_ucf.unfolded.shrinkage import Shrinkage
 
 PARAMETER_KINDS = ("beta", "steps")
 COMBINER_DB = 20.0
@@ -126,6 +127,7 @@ class LinkNetwork(Network):
         self.start = Start(spec, source)
         count = 1 if spec.tied else spec.layers
         self.layers = nn.ModuleList(layer(spec, signal == "coherent", source) for _ in range(count))
+        self.shrinkage = Shrinkage(spec.hidden, source) if spec.robust else None
 
     def stages(self) -> dict[int, Any]:
         layers = {n + 1: self.layers[n % len(self.layers)] for n in range(self.spec.layers)}
@@ -166,7 +168,7 @@ class LinkNetwork(Network):
         ap, links, iterates = self._begin(known, count_slots(known))
         if known.user_antennas > 1:
             return (user_rates(true, _dense(z, ap, known.h.shape[1])) for z in iterates)
-        if true is not known:
+        if true is not known or self.shrinkage:
             links = gather_links(_real(true.as_users().h), ap, true.weights)
         return (rate(*measure(links, z, known.coherent)[1:]) for z in iterates)
 
@@ -190,7 +192,7 @@ class LinkNetwork(Network):
         self, downlink: Downlink, slots: int, depth: int | None = None
     ) -> tuple[Tensor, Links, Iterator[Tensor]]:
         """Each link's AP, the first links, and the link vectors that the stages give."""
-        downlink = downlink.assuming(self.spec.robust)
+        downlink = self.shrinkage(downlink) if self.shrinkage else downlink.assuming(errors=False)
         problem = downlink.as_users()
         ap = find_slots(problem.serving, slots)
 

@@ -93,7 +93,7 @@ def warn_if_below_rzf(downlink: Downlink, z: Tensor) -> None:
             float(weighted_sum(user_rates(first, x.to(torch.complex128)), first.weights).sum())
             for x in (z, rzf(first.as_users(), equal_power=True))
         )
-    if ours < theirs:
+    if ours < 0.995 * theirs:  # where RZF is all but optimal, a tie is no loss
         warn(
             "at so high an SNR, the network's short series loses to rzf_equal on the first "
             "drops: use the method lbfgs, which starts from rzf_equal and only gains"
