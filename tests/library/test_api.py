@@ -174,5 +174,7 @@ def test_no_shipped_model_loses_to_rzf_in_silence(signal, db):
     with warnings.catch_warnings(record=True, action="always") as caught:
         ours = ucf.precode(h, serving, **keys).rates.sum()
     warned = any("use the method lbfgs" in str(warning.message) for warning in caught)
-    assert warned == (ours < 0.995 * ucf.precode(h, serving, method="rzf_equal", **keys).rates.sum())
+    assert warned == (
+        ours < 0.995 * ucf.precode(h, serving, method="rzf_equal", **keys).rates.sum()
+    )
     assert warned or db < 70
