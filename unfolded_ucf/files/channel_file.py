@@ -163,8 +163,8 @@ class ChannelFile:
         ):
             reason = f"only {count} drop(s)" if too_few else "too large a band for one drop"
             warn(
-                f"{self.name} has {reason}, so each of its {band} subcarriers counts as a drop, "
-                "with analog beams of its own, which flatters the rates and their intervals"
+                f"{channels.name} has {reason}, so each of its {band} subcarriers counts as a "
+                "drop, with analog beams of its own, which flatters the rates and their intervals"
             )
         elif not options.subcarriers_as_drops:
             return channels._replace(
