@@ -126,15 +126,11 @@ class Setup:
                 f"Left out, as they have no form for {self.config.signal} signals to users with "
                 f"several antennas: {', '.join(self._left_out)}"
             )
-        dropped, notes = found, {}
-        if isinstance(found, Survey):
-            dropped, notes = found.dropped, {"channels_read": found.text}
-        assert isinstance(dropped, Dropped)
-        record: dict[str, object] = {
-            **notes,
-            "links_dropped": dropped.links,
-            "users_dropped": dropped.users,
-        }
+        dropped = found.dropped if isinstance(found, Survey) else found
+        record: dict[str, object] = (
+            {"channels_read": found.text} if isinstance(found, Survey) else {}
+        )
+        record |= {"links_dropped": dropped.links, "users_dropped": dropped.users}
         for name, method in self.methods.items():
             if name != "untrained":
                 warn_if_blind(name, method, self.config.knows_errors)

@@ -145,7 +145,7 @@ def precode(
     solve = make_method(method, lambda name: network_for(name, model, signal, drops.h, compile))
     check_form(method, solve, scenario.user_antennas, signal)
     warn_if_blind(method, solve, drops.error is not None)
-    drops = _clustered(drops, scenario)
+    drops = drops._replace(serving=_serving(drops, scenario))
     _warn_of_misfit(
         drops, scenario, solve.network.trained_for if isinstance(solve, NetworkMethod) else {}
     )
@@ -194,8 +194,9 @@ def select_beams(
     drops, scenario = arrays.checked(
         serving, None, estimate, noise_dbm=30, streams=streams, **keys, **rule.scenario_keys
     )
+    drops = drops._replace(serving=_serving(drops, scenario))
     with torch.no_grad():
-        posed = select_beams_and_pose(_clustered(drops, scenario), scenario, rule, "coherent")
+        posed = select_beams_and_pose(drops, scenario, rule, "coherent")
     first = posed.take(slice(None, None, scenario.subcarriers))
     return Selection(arrays.out(first.beams, _BEAMS), arrays.out(first.known.serving, _SERVING))
 
@@ -232,10 +233,8 @@ def draw_channels(drops: int = 1, seed: int = 0, **scenario: Any) -> Drawn:
     if type(drops) is not int or not 1 <= drops <= most:
         raise InputError(f"drops={drops!r} is out of range: give a whole number from 1 to {most:,}")
     drawn = DropSet(built, range(drops), Job.check_one("seed", seed), "test").first(drops)
-    serving, dropped = form_clusters(drawn, built)
-    dropped.warn(built)
     h = drawn.h if built.subcarriers > 1 else drawn.h[:, 0].squeeze(3)
-    return Drawn(h, serving)
+    return Drawn(h, _serving(drawn, built))
 
 
 def load_model(
@@ -279,10 +278,11 @@ def _noise(noise_dbm: float, snr_db: float | None) -> dict[str, Any]:
     )
 
 
-def _clustered(drops: Drops, scenario: Scenario) -> Drops:
+def _serving(drops: Drops, scenario: Scenario) -> Tensor:
+    """The clusters, with a warning if hybrid APs drop any link."""
     serving, dropped = form_clusters(drops, scenario)
     dropped.warn(scenario)
-    return drops._replace(serving=serving)
+    return serving
 
 
 def _warn_of_misfit(drops: Drops, scenario: Scenario, trained_for: Ranges) -> None:

@@ -40,9 +40,8 @@ def characterise(drops: Drops, scenario: Scenario, pilots: Pilots) -> dict[str, 
         "cluster_size": max(1, int(drops.serving.sum(1).max())),
         "weighted": drops.weights is not None and bool((drops.weights.diff() != 0).any()),
     }
-    if pilots.power_w or (
-        drops.estimate is None and drops.error is None
-    ):  # we do not know the pilots behind a user's own
+    # We do not know the pilots behind a user's own estimates.
+    if pilots.power_w or (drops.estimate is None and drops.error is None):
         values["pilot_power_w"] = pilots.power_w or 0
     if len(snr := best_snr_db(drops, scenario)):
         values["median_snr_db"] = round(float(snr.median()))
