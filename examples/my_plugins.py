@@ -33,3 +33,9 @@ def lognormal(scenario, drops: int, source: torch.Generator) -> torch.Tensor:
     loss_db = 110 + 10 * torch.randn(drops, 1, scenario.aps, scenario.users, 1, 1, generator=source)
     fading = torch.randn(drops, *scenario.shape, dtype=torch.complex64, generator=source)
     return fading * 10 ** (-loss_db / 20)
+
+
+@unfolded_ucf.register("objective", "root_sum")
+def root_sum(rates: torch.Tensor, weights: torch.Tensor) -> torch.Tensor:
+    """Σ_k w_k √R_k, which lies between the sum-rate and proportional fairness."""
+    return (weights * rates.sqrt()).sum(-1)

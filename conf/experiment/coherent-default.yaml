@@ -4,8 +4,8 @@ defaults:
 
 signal: coherent
 trainer:
-  max_steps: 5000
-  validate_every: 500
+  max_steps: 6000
+  validate_every: 1000
   validation_drops: 16
 optimizer:
-  lr: 0.025
+  lr: 0.03

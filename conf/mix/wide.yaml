@@ -51,9 +51,9 @@ parts:
     power_db: [-10, 10]
     batch_scale: 0.03
   single_cell:
-    share: 0.12
+    share: 0.15
     scenario: {model: rayleigh, aps: 1, digital: true, noise_dbm: 10}
-    users: [4, 20]
+    users: [6, 22]
     antennas: [8, 32]
     power_db: [-20, 15]
     batch_scale: 0.5

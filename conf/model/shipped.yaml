@@ -1,3 +1,4 @@
-# The shipped models' layer, with adaptive series and a memory of the price.
+# The shipped models' layer: adaptive series, a memory of the price, and APs in two turns.
 adaptive: true
 memory: true
+turns: 2

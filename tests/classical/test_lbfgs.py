@@ -16,9 +16,9 @@ from unfolded_ucf.classical.landscape import Landscape
 from unfolded_ucf.classical.lbfgs import Lbfgs
 from unfolded_ucf.classical.wsmse import Wmmse
 from unfolded_ucf.problem.downlink import Downlink
-from unfolded_ucf.problem.objectives import stationarity, weighted_sum
 from unfolded_ucf.problem.problem import Problem
 from unfolded_ucf.problem.receivers import user_rates
+from unfolded_ucf.problem.stationarity import stationarity
 
 
 def value(p, z):
@@ -45,7 +45,7 @@ def test_the_ascent_finds_rosenbrocks_optimum_from_each_start():
 def test_the_gradient_is_that_of_the_true_objective(problem, signal):
     p = problem(signal, drops=2, aps=5, users=4, weight_spread=5)
     p = p._replace(serving=p.serving & (torch.arange(5)[:, None] != torch.arange(4)))  # uneven
-    landscape = Landscape(Downlink.of(p), 0.8 * linear.mrt(p), weighted_sum, 1.0)
+    landscape = Landscape(Downlink.of(p), 0.8 * linear.mrt(p), 1.0)
     source = torch.Generator().manual_seed(0)
     x, way = 0.1 * torch.randn(2, *landscape.origin().shape, generator=source, dtype=torch.double)
     found, gradient = landscape(x, 1.0)

@@ -22,6 +22,9 @@ SNR_DB = 160
 DROP_ENTRIES = 2**27
 """Complex numbers in one drop's largest array: a drop is the smallest piece of work."""
 
+CONE_ENTRIES = 250_000
+"""Links × users × chains of one drop for `socp`, which then takes many minutes."""
+
 LOADED_BYTES = 4 * 2**30
 """Unpacked size of a file that has to be read whole."""
 

@@ -9,7 +9,6 @@ from datetime import timedelta
 from typing import Any, Self
 
 import rich.progress
-from rich.console import Console
 
 LINE_EVERY_S = (5.0, 300.0)
 """The least and the most time between two lines of progress in a log."""
@@ -41,11 +40,16 @@ def _plain_characters(error: Any) -> tuple[str, int]:
 
 
 class Progress:
-    """A bar on a terminal. Elsewhere, a line now and then, the rarer the longer the work runs."""
+    """A bar on a terminal. Elsewhere, a line now and then, the rarer the longer the work runs.
 
-    def __init__(self, description: str, total: int, done: int = 0, shown: bool = True) -> None:
+    A `brief` one leaves nothing behind, and may stand inside another.
+    """
+
+    def __init__(
+        self, description: str, total: int, done: int = 0, shown: bool = True, brief: bool = False
+    ) -> None:
         self.description, self.total, self.done = description, total, float(done)
-        console = Console()
+        console, self._brief = rich.get_console(), brief
         self._in_lines = shown and not console.is_terminal
         self._bar = rich.progress.Progress(
             rich.progress.TextColumn("{task.description}", markup=False),
@@ -56,6 +60,7 @@ class Progress:
             disable=not (shown and console.is_terminal),
             refresh_per_second=2,
             redirect_stderr=False,
+            transient=brief,
         )
         self._task = self._bar.add_task(description, total=total, completed=done)
         self._start, self._next_line_s = time.monotonic(), LINE_EVERY_S[0]
@@ -68,7 +73,7 @@ class Progress:
     def __exit__(self, *_: object) -> None:
         if not self._bar.disable:
             self._bar.stop()
-        if self._in_lines:
+        if self._in_lines and not self._brief:
             self._line()
 
     def advance(self, amount: float = 1) -> None:

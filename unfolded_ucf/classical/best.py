@@ -8,7 +8,6 @@ from unfolded_ucf.classical.iterative import Iterative, last_state, solve
 from unfolded_ucf.classical.lbfgs import Lbfgs
 from unfolded_ucf.classical.wsmse import RobustWmmse, Wmmse
 from unfolded_ucf.problem.downlink import Downlink
-from unfolded_ucf.problem.objectives import weighted_sum
 from unfolded_ucf.problem.problem import Problem
 from unfolded_ucf.problem.receivers import user_rates
 from unfolded_ucf.problem.slots import pieces
@@ -18,13 +17,14 @@ RUNS: tuple[Iterative, ...] = (Wmmse(), Lbfgs(), Lbfgs(anneal_db=15))
 ROBUST_RUNS = (RobustWmmse(), RobustWmmse(start="rzf_equal", anneal_db=15))
 FINISH = Lbfgs(iterations=200)
 """Takes each run on to its local maximum."""
+SHARP_FINISH = Lbfgs(iterations=200, sharpness=10_000)
 EASY_SNR = 100.0
 STAGES, STAGE = 8, Lbfgs(iterations=25)
 
 
 @torch.no_grad()
 def best(problem: Problem | Downlink) -> Tensor:
-    """Each row's z [row, AP, stream, chain] with the highest weighted sum-rate of all runs."""
+    """Each row's z [row, AP, stream, chain] with the highest objective of all runs."""
     downlink = Downlink.of(problem)
     found = [_highest(downlink.take(piece).double()) for piece in pieces(downlink)]
     return torch.cat(found).to(downlink.h.dtype)
@@ -37,9 +37,11 @@ def _highest(downlink: Downlink) -> Tensor:
     trusting = downlink.assuming(errors=False)
     starts = [*(solve(trusting, run).z for run in runs), _by_stages(trusting)]
     ends = [last_state(trusting, FINISH, z) for z in starts]
+    if downlink.objective.has_corners:  # there a run can end below its start
+        ends += [*starts, *(last_state(trusting, SHARP_FINISH, z) for z in ends)]
     if downlink.error is not None and Wmmse() in runs:
         ends += [solve(downlink, run).z for run in ROBUST_RUNS]
-    values = torch.stack([weighted_sum(user_rates(downlink, z), downlink.weights) for z in ends])
+    values = torch.stack([downlink.value(user_rates(downlink, z)) for z in ends])
     return torch.stack(ends)[values.argmax(0), torch.arange(len(downlink.h), device=values.device)]
 
 

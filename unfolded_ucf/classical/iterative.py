@@ -13,9 +13,9 @@ from unfolded_ucf.base import limits
 from unfolded_ucf.base.settings import Settings, among, within
 from unfolded_ucf.classical import linear
 from unfolded_ucf.problem.downlink import Downlink
-from unfolded_ucf.problem.objectives import stationarity
 from unfolded_ucf.problem.problem import Problem
 from unfolded_ucf.problem.slots import pieces
+from unfolded_ucf.problem.stationarity import stationarity
 
 STARTS: dict[str, Callable[[Problem], Tensor]] = {
     "mrt": linear.mrt,

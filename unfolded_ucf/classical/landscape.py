@@ -3,18 +3,21 @@
 Tensors here are [drop, stream, slot, ...]: one entry for each link, as `find_slots` numbers them.
 """
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
 from unfolded_ucf.base import limits
 from unfolded_ucf.base.arithmetic import energy, real_inner, with_gradient
 from unfolded_ucf.problem.downlink import Downlink
-from unfolded_ucf.problem.objectives import Objective
 from unfolded_ucf.problem.receivers import Received, own_gains, rates_of_gains
 from unfolded_ucf.problem.slots import count_slots, find_slots
 
 RIDGE = 5.0
 """In units of an AP's stiffness. Less suits crowded networks, and more suits sparse ones."""
+BLUNT = 5.0
+"""The sharpness of a minimum at which every user still has a say in the preconditioner."""
 LEAST_SPARE = 1e-8
 """Unused power at the start. With none, the gradient would never ask an AP to send less."""
 
@@ -29,8 +32,8 @@ class Landscape:
     array, w is the matrix N⁻¹ − T⁻¹.
     """
 
-    def __init__(self, downlink: Downlink, z: Tensor, objective: Objective, noise: float) -> None:
-        self.downlink, self.objective, self.shape = downlink, objective, z.shape
+    def __init__(self, downlink: Downlink, z: Tensor, noise: float) -> None:
+        self.downlink, self.shape = downlink, z.shape
         (count, self.aps, streams, chains), slots = z.shape, count_slots(downlink)
         limits.check_drop(slots * streams * chains**2, "links × chains²", "use fewer beams")
         ap = find_slots(downlink.as_users().serving, slots).mT
@@ -52,11 +55,12 @@ class Landscape:
         # Padding is zero, so adding it to AP 0 changes nothing.
         return self.z.new_zeros(self.shape).index_put(self.index, z, accumulate=True)
 
-    def __call__(self, x: Tensor, noise: float) -> tuple[Tensor, Tensor]:
-        """The objective at that noise, [drop, 1], and its gradient in x."""
+    def __call__(self, x: Tensor, noise: float, sharpness: float) -> tuple[Tensor, Tensor]:
+        """The objective at that noise and sharpness, [drop, 1], and its gradient in x."""
 
         def value_of(gains: Tensor, weights: Tensor) -> Tensor:
-            return self.objective(rates_of_gains(self._at_users(gains), noise), weights)
+            rates = rates_of_gains(self._at_users(gains), noise)
+            return self.downlink.objective.smooth(rates, weights, sharpness)
 
         z, spare, shrink = self._normalised(x)
         value, slope = with_gradient(value_of, self._gains(z), self.downlink.weights)
@@ -93,7 +97,8 @@ class Landscape:
         """C for each link, and its counterpart for each AP's spare amplitude."""
         downlink, gains = self.downlink, self._at_users(self._gains(self.z))
         received = Received.of(gains, noise)
-        _, weights = with_gradient(self.objective, received.rates(), downlink.weights)
+        blunt = partial(downlink.objective.smooth, sharpness=BLUNT)
+        weights = with_gradient(blunt, received.rates(), downlink.weights)[1].clamp_min(0)
         pull, over_rest = (
             torch.linalg.inv(x) * weights[..., None, None]
             for x in (received.total(), received.rest)

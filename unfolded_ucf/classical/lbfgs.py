@@ -11,34 +11,38 @@ from unfolded_ucf.classical.ascent import Ascent
 from unfolded_ucf.classical.iterative import STARTS, Iterative, State, falling_noise
 from unfolded_ucf.classical.landscape import Landscape
 from unfolded_ucf.problem.downlink import Downlink
-from unfolded_ucf.problem.objectives import Objective, weighted_sum
 
 STAIRS = 4
-"""Annealing lowers the noise in this many stairs, as each costs one more evaluation."""
+"""The noise falls, and a minimum sharpens, in this many stairs. Each costs one more evaluation."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Lbfgs(Iterative):
-    """An iteration is one evaluation of the gradient, and `memory` is how many the history has."""
+    """An iteration is one evaluation of the gradient, and `memory` is how many the history has.
+
+    sharpness: of the soft minimum that stands in for `max_min`, on the last stair.
+    """
 
     section = "lbfgs."
 
     start: str = among("rzf_equal", STARTS)
     memory: int = within(10, 1, 100)
+    sharpness: float = within(500.0, 1, 1e6)
 
-    def states(
-        self, downlink: Downlink, z: Tensor, objective: Objective = weighted_sum
-    ) -> Iterator[State]:
+    def states(self, downlink: Downlink, z: Tensor) -> Iterator[State]:
         if not self.iterations:
             return
-        stairs = falling_noise(self.anneal_db, min(STAIRS, self.iterations))
-        noise = stairs[0]
-        landscape = Landscape(downlink, z, objective, noise)
-        ascent = Ascent(partial(landscape, noise=noise), landscape.origin(), self.memory)
+        noises = falling_noise(self.anneal_db, min(STAIRS, self.iterations))
+        growth = 3 if downlink.objective.has_corners else 1
+        stairs = [
+            {"noise": noise, "sharpness": self.sharpness / growth ** (len(noises) - 1 - number)}
+            for number, noise in enumerate(noises)
+        ]
+        stair, landscape = stairs[0], Landscape(downlink, z, noises[0])
+        ascent = Ascent(partial(landscape, **stair), landscape.origin(), self.memory)
         for number in range(self.iterations):
-            if noise != (stair := stairs[number * len(stairs) // self.iterations]):
-                noise = stair
-                ascent.go_on_with(partial(landscape, noise=noise))
+            if stair != (stair := stairs[number * len(stairs) // self.iterations]):
+                ascent.go_on_with(partial(landscape, **stair))
             ascent.advance()
             yield partial(landscape.precoders, ascent.x)
 

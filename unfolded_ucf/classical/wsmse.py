@@ -16,9 +16,11 @@ from unfolded_ucf.classical.stations import find_stations, full_power
 from unfolded_ucf.classical.subproblem import LowRank, decompose, find_multiplier, series_solve
 from unfolded_ucf.problem.constraints import power_cap
 from unfolded_ucf.problem.downlink import Downlink
+from unfolded_ucf.problem.objectives import MAX_MIN, SUM_RATE
 from unfolded_ucf.problem.problem import Problem
 from unfolded_ucf.problem.rates import mse_weight, split_powers
-from unfolded_ucf.problem.receivers import best_combiners, separated
+from unfolded_ucf.problem.receivers import best_combiners, rates_on, separated
+from unfolded_ucf.problem.reweighting import Emphasis, reweighting_scalars
 
 CORRECTIONS = ("a", "b", "c", "d")
 DAMPING = 0.6
@@ -33,6 +35,7 @@ class Solver(Iterative):
         (c) H counts all users; (d) coherent only: b counts the other APs' part of each stream.
     exact: solve exactly, and not by the series of that `order`.
     in_turn: with (d), APs update by number, and not at once with damping.
+    pace: a factor on τ under `max_min`. Iterations move less than layers, so weights move more.
     """
 
     section = "paper."
@@ -42,24 +45,32 @@ class Solver(Iterative):
     exact: bool = False
     corrections: tuple[str, ...] = among((), CORRECTIONS)
     in_turn: bool = False
+    pace: float = within(3.0, 0, 100)
 
     def serves_arrays(self, coherent: bool) -> bool:
         return coherent and {"a", "c", "d"} <= set(self.corrections)
 
     def states(self, downlink: Downlink, z: Tensor) -> Iterator[State]:
-        """For users with arrays, each iteration starts from new combiners.
+        """Each iteration starts from new weights if the objective is fair, and new combiners.
 
         Once a user's streams are `separated`, its matrix of MSE weights is diagonal. So one
         iteration on the streams as users, with MMSE combiners, is one of textbook MIMO WMMSE.
         """
-        noises = falling_noise(self.anneal_db, self.iterations)
-        if downlink.user_antennas == 1:
+        noises, objective = falling_noise(self.anneal_db, self.iterations), downlink.objective
+        if downlink.user_antennas == 1 and objective is SUM_RATE:  # one problem all the way
             yield from self._states(downlink, downlink.as_users(), z, noises)
             return
+        now, emphasis = downlink, Emphasis.of(downlink.weights)
         for noise in noises:
-            z = separated(downlink, z, noise)
-            problem = downlink.as_users(best_combiners(downlink, z, noise))
-            (state,) = self._states(downlink, problem, z, [noise])
+            if objective is not SUM_RATE:
+                rates = rates_on(downlink.h, z, downlink.coherent, downlink.noise(z, noise))
+                emphasis = emphasis.needing(objective, rates, downlink.weights)
+                pace = self.pace if objective is MAX_MIN else 1
+                emphasis = emphasis.moved(objective.keep, pace * objective.gain)
+                now = downlink._replace(weights=emphasis.weights)
+            z = separated(now, z, noise)
+            combiners = best_combiners(now, z, noise) if now.user_antennas > 1 else None
+            (state,) = self._states(now, now.as_users(combiners), z, [noise])
             z = state()
             yield state
 
@@ -79,6 +90,9 @@ class Solver(Iterative):
 
         A user with an array also sends its combiners, and how to turn its streams.
         """
+        return self._scalars(downlink, iterations) + iterations * reweighting_scalars(downlink)
+
+    def _scalars(self, downlink: Downlink, iterations: float) -> float:
         problem = downlink.as_users()
         streams = problem.h.shape[2]
         if not problem.coherent and "a" in self.corrections:

@@ -85,7 +85,9 @@ def _resumed(config: Training) -> tuple[Training, Checkpoint]:
 
 def _initialised(config: Training) -> tuple[Training, Checkpoint]:
     """The config with the architecture of the model that is to be fine-tuned."""
-    earlier = load_checkpoint(locate(config.init, config.signal), config.signal)
+    earlier = load_checkpoint(
+        locate(config.init, config.signal, objective=config.objective), config.signal
+    )
     spec = earlier.network.spec = replace(earlier.network.spec, learn=config.model.learn)
     named = _named(config)
     layers = named.get("model.layers", spec.layers)

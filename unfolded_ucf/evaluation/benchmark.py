@@ -3,6 +3,7 @@
 import copy
 import time
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from unfolded_ucf.base.errors import InputError
+from unfolded_ucf.base.errors import InputError, NoSuchFormError
 from unfolded_ucf.base.terminal import Progress, say
 from unfolded_ucf.channels.drops import Drops
 from unfolded_ucf.evaluation.config import Evaluation
@@ -27,6 +28,7 @@ from unfolded_ucf.evaluation.setup import Setup
 from unfolded_ucf.evaluation.sheets import save_rows
 from unfolded_ucf.kernel.compiled import use_compiler
 from unfolded_ucf.kernel.exported import exported_precoder
+from unfolded_ucf.problem.objectives import MAX_MIN
 
 AT_EQUAL_RATE = " at equal rate"
 SINGLE_DROPS = 2
@@ -61,7 +63,11 @@ class Benchmark:
             raise InputError("study=speed varies nothing: choose with methods=[...]")
         # `best` is a yardstick, so nobody needs its time unless they ask.
         standard = Setup(replace(config, methods=None, compile=False)).methods
-        asked = config.methods or [name for name in standard if name != "best"]
+        asked = list(config.methods or (name for name in standard if name != "best"))
+        if not config.methods and config.objective == MAX_MIN.name:
+            with suppress(NoSuchFormError):
+                Setup(replace(config, methods=("socp",)))
+                asked.append("socp")
         names = (*asked, *(["wmmse"] if "wmmse" in standard else []), "unfolded")
         self.setup = Setup(
             replace(config, methods=names, compile=False), usual_drops=self.study.drops
@@ -85,6 +91,7 @@ class Benchmark:
         self.posed = setup.select_beams_and_pose(self.drops)
         if self.drops.weights is not None:
             own = self.drops.weights.repeat_interleave(setup.scenario.subcarriers, 0)
+            own = own * self.posed.known.reached()
             self.posed = self.posed._replace(true=self.posed.true._replace(weights=own))
         unfolded = setup.methods["unfolded"]
         target = self._sum_rate(unfolded)
@@ -103,10 +110,16 @@ class Benchmark:
         finally:
             torch.set_num_threads(threads_before)
         headline = self._headline(rows, rivals, sgemm)
-        record = {"headline": headline, "config": self.config.plain(), **environment()}
+        measure = self.posed.known.objective.describe(self.drops.weights is not None)
+        record = {
+            "measure": measure,
+            "headline": headline,
+            "config": self.config.plain(),
+            **environment(),
+        }
         save_json(folder / f"{self.study.name}.json", "study", record)
-        tables.print_speed(rows, headline, weighted=self.drops.weights is not None)
-        plots.plot_speed(rows, folder / self.study.name)
+        tables.print_speed(rows, headline, measure)
+        plots.plot_speed(rows, measure, folder / self.study.name)
         return rows
 
     def _sum_rate(self, precoder: Precoder, one_by_one: bool = False) -> float:

@@ -59,6 +59,8 @@ class Comparison:
             "drops": count,
             "seed": config.seed,
             "signal": config.signal,
+            "objective": config.objective,
+            "users_without_link": int((~scores.reached).sum()),
             "scenario": setup.scenario_record(),
             **self.notes,
             "config": config.plain(),
@@ -76,8 +78,8 @@ class Comparison:
         rows = {name: outcome.rates for name, outcome in scores.methods.items()}
         save_rates(folder / "rates.npz", rows, band)
         save_json(folder / "results.json", "results", results)
-        tables.print_comparison(results, weighted=scores.weights is not None)
-        measure = "sum_rate" if scores.weights is None else "weighted_sum_rate"
+        measure = scores.objective.describe(scores.weighted)
+        tables.print_comparison(results, measure)
         plots.plot_traces(scores.traces(), measure, band > 1, folder / "rate_by_layer")
         values, rates = ({name: of(name) for name in rows} for of in (scores.values, scores.rates))
         plots.plot_cdfs(values, rates, measure, folder / "cdfs")

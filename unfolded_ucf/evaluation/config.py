@@ -11,6 +11,7 @@ from unfolded_ucf.classical.lbfgs import Lbfgs
 from unfolded_ucf.classical.wsmse import RobustWmmse, Solver, Wmmse, Wsmse
 from unfolded_ucf.evaluation.methods import NETWORKS, ONE_SHOT, SOLVERS
 from unfolded_ucf.problem.job import Job
+from unfolded_ucf.problem.objectives import OBJECTIVES
 from unfolded_ucf.unfolded.checkpoints import locate
 
 STANDARD_METHODS = (
@@ -21,6 +22,9 @@ STANDARD_METHODS = (
 COLUMNS = {
     "sum_rate": "Sum-rate (bit/s/Hz)",
     "weighted_sum_rate": "Weighted sum-rate (bit/s/Hz)",
+    "min_rate": "Weakest user's rate (bit/s/Hz)",
+    "geometric_mean_rate": "Geometric mean of the users' rates (bit/s/Hz)",
+    "objective_value": "The objective's measure",
     "percent_of_best": "Percent of the best classical rate",
     "stationarity": "Stationarity gap, median",
     "user_rate_p5": "5th-percentile user rate (bit/s/Hz)",
@@ -32,6 +36,9 @@ COLUMNS = {
 INTERVALS = {
     "sum_rate": "ci95",
     "weighted_sum_rate": "weighted_ci95",
+    "min_rate": "min_rate_ci95",
+    "geometric_mean_rate": "geometric_mean_rate_ci95",
+    "objective_value": "objective_ci95",
     "percent_of_best": "percent_of_best_ci95",
 }
 """The columns that have a 95% interval, and the name of its half-width."""
@@ -57,6 +64,7 @@ class Study(Settings):
     y: tuple[str, ...] = among(("sum_rate",), COLUMNS)
     log_x: bool = False
     plot_learned: bool = False
+    plot_cdfs: bool = False
     rounds: int = within(5, 1, 1000)
     export: bool = False
 
@@ -90,6 +98,13 @@ class Evaluation(Job):
         super().check()
         if self.methods == ():
             raise InputError("methods is empty: name at least one, as in methods=[rzf,unfolded]")
+        if OBJECTIVES[self.objective].has_corners and (
+            stopping := [name for name in SOLVERS if getattr(self, name).tolerance]
+        ):
+            raise InputError(
+                f"{stopping[0]}.tolerance needs a gradient, which objective={self.objective} lacks "
+                "at its optimum: unset it, and compare with socp or best"
+            )
         if self.study and self.save_precoders:
             raise InputError("a study saves no precoders: drop study=, or save_precoders=true")
 
@@ -107,6 +122,11 @@ class Evaluation(Job):
         return bool(self.pilots.power_w or self.channels.error_key)
 
     @property
+    def has_estimates(self) -> bool:
+        """Whether the APs know other channels than those that are scored."""
+        return bool(self.pilots.power_w or self.channels.estimate_key)
+
+    @property
     def model_path(self) -> Path:
         """The checkpoint that was asked for, or else the shipped one that suits."""
-        return locate(self.checkpoint, self.signal, self.knows_errors)
+        return locate(self.checkpoint, self.signal, self.knows_errors, self.objective)

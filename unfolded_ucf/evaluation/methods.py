@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import ClassVar, NamedTuple
 
 from torch import Tensor
 
@@ -11,13 +12,24 @@ from unfolded_ucf.classical import linear
 from unfolded_ucf.classical.best import FINISH, best
 from unfolded_ucf.classical.iterative import Iterative, Solution, iterates, solve
 from unfolded_ucf.classical.lbfgs import Lbfgs
+from unfolded_ucf.classical.socp import socp
 from unfolded_ucf.classical.wsmse import RobustWmmse, Solver, Wmmse, Wsmse
 from unfolded_ucf.problem.downlink import Downlink
+from unfolded_ucf.problem.objectives import MAX_MIN, SUM_RATE
 from unfolded_ucf.problem.problem import Problem
 from unfolded_ucf.problem.receivers import user_rates
-from unfolded_ucf.unfolded.network import Network
+from unfolded_ucf.unfolded.checkpoints import check_objective
+from unfolded_ucf.unfolded.network import LinkNetwork, Network
 
 Precoder = Callable[[Downlink], Tensor]
+
+
+class Form(NamedTuple):
+    """What decides whether a method applies."""
+
+    user_antennas: int
+    signal: str
+    objective: str
 
 
 @dataclass(kw_only=True)
@@ -26,6 +38,8 @@ class Method:
 
     depth: int = 0
     """Iterations or layers."""
+    may_fail: ClassVar[bool] = False
+    """Whether it gives NaN for a row that it could not solve."""
 
     def __call__(self, downlink: Downlink) -> Tensor:
         """z [row, AP, user · stream, chain]."""
@@ -43,6 +57,14 @@ class Method:
     def serves_arrays(self, coherent: bool) -> bool:
         """Whether it has a form for users with several antennas."""
         return True
+
+    def check(self, name: str, job: Form) -> None:
+        """Refuse a job for which it has no form."""
+        if job.user_antennas > 1 and not self.serves_arrays(job.signal == "coherent"):
+            raise NoSuchFormError(
+                f"method {name} has no form for {job.signal} signals to users with "
+                f"{job.user_antennas} antennas: use lbfgs, best or the default network"
+            )
 
     def links(self, downlink: Downlink) -> Tensor:
         """Who serves whom, [row, AP, user]."""
@@ -92,6 +114,30 @@ class Best(Method):
         return FINISH.scalars(downlink, FINISH.iterations)
 
 
+class Socp(Method):
+    """The proven max-min optimum."""
+
+    may_fail = True
+
+    def __call__(self, downlink: Downlink) -> Tensor:
+        return socp(downlink)
+
+    def check(self, name: str, job: Form) -> None:
+        if job.objective != MAX_MIN.name:
+            raise NoSuchFormError(
+                f"method socp has no form for objective={job.objective}: set objective=max_min, "
+                "or use best"
+            )
+        if job.signal != "coherent" or job.user_antennas > 1:
+            raise NoSuchFormError(
+                "method socp has no form for noncoherent signals or users with several antennas, "
+                "where it proves nothing: use best"
+            )
+
+    def scalars(self, downlink: Downlink) -> float:
+        return FINISH.scalars(downlink, 1)
+
+
 @dataclass(kw_only=True)
 class SolverMethod(Method):
     """An iterative solver. `last` is its latest solution."""
@@ -135,6 +181,14 @@ class NetworkMethod(Method):
     def serves_arrays(self, coherent: bool) -> bool:
         return self.network.serves_arrays
 
+    def check(self, name: str, job: Form) -> None:
+        super().check(name, job)
+        if job.objective != SUM_RATE.name and not isinstance(self.network, LinkNetwork):
+            raise NoSuchFormError(
+                f"model=paper has no form for objective={job.objective}: use the default network"
+            )
+        check_objective(self.network, job.objective, "this model")
+
     def trace(self, known: Downlink, true: Downlink) -> Iterator[Tensor]:
         return self.network.rates_by_layer(known, true)
 
@@ -149,6 +203,7 @@ ONE_SHOT: dict[str, Method] = {
     "rzf_equal": OneShot(precoder=partial(linear.rzf, equal_power=True)),
     "central_zf": CentralZf(),
     "best": Best(),
+    "socp": Socp(),
 }
 """The methods that have no iterations to set. Users' own precoders are added here."""
 SOLVERS: dict[str, Iterative] = {
@@ -176,15 +231,6 @@ def make_method(
     if name in solvers:
         return SolverMethod(solver=solvers[name], depth=solvers[name].iterations)
     return ONE_SHOT[name]
-
-
-def check_form(name: str, method: Method, user_antennas: int, signal: str) -> None:
-    """Refuse a method that has no form for these users."""
-    if user_antennas > 1 and not method.serves_arrays(signal == "coherent"):
-        raise NoSuchFormError(
-            f"method {name} has no form for {signal} signals to users with {user_antennas} "
-            "antennas: use lbfgs, best or the default network"
-        )
 
 
 def warn_if_blind(name: str, method: Method, has_variance: bool) -> None:

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from unfolded_ucf.base import limits
 from unfolded_ucf.classical.iterative import STARTS, Iterative
+from unfolded_ucf.classical.lbfgs import Lbfgs
 from unfolded_ucf.evaluation.config import Evaluation
 from unfolded_ucf.evaluation.methods import Method, NetworkMethod, SolverMethod
-from unfolded_ucf.problem.objectives import weighted_sum
 from unfolded_ucf.problem.posing import Posed
 from unfolded_ucf.unfolded.checkpoints import build_network
 from unfolded_ucf.unfolded.network import NetworkSpec
@@ -34,8 +34,8 @@ class Rival(NamedTuple):
 
 
 def mean_value(posed: Posed, rates: Tensor) -> float:
-    """The mean weighted sum-rate. The true problem should have the users' own weights."""
-    return float(weighted_sum(rates, posed.true.weights).mean())
+    """The objective's mean measure. The true problem should have the users' own weights."""
+    return float(posed.true.value(rates).nanmean())
 
 
 def find_rivals(config: Evaluation, posed: Posed, target: float) -> Iterator[tuple[str, Rival]]:
@@ -76,7 +76,10 @@ def _fewest(
         if known and known.reached:
             most = min(most, known.method.depth - 1)
         method = SolverMethod(solver=replace(solver, tolerance=0), depth=max(1, most))
-        depth = (_by_bisection if solver.anneal_db else _first_along)(method, posed, target)
+        has_stairs = solver.anneal_db or (
+            isinstance(solver, Lbfgs) and posed.known.objective.has_corners
+        )
+        depth = (_by_bisection if has_stairs else _first_along)(method, posed, target)
         if known is None or (depth is not None and depth <= most):
             settings = f"start={solver.start} anneal_db={solver.anneal_db:g}"
             known = Rival(replace(method, depth=depth or most), settings, depth is not None)

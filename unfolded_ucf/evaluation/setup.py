@@ -18,8 +18,8 @@ from unfolded_ucf.evaluation.config import Evaluation
 from unfolded_ucf.evaluation.methods import (
     NETWORKS,
     SOLVERS,
+    Form,
     Method,
-    check_form,
     make_method,
     warn_if_blind,
 )
@@ -84,18 +84,22 @@ class Setup:
         if config.checkpoint is not None:
             _ = self.checkpoint  # a wrong path is a mistake even where no method needs it
         self.methods: dict[str, Method] = {}
-        self._left_out: list[str] = []
+        self._left_out: dict[str, list[str]] = {}
         for name in config.chosen_methods:
             method = make_method(name, self._network, solvers)
             if config.steps is not None:
                 method = replace(method, depth=min(method.depth, config.steps))
             try:
-                check_form(name, method, self.scenario.user_antennas, config.signal)
+                method.check(
+                    name, Form(self.scenario.user_antennas, config.signal, config.objective)
+                )
                 self.methods[name] = method
-            except NoSuchFormError:
+            except NoSuchFormError as error:
                 if config.methods:
                     raise
-                self._left_out.append(name)
+                self._left_out.setdefault(
+                    str(error).partition(" for ")[2].rpartition(":")[0], []
+                ).append(name)
 
     @cached_property
     def checkpoint(self) -> Checkpoint:
@@ -116,15 +120,19 @@ class Setup:
 
     def select_beams_and_pose(self, drops: Drops) -> Posed:
         """The problem of one of `chunks`."""
-        return select_beams_and_pose(drops, self.scenario, self.config.beams, self.config.signal)
+        return select_beams_and_pose(
+            drops, self.scenario, self.config.beams, self.config.signal, self.config.objective
+        )
 
     def announce(self) -> dict[str, object]:
         """Say what a file holds and what is amiss, and return that for the record."""
         found = self._inputs.survey(self.file, self.drop_set)
-        if self._left_out:
-            say(
-                f"Left out, as they have no form for {self.config.signal} signals to users with "
-                f"several antennas: {', '.join(self._left_out)}"
+        for case, names in self._left_out.items():
+            say(f"Left out, as they have no form for {case}: {', '.join(names)}")
+        if "socp" in self.methods and (self.scenario.subcarriers > 1 or self.config.has_estimates):
+            warn(
+                "socp is the optimum of each subcarrier's problem as the APs know it: over a band, "
+                "or on the true channels, another method may pass it"
             )
         dropped = found.dropped if isinstance(found, Survey) else found
         record: dict[str, object] = (

@@ -7,6 +7,8 @@ from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from unfolded_ucf.base.errors import InputError, NoSuchFormError, unknown
 from unfolded_ucf.base.settings import PLUGIN_HINT, flatten
 from unfolded_ucf.base.terminal import Progress, say
@@ -16,13 +18,16 @@ from unfolded_ucf.evaluation.counting import multiplications_per_row
 from unfolded_ucf.evaluation.methods import SOLVERS, method_names
 from unfolded_ucf.evaluation.report import plots, tables
 from unfolded_ucf.evaluation.results import environment, load_json, save_json
-from unfolded_ucf.evaluation.scoring import Scores, score
+from unfolded_ucf.evaluation.scores import Scores
+from unfolded_ucf.evaluation.scoring import score
 from unfolded_ucf.evaluation.setup import Inputs, Setup
 from unfolded_ucf.evaluation.sheets import load_rows, save_rows
 from unfolded_ucf.files.channel_file import FILE_KEYS
 from unfolded_ucf.files.formats import find_files
+from unfolded_ucf.problem.objectives import SUM_RATE
 from unfolded_ucf.unfolded.checkpoints import load_checkpoint
 
+CDF_POINTS = 101
 _FIXED = ("run_dir", "overwrite", "plugins", "methods", "study", "replot", "save_precoders")
 _OF_METHODS = ("methods", "steps", "checkpoint", "compile", *SOLVERS)
 """The keys that change a method, and not the problem."""
@@ -193,7 +198,12 @@ class Sweep:
         if "percent_of_best" in wanted:
             scores = replace(scores, methods=scores.methods | self._best(setup).methods)
         figures = scores.summary(name)
-        row = {key: figures.get(key) for key in (*chain(*INTERVALS.items()), *COLUMNS)}
+        row: dict[str, Any] = {
+            key: figures.get(key) for key in (*chain(*INTERVALS.items()), *COLUMNS)
+        }
+        if self.study.plot_cdfs:
+            shares = np.nanquantile(scores.rates(name), np.linspace(0, 1, CDF_POINTS))
+            row["user_rate_quantiles"] = " ".join(f"{rate:.4g}" for rate in shares)
         if "multiplications" in wanted:
             known = setup.select_beams_and_pose(next(setup.chunks())).known
             row["multiplications"] = setup.scenario.subcarriers * multiplications_per_row(
@@ -231,12 +241,13 @@ def show(sheet: Path, study: Study, folder: Path) -> list[dict[str, Any]]:
     """Print and plot the saved figures, so that what is shown is what was saved."""
     rows = load_rows(sheet)
     if study.kind == "speed":
-        plots.plot_speed(rows, folder / study.name)
+        measure = load_json(sheet.with_suffix(".json"), "study").get("measure", SUM_RATE.label)
+        plots.plot_speed(rows, measure, folder / study.name)
         return rows
     for key in dict.fromkeys(row["vary"] for row in rows):
         shown = [row for row in rows if row["vary"] == key]
         values = list(dict.fromkeys(row["value"] for row in shown))
-        for column in study.y:
+        for column in (*(x for x in study.x if x.endswith("rate")), *study.y):
             cells: dict[str, dict[Any, str]] = {}
             for row in shown:
                 figure = row[column]
@@ -250,4 +261,6 @@ def show(sheet: Path, study: Study, folder: Path) -> list[dict[str, Any]]:
                 header, *lines = map(list, zip(header, *lines, strict=True))
             tables.print_table(header, lines)
     plots.plot_sweep(study, rows, folder / study.name)
+    if study.plot_cdfs:
+        plots.plot_sweep_cdfs(rows, folder / f"{study.name}_cdfs")
     return rows

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from unfolded_ucf.base import limits
-from unfolded_ucf.base.errors import InputError, unknown
+from unfolded_ucf.base.errors import InputError, unknown, warn
 from unfolded_ucf.base.machine import find_device
 from unfolded_ucf.beams.selection import BeamRule
 from unfolded_ucf.channels.clusters import form_clusters
@@ -20,8 +20,9 @@ from unfolded_ucf.channels.estimation import Pilots
 from unfolded_ucf.channels.scenario import NOISE_DBM, Scenario
 from unfolded_ucf.channels.snr import warn_of_scale
 from unfolded_ucf.evaluation.methods import (
+    NETWORKS,
+    Form,
     NetworkMethod,
-    check_form,
     make_method,
     method_names,
     warn_if_blind,
@@ -33,6 +34,7 @@ from unfolded_ucf.library.arrays import Arrays
 from unfolded_ucf.library.networks import network_for
 from unfolded_ucf.problem.constraints import check_precoders
 from unfolded_ucf.problem.job import Job
+from unfolded_ucf.problem.objectives import SUM_RATE
 from unfolded_ucf.problem.posing import select_beams_and_pose
 from unfolded_ucf.problem.receivers import rates_on
 from unfolded_ucf.unfolded.checkpoints import (
@@ -100,6 +102,7 @@ def precode(
     estimate: Any = None,
     streams: int = 1,
     error_variance: Any = None,
+    objective: str = "sum_rate",
 ) -> Precoding:
     """Choose beams and precoders for channels `h`, and give the rates that they achieve.
 
@@ -109,7 +112,7 @@ def precode(
     serving: bool [drop, AP, user] or [AP, user]; by default each user's `cluster_size` (4)
         strongest APs.
     rf_chains: 8 by default, or every antenna of a smaller array.
-    weights: [drop, user] or [user], for a weighted sum-rate.
+    weights: [drop, user] or [user], in the objective.
     model: a shipped model's name, a checkpoint's path, or the result of `load_model`.
     rows, columns: of a planar array whose antennas count row by row.
     beams: the `beams.*` keys of the commands, as in {"spare": "idle"}.
@@ -120,8 +123,10 @@ def precode(
     error_variance: of an entry of the estimate, or of h if there is none: [drop, AP, user],
         [AP, user] or one number. The default model is then the one for estimates.
     streams: of each user, up to its antennas.
+    objective: "sum_rate", "proportional_fair", "max_min", or one that you registered.
     """
     signal, compile = Job.check_one("signal", signal), Job.check_one("compile", compile)
+    objective = Job.check_one("objective", objective)
     if method not in method_names():
         raise unknown("method", method, method_names())
     arrays, rule = Arrays(h, conjugate, axes, device), BeamRule.build(beams or {})
@@ -140,24 +145,27 @@ def precode(
     )
     if error_variance is not None:
         drops = drops._replace(error=arrays.variance(error_variance, "error_variance"))
-    if model is None:
-        model = locate(None, signal, drops.error is not None)
+    if not isinstance(model, Network) and method in NETWORKS:
+        model = locate(model, signal, drops.error is not None, objective)
     solve = make_method(method, lambda name: network_for(name, model, signal, drops.h, compile))
-    check_form(method, solve, scenario.user_antennas, signal)
+    solve.check(method, Form(scenario.user_antennas, signal, objective))
     warn_if_blind(method, solve, drops.error is not None)
-    drops = drops._replace(serving=_serving(drops, scenario))
+    serving = _serving(drops, scenario)
+    drops = drops._replace(serving=serving)
     _warn_of_misfit(
         drops, scenario, solve.network.trained_for if isinstance(solve, NetworkMethod) else {}
     )
+    if objective != SUM_RATE.name and (lost := int((~serving.any(1)).sum())):
+        warn(f"{lost:,} user(s) have no link, and rate 0: objective={objective} leaves them out")
     size = chunk_size(scenario)
     results: list[tuple[Tensor, ...]] = []
     for first in range(0, len(drops.h), size):
         posed = select_beams_and_pose(
-            drops.take(slice(first, first + size)), scenario, rule, signal
+            drops.take(slice(first, first + size)), scenario, rule, signal, objective
         )
         for part in posed.split(rows_at_once(scenario)):
             z, links = solve(part.known), solve.links(part.known)
-            check_precoders(method, z, part.known, links)
+            check_precoders(method, z, part.known, links, solve.may_fail)
             if method == "unfolded" and not results:
                 warn_if_below_rzf(part.known, z)
             results.append((*part.transmission(z, scenario), part.beams, links, part.rates(z)))
@@ -238,13 +246,22 @@ def draw_channels(drops: int = 1, seed: int = 0, **scenario: Any) -> Drawn:
 
 
 def load_model(
-    name: str | Path = "default", signal: str | None = None, *, device: str | torch.device = "cpu"
+    name: str | Path = "default",
+    signal: str | None = None,
+    *,
+    device: str | torch.device = "cpu",
+    objective: str = "sum_rate",
 ) -> Network:
     """A shipped model ("default", "deep" or "estimated") or a checkpoint, as a frozen `nn.Module`.
 
     `signal` chooses among the shipped models, coherent by default. A checkpoint must match it.
+    `objective` chooses among them too.
     """
-    path = locate(name, Job.check_one("signal", signal or "coherent"))
+    path = locate(
+        name,
+        Job.check_one("signal", signal or "coherent"),
+        objective=Job.check_one("objective", objective),
+    )
     return load_checkpoint(path, signal).network.to(find_device(device))
 
 

@@ -16,24 +16,23 @@ from unfolded_ucf.unfolded.checkpoints import (
     build_network,
     check_signal,
     load_checkpoint,
-    locate,
 )
 from unfolded_ucf.unfolded.network import Network
 
 
 def network_for(method: str, model: Any, signal: str, h: Tensor, compile: bool) -> Network:
-    """The network to run, in the precision and on the device of `h`. `model` is not changed."""
+    """`model`, a network or its path, in the precision and on the device of `h`; not in place."""
     key = (h.device, h.dtype.to_real(), compile)
     if isinstance(model, Network):
         check_signal(model, signal, "this model")
         network = model
-    elif (path := locate(model, signal)).parent == SHIPPED and method == "unfolded":
-        return _shipped(path, *key)
+    elif model.parent == SHIPPED and method == "unfolded":
+        return _shipped(model, *key)
     else:
-        checkpoint = load_checkpoint(path, signal)
+        checkpoint = load_checkpoint(model, signal)
         network = checkpoint.network if method == "unfolded" else checkpoint.untrained()
     if method == "untrained" and network is model:
-        network = build_network(network.spec, signal, 0).requires_grad_(False)
+        network = build_network(network.spec, signal, 0, network.objective).requires_grad_(False)
     return _placed(network, *key)
 
 

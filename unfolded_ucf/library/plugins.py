@@ -1,4 +1,4 @@
-"""Users' own precoders, layers and channel models. docs/extending.md has an example of each.
+"""Users' own precoders, layers, objectives and channel models. docs/extending.md has examples.
 
 Settings and checkpoints refer to these by name only. Code is imported solely from the files that
 the user lists, never from anything that a data file says.
@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 from unfolded_ucf.base.errors import InputError, first_line, unknown
 from unfolded_ucf.channels.scenario import DIRECT_MODELS, MODELS
 from unfolded_ucf.evaluation.methods import ONE_SHOT, OneShot, method_names
+from unfolded_ucf.problem.objectives import OBJECTIVES, Registered
 from unfolded_ucf.unfolded.layer import LAYERS, Layer
 from unfolded_ucf.unfolded.network import PAPER_LAYER
 
@@ -23,6 +24,7 @@ T = TypeVar("T")
 _BUILT_IN = {
     "precoder": set(method_names()),
     "layer": {*LAYERS, PAPER_LAYER},
+    "objective": set(OBJECTIVES),
     "channel_model": {name for table in MODELS for name in table},
 }
 _RESERVED = ("format", "format_version", "subcarriers", "file", "allow_pickle")
@@ -34,6 +36,7 @@ def register(kind: str, name: str) -> Callable[[T], T]:
 
     "precoder": a function `Problem` → z, for `methods=[name]`.
     "layer": a subclass of `Layer`, for `model.layer=name`.
+    "objective": a function (rates, weights) → one value a drop, for `objective=name`.
     "channel_model": a function (scenario, drops, generator) → h, for `scenario.model=name`.
     """
     if kind not in _BUILT_IN:
@@ -46,6 +49,8 @@ def register(kind: str, name: str) -> Callable[[T], T]:
     def add(thing: Any) -> Any:
         if kind == "precoder":
             ONE_SHOT[name] = OneShot(precoder=thing, exchanged=math.nan)
+        elif kind == "objective":
+            OBJECTIVES[name] = Registered(name, thing)
         elif kind == "channel_model":
             DIRECT_MODELS[name] = thing
         elif isinstance(thing, type) and issubclass(thing, Layer):

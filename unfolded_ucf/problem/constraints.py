@@ -13,10 +13,12 @@ def power_cap(power: Tensor) -> Tensor:
     return power.clamp_min(1).rsqrt()
 
 
-def check_precoders(name: str, z: Tensor, downlink: Downlink, links: Tensor) -> None:
+def check_precoders(
+    name: str, z: Tensor, downlink: Downlink, links: Tensor, may_fail: bool = False
+) -> None:
     """Refuse precoders that break the problem's constraints, and so would earn a false rate.
 
-    links: who may serve whom, [row, AP, user].
+    links: who may serve whom, [row, AP, user]. may_fail: whether a row may be all NaN.
     """
     links = links.repeat_interleave(downlink.streams, -1)
     if not (
@@ -24,7 +26,7 @@ def check_precoders(name: str, z: Tensor, downlink: Downlink, links: Tensor) -> 
     ):
         raise InputError(f"method {name} must return a complex tensor shaped like problem.h")
     with torch.no_grad():
-        power = energy(z)
+        power = energy(z.nan_to_num(0) if may_fail else z)
         if not (power.sum(-1) <= 1 + 1e-4).all():
             raise InputError(
                 f"method {name} gave an AP power {float(power.sum(-1).max()):g}: it must be finite "

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from unfolded_ucf.base.arithmetic import eigenvectors, energy
+from unfolded_ucf.problem.objectives import SUM_RATE, Objective, unit_mean
 from unfolded_ucf.problem.problem import Problem
 
 RANK_TOLERANCE = 1e-11
@@ -13,7 +14,7 @@ RANK_TOLERANCE = 1e-11
 
 
 class Downlink(NamedTuple):
-    """Maximise the weighted log-determinant rates over z [row, AP, user · stream, chain].
+    """Maximise the objective of the log-determinant rates over z [row, AP, user · stream, chain].
 
     A row is one subcarrier of one drop. Power and noise are 1. With one antenna a user, this is a
     `Problem`; with more, it is one once each stream has a combiner.
@@ -24,12 +25,13 @@ class Downlink(NamedTuple):
     serving: Tensor
     """Bool [row, AP, user]."""
     weights: Tensor
-    """[row, user], of mean 1 in each row unless all are zero."""
+    """[row, user], of about 1. A user of weight 0 does not count."""
     modes: Tensor
     """The combiners to start from, [row, user, stream, user antenna]: zero for an unused stream."""
     coherent: bool
     error: Tensor | None = None
     """The variance of the error in an entry of h, [row, AP, user], where h is an estimate."""
+    objective: Objective = SUM_RATE
 
     @staticmethod
     def of(problem: "Problem | Downlink") -> "Downlink":
@@ -63,6 +65,20 @@ class Downlink(NamedTuple):
     def take(self, index: slice | Tensor) -> "Downlink":
         """Some of the rows."""
         return Downlink._make(x[index] if isinstance(x, Tensor) else x for x in self)
+
+    def aiming_at(self, objective: Objective) -> "Downlink":
+        """With that objective. A user that no link reaches would flatten it, so gets weight 0."""
+        if objective is SUM_RATE:
+            return self._replace(objective=objective)
+        return self._replace(objective=objective, weights=unit_mean(self.weights * self.reached()))
+
+    def reached(self) -> Tensor:
+        """Whether each user has a link with any channel, bool [row, user]."""
+        return (self.serving & (self.h != 0).flatten(3).any(-1)).any(1)
+
+    def value(self, rates: Tensor) -> Tensor:
+        """The objective's measure [..., row] of rates [..., row, user]."""
+        return self.objective(rates, self.weights)
 
     def assuming(self, errors: bool) -> "Downlink":
         """As it is, or for a method that takes estimates for the truth."""

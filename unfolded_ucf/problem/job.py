@@ -7,7 +7,7 @@ from typing import Any
 
 from unfolded_ucf.base import limits
 from unfolded_ucf.base.errors import InputError, unknown
-from unfolded_ucf.base.settings import Settings, among, within
+from unfolded_ucf.base.settings import PLUGIN_HINT, Settings, among, within
 from unfolded_ucf.base.storage import VERSIONS, check_version
 from unfolded_ucf.beams.selection import BeamRule
 from unfolded_ucf.channels.estimation import Pilots
@@ -16,6 +16,7 @@ from unfolded_ucf.files.channel_file import ChannelFile, Use
 from unfolded_ucf.files.formats import open_file
 from unfolded_ucf.files.options import FileOptions
 from unfolded_ucf.files.stored import Contents
+from unfolded_ucf.problem.objectives import OBJECTIVES, SUM_RATE
 from unfolded_ucf.problem.problem import SIGNALS
 
 _SCENARIO_KEYS = [key.name for key in fields(Scenario)]
@@ -30,6 +31,7 @@ class Job(Settings):
     overwrite: bool = False
     seed: int = within(0, 0, limits.SEED)
     signal: str = among("coherent", SIGNALS)
+    objective: str = among(SUM_RATE.name, OBJECTIVES, hint=PLUGIN_HINT)
     device: str = "cpu"
     compile: bool | None = None
     plugins: tuple[str, ...] = ()

@@ -1,44 +1,162 @@
-"""What is maximised, as a function of the users' rates, and how far from a maximum we are."""
+"""What is maximised, as a function of the users' rates. docs/fairness.md has the reasons.
 
+Rates and weights are [drop, user], and a value is [drop]. A user of weight 0 does not count.
+"""
+
+import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from unfolded_ucf.base.arithmetic import energy, real_inner, with_gradient
-from unfolded_ucf.problem.downlink import Downlink
-from unfolded_ucf.problem.problem import Problem
-from unfolded_ucf.problem.receivers import user_rates
+from unfolded_ucf.base.errors import InputError
 
-Objective = Callable[[Tensor, Tensor], Tensor]
-"""(rates, weights), each [drop, user] → a value a drop: not negative, and rising with each rate."""
+SHARPNESS = 200.0
+"""Of a soft minimum, unless a solver chooses: it is within 1% of the minimum of 8 users."""
+TINY = 1e-30
 
 
-def weighted_sum(rates: Tensor, weights: Tensor) -> Tensor:
-    """Σ_k weight_k · rate_k, in bit/s/Hz."""
-    return (rates * weights).sum(-1)
+class Objective:
+    """One definition serves the loss, the layers' weights, the solvers and the report."""
+
+    name: str
+    label: str
+    """Of its measure."""
+    keep, gain = 0.5, 0.5
+    """ρ and τ of `reweighting.py`, before any training."""
+    has_corners = False
+    """Whether `smooth` is only a stand-in for the measure."""
+
+    def __call__(self, rates: Tensor, weights: Tensor) -> Tensor:
+        """The measure, which rises with each rate."""
+        raise NotImplementedError
+
+    def smooth(self, rates: Tensor, weights: Tensor, sharpness: float = SHARPNESS) -> Tensor:
+        """What training and L-BFGS climb."""
+        return self(rates, weights)
+
+    def describe(self, weighted: bool) -> str:
+        """The measure's name, where users have weights or not."""
+        return "weighted " * weighted + self.label
+
+    def need(self, rates: Tensor, weights: Tensor) -> Tensor:
+        """How much each user needs more weight, in nepers: the logarithm of the measure's slope."""
+        raise NotImplementedError
 
 
-def stationarity(
-    problem: Problem | Downlink, z: Tensor, objective: Objective = weighted_sum
-) -> Tensor:
-    """The share of the objective f that its gradient g still promises, [drop].
+class SumRate(Objective):
+    """Σ_k w_k R_k. Its slopes are the weights themselves, so nobody has to change them."""
 
-    Over all precoders z' within the power, the most that Re gᴴ(z' − z) can be is
-    Σ_l (‖g_l‖ − Re z_lᴴ g_l), summed over the APs. That is the Frank-Wolfe gap, and zero exactly
-    where z meets the KKT conditions. We divide it by f, so that it fits any size and SNR.
-    """
+    name, label = "sum_rate", "sum-rate"
 
-    downlink = Downlink.of(problem).double()
+    def __call__(self, rates: Tensor, weights: Tensor) -> Tensor:
+        return (rates * weights).sum(-1)
 
-    def value_of(z: Tensor, h: Tensor, weights: Tensor, *error: Tensor) -> Tensor:
-        return objective(
-            user_rates(downlink._replace(h=h, error=next(iter(error), None)), z), weights
+
+class ProportionalFair(Objective):
+    """The weighted geometric mean, whose logarithm is Σ_k w_k ln R_k / Σ_k w_k."""
+
+    name, label = "proportional_fair", "geometric mean"
+    keep, gain = 0.0, 1.0
+
+    def __call__(self, rates: Tensor, weights: Tensor) -> Tensor:
+        return _mean((rates + TINY).log(), weights).exp() * weights.any(-1)
+
+    def need(self, rates: Tensor, weights: Tensor) -> Tensor:
+        return (weights + TINY).log() - _lifted(rates, weights).log()
+
+
+class MaxMin(Objective):
+    """min_k R_k / w_k, with weights of mean 1: twice the weight asks for twice the rate."""
+
+    name, label = "max_min", "least rate"
+    keep, gain = 1.0, 0.4
+    has_corners = True
+
+    def __call__(self, rates: Tensor, weights: Tensor) -> Tensor:
+        return (
+            self._shares(rates, weights)
+            .masked_fill(weights == 0, torch.inf)
+            .amin(-1)
+            .where(weights.any(-1), 0)
         )
 
-    z = z.detach().to(torch.complex128)
-    error = [] if downlink.error is None else [downlink.error]
-    value, gradient = with_gradient(value_of, z, downlink.h, downlink.weights, *error)
-    gradient = (gradient * downlink.as_users().serving[..., None]).flatten(2)
-    gap = (energy(gradient).sqrt() - real_inner(z.flatten(2), gradient)).sum(-1)
-    return gap.clamp_min(0) / torch.where(value > 0, value, 1)
+    def smooth(self, rates: Tensor, weights: Tensor, sharpness: float = SHARPNESS) -> Tensor:
+        """(Σ_k (R_k / w_k)^−s)^(−1/s), which nears the minimum from below as s grows."""
+        exponents = -sharpness * (self._shares(rates, weights) + TINY).log()
+        total = exponents.masked_fill(weights == 0, -1e30).logsumexp(-1)
+        return (-total.where(weights.any(-1), 0) / sharpness).exp() * weights.any(-1)
+
+    def need(self, rates: Tensor, weights: Tensor) -> Tensor:
+        """A minimum has no slope to follow. This is the SINR that a user lacks of its share.
+
+        The share is w_k times the geometric mean of all R / w.
+        """
+        shares = _lifted(self._shares(rates, weights), weights)
+        level = _mean(shares.log(), weights > 0).exp()[..., None]
+        unit = unit_mean(weights).where(weights > 0, 1)
+        return _log_sinr(level * unit) - _log_sinr(shares * unit)
+
+    def _shares(self, rates: Tensor, weights: Tensor) -> Tensor:
+        return rates / unit_mean(weights).where(weights > 0, 1)
+
+
+class Registered(Objective):
+    """A user's own function of (rates, weights)."""
+
+    def __init__(self, name: str, function: Callable[[Tensor, Tensor], Tensor]) -> None:
+        self.name, self.label, self._function = name, name, function
+
+    def __call__(self, rates: Tensor, weights: Tensor) -> Tensor:
+        # Those who do not count get the highest rate, so that no minimum or logarithm sees a 0.
+        rates = rates.where(weights > 0, rates.detach().amax(-1, keepdim=True)) + TINY
+        flat = rates.reshape(-1, rates.shape[-1])
+        value = self._function(flat, weights.to(rates.dtype).expand_as(rates).reshape_as(flat))
+        if not (isinstance(value, Tensor) and value.shape == flat.shape[:1]):
+            raise InputError(
+                f"objective {self.name} must return a tensor with one value a drop: reduce over "
+                "the last axis alone, as in .sum(-1)"
+            )
+        if rates.requires_grad and torch.is_grad_enabled() and not value.requires_grad:
+            raise InputError(
+                f"objective {self.name} has no gradient: write it with torch's functions"
+            )
+        return value.view(rates.shape[:-1]).where(weights.any(-1), 0)
+
+    def need(self, rates: Tensor, weights: Tensor) -> Tensor:
+        learning = rates.requires_grad
+        with torch.inference_mode(False), torch.enable_grad():
+            at = _lifted(rates.clone(), weights.clone()).requires_grad_()
+            (slope,) = torch.autograd.grad(
+                self(at, weights.clone()).sum(), at, create_graph=learning
+            )
+        slope = slope.clamp_min(0)
+        return (slope + 1e-3 * slope.mean(-1, keepdim=True) + TINY).log()
+
+
+SUM_RATE = SumRate()
+PROPORTIONAL_FAIR = ProportionalFair()
+MAX_MIN = MaxMin()
+OBJECTIVES: dict[str, Objective] = {o.name: o for o in (SUM_RATE, PROPORTIONAL_FAIR, MAX_MIN)}
+"""By their name in `objective=`. Users' are added here."""
+
+
+def unit_mean(weights: Tensor) -> Tensor:
+    """Weights scaled to mean 1 over the users that count."""
+    return weights / (_mean(weights, weights > 0)[..., None] + TINY)
+
+
+def _mean(values: Tensor, weights: Tensor) -> Tensor:
+    total = weights.sum(-1)
+    return (values * weights).sum(-1) / total.where(total > 0, 1)
+
+
+def _lifted(rates: Tensor, weights: Tensor) -> Tensor:
+    """Plus 1% of their mean, so that a user who is off for now has no boundless need."""
+    return rates + 0.01 * _mean(rates, weights > 0)[..., None] + 1e-12
+
+
+def _log_sinr(rate: Tensor) -> Tensor:
+    """ln(2^R − 1)."""
+    nats = rate * math.log(2)
+    return nats + (-torch.expm1(-nats)).log()

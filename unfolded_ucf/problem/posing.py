@@ -12,6 +12,7 @@ from unfolded_ucf.beams.selection import BeamRule, choose_beams
 from unfolded_ucf.channels.drops import Drops
 from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.problem.downlink import Downlink, strongest_modes
+from unfolded_ucf.problem.objectives import OBJECTIVES, SUM_RATE
 from unfolded_ucf.problem.receivers import best_combiners, separated, user_rates
 
 
@@ -51,7 +52,9 @@ class Posed(NamedTuple):
         return w.unflatten(2, (scenario.users, -1)), combiners.to(w.dtype)
 
 
-def select_beams_and_pose(drops: Drops, scenario: Scenario, rule: BeamRule, signal: str) -> Posed:
+def select_beams_and_pose(
+    drops: Drops, scenario: Scenario, rule: BeamRule, signal: str, objective: str = SUM_RATE.name
+) -> Posed:
     """Select beams from what the APs know, and put the channels on them, scaled by √(P/σ²).
 
     The drops must have their clusters. An AP that serves nobody has only idle chains, and costs
@@ -84,7 +87,9 @@ def select_beams_and_pose(drops: Drops, scenario: Scenario, rule: BeamRule, sign
     )
     h = rows(seen)
     modes = strongest_modes(h, serving, scenario.streams)
-    known = true = Downlink(h, serving, weights, modes, signal == "coherent")
+    known = true = Downlink(h, serving, weights, modes, signal == "coherent").aiming_at(
+        OBJECTIVES[objective]
+    )
     if drops.estimate is not None:
         true = known._replace(h=rows(beamspace(drops.h)))
     if drops.error is not None:

@@ -24,6 +24,16 @@ def find_slots(serving: Tensor, slots: int) -> Tensor:
     return slot.new_full((count, slots + 1, users), -1).scatter(1, slot, number)[:, 1:].contiguous()
 
 
+def slots_in_turns(strength: Tensor, serving: Tensor, slots: int, turns: int) -> Tensor:
+    """`find_slots`, with each user's APs dealt out to `turns` runs of slots, strongest first.
+
+    So an AP's turn depends neither on its number nor on the other clusters' sizes.
+    """
+    strength, ap = strength.where(serving, -1).sort(dim=1, descending=True, stable=True)
+    ap = ap.where(strength >= 0, -1)[:, :slots]
+    return torch.cat([ap[:, turn::turns] for turn in range(turns)], 1)
+
+
 def pieces(downlink: Downlink) -> list[slice]:
     """Runs of rows that fit into memory, if each link has all users' channels and a matrix."""
     count, _, users, user_antennas, chains = downlink.h.shape

@@ -114,7 +114,9 @@ class ChannelData(lightning.LightningDataModule):
 
     def _posed(self, drops: Drops, scenario: Scenario) -> Posed:
         clustered = with_clusters(drops, scenario)
-        posed = select_beams_and_pose(clustered, scenario, self.config.beams, self.config.signal)
+        posed = select_beams_and_pose(
+            clustered, scenario, self.config.beams, self.config.signal, self.config.objective
+        )
         if (band := scenario.subcarriers) == 1:
             return posed
         drop = torch.arange(len(drops.h), device=drops.h.device)

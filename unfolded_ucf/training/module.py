@@ -10,6 +10,7 @@ from torch.utils.checkpoint import checkpoint as recomputed
 
 from unfolded_ucf.base import limits
 from unfolded_ucf.problem.downlink import Downlink
+from unfolded_ucf.problem.objectives import SUM_RATE
 from unfolded_ucf.problem.posing import Posed
 from unfolded_ucf.training.config import Training
 from unfolded_ucf.training.data import Regime
@@ -18,7 +19,7 @@ from unfolded_ucf.unfolded.checkpoints import Checkpoint
 
 
 class RateMaximiser(lightning.LightningModule):
-    """Trains the network of `start` without labels: the loss is the rate itself."""
+    """Trains the network of `start` without labels: the loss is the objective itself."""
 
     def __init__(self, start: Checkpoint, config: Training, reference: str = "wmmse") -> None:
         super().__init__()
@@ -40,17 +41,20 @@ class RateMaximiser(lightning.LightningModule):
         return sum(self.percents.values()) / len(self.percents)
 
     def loss(self, known: Downlink, true: Downlink) -> tuple[Tensor, Tensor]:
-        """Each drop's loss and weighted sum-rate. The loss is −10 ln(1 + mean weighted user rate).
+        """Each drop's loss and measure. The loss is −10 ln(1 + f), with f the smooth objective.
 
-        The logarithm makes a percent of rate count about the same at any power and size.
+        A sum is taken per user. The logarithm makes a percent count about the same at any power.
         """
         rates = torch.stack(list(self.network.rates_by_layer(known, true))[1:])
-        mean = (rates * true.weights).mean(-1)
-        utility = 10 * mean.log1p()
+        value = true.objective.smooth(rates, true.weights)
+        value = value / rates.shape[-1] if true.objective is SUM_RATE else value
+        utility = (
+            10 * torch.where(value < 0, -1, 1) * value.abs().log1p()
+        )  # a user's may be negative
         loss = -utility[-1]
         if self.config.optimizer.every_layer:
             loss = loss - self.config.optimizer.every_layer * utility.sum(0)
-        return loss, mean[-1].detach() * rates.shape[-1]
+        return loss, true.value(rates[-1].detach())
 
     def training_step(self, batch: Posed) -> Tensor:
         known, true = batch.known, batch.true
@@ -62,15 +66,16 @@ class RateMaximiser(lightning.LightningModule):
         entries = max(links, aps * chains) * receivers * chains
         size = limits.drops_per_chunk(entries * self.network.spec.layers // 40 + 1, most=count)
         if size == count:
-            loss, sum_rate = self.loss(known, true)
+            loss, value = self.loss(known, true)
         else:  # one piece's activations at a time, computed again in the backward pass
             parts = [slice(first, first + size) for first in range(0, count, size)]
             pieces = [
                 recomputed(self.loss, *batch.take(at)[:2], use_reentrant=False) for at in parts
             ]
-            loss, sum_rate = (torch.cat(column) for column in zip(*pieces, strict=True))
+            loss, value = (torch.cat(column) for column in zip(*pieces, strict=True))
         self.log_dict(
-            {"train/loss": loss.mean(), "train/sum_rate": sum_rate.mean()}, sync_dist=True
+            {"train/loss": loss.mean(), f"train/{self.config.objective}": value.mean()},
+            sync_dist=True,
         )
         self.log("train/learning_rate", self.config.peak_lr * self._schedule(self.global_step))
         self.log("step", float(self.step))  # Lightning takes this for the x axis
@@ -82,19 +87,22 @@ class RateMaximiser(lightning.LightningModule):
 
     def validation_step(self, batch: Regime) -> None:
         name, chunks = batch
-        reference = reference_for(chunks[0].known.user_antennas, chunks[0].known.coherent)
+        first, measure = chunks[0].known, self.config.objective
+        reference = reference_for(first.user_antennas, first.coherent, measure)
         if name not in self._baselines:  # they never change, and are most of the work
             self._baselines[name] = baseline_rates(
                 chunks, self.start.untrained().to(self.device), reference
             )
         rates, baselines = rates_by_layer(chunks, self.network), self._baselines[name]
-        self.percents[name] = 100 * (rates[-1] + 1e-9) / (baselines[reference] + 1e-9)
+        self.percents[name] = 100 + 100 * (rates[-1] - baselines[reference]) / (
+            abs(baselines[reference]) + 1e-9
+        )
         scalars = {f"val_percent_of_{reference}/{name}": self.percents[name]}
         group = "val" if name == "nominal" else f"val_{name}"
         for method, value in {"unfolded": rates[-1], **baselines}.items():
-            scalars[f"{group}/sum_rate/{method}"] = value
+            scalars[f"{group}/{measure}/{method}"] = value
         if name == "nominal":
-            scalars |= {f"val_layers/sum_rate/layer_{n}": value for n, value in enumerate(rates)}
+            scalars |= {f"val_layers/{measure}/layer_{n}": value for n, value in enumerate(rates)}
         self.log_dict(scalars, batch_size=1, sync_dist=True)
 
     def on_validation_epoch_end(self) -> None:

@@ -18,7 +18,9 @@ from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.base.machine import find_device, threads_for
 from unfolded_ucf.base.terminal import Progress, say
 from unfolded_ucf.channels.drop_set import count_dropped
+from unfolded_ucf.channels.randomness import generator
 from unfolded_ucf.kernel.compiled import use_compiler
+from unfolded_ucf.problem.objectives import OBJECTIVES
 from unfolded_ucf.training import slurm
 from unfolded_ucf.training.callbacks import (
     RequireFinite,
@@ -73,12 +75,18 @@ class Run:
         sharing = 1 if isinstance(self.environment, SLURMEnvironment) else config.trainer.devices
         self.threads = threads_for(nominal.users * nominal.streams, nominal.chains, sharing)
         torch.set_num_threads(self.threads)
+        objective = OBJECTIVES[config.objective]
         network = (
-            earlier.network if earlier else build_network(config.model, config.signal, config.seed)
+            earlier.network
+            if earlier
+            else build_network(config.model, config.signal, config.seed, objective)
         )
+        network.aim_at(objective, generator(config.seed, "train", "weights"))
         if nominal.user_antennas > 1 and not network.serves_arrays:
             raise InputError("model=paper has no form for users with several antennas: use another")
-        self.reference = reference_for(nominal.user_antennas, config.signal == "coherent")
+        self.reference = reference_for(
+            nominal.user_antennas, config.signal == "coherent", config.objective
+        )
         network.freeze_unlearned()
         if not any(parameter.requires_grad for parameter in network.parameters()):
             raise InputError("this model has nothing to learn: set model.learn=[beta,steps]")

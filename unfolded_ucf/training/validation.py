@@ -10,6 +10,7 @@ from unfolded_ucf.classical.lbfgs import Lbfgs
 from unfolded_ucf.classical.linear import rzf
 from unfolded_ucf.classical.wsmse import Wmmse
 from unfolded_ucf.problem.downlink import Downlink
+from unfolded_ucf.problem.objectives import SUM_RATE
 from unfolded_ucf.problem.posing import Posed
 from unfolded_ucf.problem.receivers import user_rates
 from unfolded_ucf.unfolded.network import Network
@@ -17,13 +18,14 @@ from unfolded_ucf.unfolded.network import Network
 REFERENCES = {"wmmse": Wmmse(), "lbfgs": Lbfgs()}
 
 
-def reference_for(user_antennas: int, coherent: bool) -> str:
-    """The solver that validation compares with: `wmmse`, wherever it has a form."""
-    return "wmmse" if user_antennas == 1 or Wmmse().serves_arrays(coherent) else "lbfgs"
+def reference_for(user_antennas: int, coherent: bool, objective: str) -> str:
+    """The solver that validation compares with: for the sum-rate `wmmse`, if it has a form."""
+    has_form = user_antennas == 1 or Wmmse().serves_arrays(coherent)
+    return "wmmse" if has_form and objective == SUM_RATE.name else "lbfgs"
 
 
 def baseline_rates(chunks: list[Posed], untrained: Network, reference: str) -> dict[str, float]:
-    """Each baseline's mean weighted sum-rate."""
+    """The mean of each baseline's objective."""
     methods: dict[str, Callable[[Downlink], Tensor]] = {
         "untrained": untrained,
         "rzf": lambda downlink: rzf(downlink.as_users()),
@@ -36,11 +38,11 @@ def baseline_rates(chunks: list[Posed], untrained: Network, reference: str) -> d
 
 
 def rates_by_layer(chunks: list[Posed], network: Network) -> list[float]:
-    """The network's mean weighted sum-rate at the start and after each layer."""
+    """The same for the network, at the start and after each layer."""
     rates = [torch.stack(list(network.rates_by_layer(c.known, c.true))) for c in chunks]
     return _mean(rates, chunks).tolist()
 
 
 def _mean(rates: list[Tensor], chunks: list[Posed]) -> Tensor:
     weights = torch.cat([chunk.true.weights for chunk in chunks])
-    return (torch.cat(rates, -2) * weights).sum(-1).mean(-1)
+    return chunks[0].true.objective(torch.cat(rates, -2), weights).mean(-1)

@@ -2,6 +2,7 @@
 
 import io
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,8 @@ from torch import Tensor
 from unfolded_ucf.base.errors import InputError, unknown
 from unfolded_ucf.base.storage import check_stamp, load_tensors, reading, replacing, stamp
 from unfolded_ucf.channels.randomness import generator
+from unfolded_ucf.problem.job import Job
+from unfolded_ucf.problem.objectives import OBJECTIVES, SUM_RATE, Objective
 from unfolded_ucf.problem.problem import SIGNALS
 from unfolded_ucf.unfolded.network import PAPER_LAYER, LinkNetwork, Network, NetworkSpec
 from unfolded_ucf.unfolded.paper_network import PaperNetwork
@@ -18,11 +21,18 @@ from unfolded_ucf.unfolded.paper_network import PaperNetwork
 SHIPPED = Path(__file__).parents[1] / "models"
 
 
-def build_network(spec: NetworkSpec, signal: str, seed: int) -> Network:
+def build_network(
+    spec: NetworkSpec, signal: str, seed: int, objective: Objective = SUM_RATE
+) -> Network:
     """A network with its initial parameters."""
-    if spec.layer == PAPER_LAYER:
-        return PaperNetwork(spec, signal)
-    return LinkNetwork(spec, signal, generator(seed, "train", "parameters"))
+    source = generator(seed, "train", "parameters")
+    network = (
+        PaperNetwork(spec, signal)
+        if spec.layer == PAPER_LAYER
+        else LinkNetwork(spec, signal, source)
+    )
+    network.aim_at(objective, source)
+    return network
 
 
 @dataclass
@@ -41,15 +51,16 @@ class Checkpoint:
     def untrained(self) -> Network:
         """The same network with its initial parameters."""
         network = self.network
-        return build_network(network.spec, network.signal, self.config["seed"]).requires_grad_(
-            False
-        )
+        return build_network(
+            network.spec, network.signal, self.config["seed"], network.objective
+        ).requires_grad_(False)
 
     def save(self, path: Path) -> None:
         """Write atomically."""
         contents = stamp("checkpoint") | {
             "model": self.network.spec.plain(),
             "signal": self.network.signal,
+            "objective": self.network.objective.name,
             "state_dict": {k: v.cpu() for k, v in self.network.state_dict().items()},
             "config": self.config,
             "global_step": self.step,
@@ -63,18 +74,30 @@ class Checkpoint:
             file.write(buffer.getbuffer())
 
 
-def locate(name: str | Path | None, signal: str, knows_errors: bool = False) -> Path:
-    """The file for a shipped model's name, or else `name` as a path. None is the one that suits."""
-    files = SHIPPED.glob(f"{signal}-*.ckpt")
-    shipped = {path.stem.removeprefix(f"{signal}-"): path for path in sorted(files)}
+def locate(
+    name: str | Path | None, signal: str, knows_errors: bool = False, objective: str = SUM_RATE.name
+) -> Path:
+    """The file for a shipped model's name, or else `name` as a path. None is the one that suits.
+
+    "default" means "default-max_min" under that objective, if it is shipped; "default-sum_rate" is
+    always the plain one.
+    """
+    shipped = _shipped(signal)
     usual = "estimated" if knows_errors and "estimated" in shipped else "default"
     text = usual if name is None else str(name)
-    if text in shipped:
-        return shipped[text]
+    for key in (f"{text}-{objective}", text.removesuffix(f"-{SUM_RATE.name}")):
+        if key in shipped:
+            return shipped[key]
     path = Path(text).expanduser()
     if path.name == text and not path.suffix and not path.exists():
         raise unknown(f"{signal} model", text, shipped, "; or give the path of a checkpoint")
     return path
+
+
+@cache
+def _shipped(signal: str) -> dict[str, Path]:
+    files = sorted(SHIPPED.glob(f"{signal}-*.ckpt"))
+    return {path.stem.removeprefix(f"{signal}-"): path for path in files}
 
 
 def load_checkpoint(path: Path, signal: str | None = None) -> Checkpoint:
@@ -86,9 +109,14 @@ def load_checkpoint(path: Path, signal: str | None = None) -> Checkpoint:
             raise ValueError("it names no signal model")
         try:
             spec = NetworkSpec.build(contents["model"])
+            objective = OBJECTIVES[
+                Job.check_one("objective", contents.get("objective", SUM_RATE.name))
+            ]
         except InputError as error:
             raise InputError(f"{path}: {error}") from error
-        network = build_network(spec, contents["signal"], int(contents["config"]["seed"]))
+        network = build_network(
+            spec, contents["signal"], int(contents["config"]["seed"]), objective
+        )
         network.load_state_dict(contents["state_dict"])
         if not all(parameter.isfinite().all() for parameter in network.parameters()):
             raise ValueError("a parameter is not finite")
@@ -118,4 +146,14 @@ def check_signal(network: Network, signal: str, name: str) -> None:
         raise InputError(
             f"{name} was trained for signal={network.signal}, not {signal}: "
             f"set signal={network.signal}, or choose a {signal} model"
+        )
+
+
+def check_objective(network: Network, objective: str, name: str) -> None:
+    """Refuse a network that was trained for another fair objective."""
+    own = network.objective.name
+    if own not in (objective, SUM_RATE.name):
+        raise InputError(
+            f"{name} was trained for objective={own}, not {objective}: set objective={own}, or "
+            "choose another model"
         )

@@ -25,6 +25,7 @@ class LayerSpec(Settings):
 
     adaptive: each link works out its own factors for the series.
     memory: the price of a leak builds up over the layers. It has no effect on noncoherent signals.
+    turns: a cluster's APs step in this many groups, each after the last. Only for coherent signals.
     robust: the layer takes the variance of the estimates' errors into account.
     """
 
@@ -36,6 +37,7 @@ class LayerSpec(Settings):
     hidden: int = within(8, 1, 256)
     adaptive: bool = False
     memory: bool = False
+    turns: int = within(1, 1, 8)
     robust: bool = False
 
 
@@ -155,6 +157,7 @@ class Layer(nn.Module):
     def __init__(self, spec: LayerSpec, coherent: bool, source: torch.Generator) -> None:
         super().__init__()
         self.coherent, self._robust = coherent, spec.robust
+        self._turns = spec.turns if coherent else 1
         self.series = Series(spec.order, spec.adaptive)
         self._memory = Memory() if spec.memory and coherent else None
         untrained = Coefficients(q=DAMPING if coherent else 0)
@@ -185,7 +188,7 @@ class Layer(nn.Module):
         weights, doubt = links.weights, []
         log_kappa: list[Tensor] = []
         if self._robust:  # what the estimates miss arrives as noise
-            missed = (links.error * inner(z, z)).sum((1, 3, 4))
+            missed = links.missed(z)
             interference = interference + missed
             doubt = [levels.MISSED(missed / interference + 1e-3)]
         price = curvature = mse_weight(wanted, interference)
@@ -262,10 +265,23 @@ class Layer(nn.Module):
         # 4, 5. Solve Z x = r − λz, with Z = Σ_k v_k h_k h_kᴴ + (λ + dρ) I.
         lam = log_a.exp() * multiplier
         v = pressure.curvature + log_c.exp() * own_weight * links.is_own
-        x = self.series(links, v, lam + log_d.exp() * stiffness + risk, gradient - lam * z)
-
+        ridge, target = lam + log_d.exp() * stiffness + risk, gradient - lam * z
         # 6. z ← e z + η M^−q x + ν (z − z_previous).
-        return e * z + (log_eta - q * log_cluster).exp() * x + nu * move
+        kept, size = e * z + nu * move, (log_eta - q * log_cluster).exp()
+        if self._turns == 1:
+            return kept + size * self.series(links, v, ridge, target)
+
+        # In turns, each group's gradient also has the leaks that the earlier ones have changed.
+        new: list[Tensor] = []
+        changed: Any = 0.0
+        groups = links.in_turns(self._turns, v, ridge, target, kept, size, z, pressure.curvature)
+        for group, v, ridge, target, kept, size, z, curvature in groups:
+            if new:
+                target = target - group.combine(curvature * changed)
+            new.append(kept + size * self.series(group, v, ridge, target))
+            if len(new) < len(groups):
+                changed = changed + group.gains(new[-1] - z).sum(3, keepdim=True)
+        return torch.cat(new, -2)
 
     def learned(self) -> dict[str, float]:
         """The parameters by name, the MLPs' aside."""

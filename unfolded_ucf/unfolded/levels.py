@@ -43,3 +43,5 @@ OWN_ERROR = Level(centre=-5, width=3)
 RISK = Level(centre=0, width=4)
 OVER_ERROR = Level(centre=0, width=2.5)
 """An estimate's power over its error's."""
+RATE = Level(centre=1.5, width=1.5)
+"""A user's, in bit/s/Hz."""

@@ -61,6 +61,20 @@ class Links(NamedTuple):
         """D_n = Σ_k v_k |h_kn| ‖h_k‖₁, so that D ⪰ Σ_k v_k h_k h_kᴴ. v is real link gains."""
         return (self.bound * v.unsqueeze(3)).sum(2)
 
+    def missed(self, z: Tensor) -> Tensor:
+        """Σ_l ε_lk p_l, the interference that the estimates miss: [drop, user]."""
+        return (self.error * inner(z, z)).sum((1, 3, 4))
+
+    def in_turns(self, turns: int, *values: Tensor) -> list[tuple[Any, ...]]:
+        """For each run of slots: links that serve for a series, and their part of each value."""
+        slots = self.h.shape[-2]
+        h, bound, *parts = (
+            x.expand(*x.shape[:-2], slots, -1).tensor_split(min(turns, slots), -2)
+            for x in (self.h, self.bound, *values)
+        )
+        groups = [self._replace(h=a.contiguous(), bound=b) for a, b in zip(h, bound, strict=True)]
+        return list(zip(groups, *parts, strict=True))
+
     def ap_sum(self, x: Tensor) -> Tensor:
         """A link scalar, summed over the links of each link's AP."""
         return (self.same_ap * x.flatten(1)[:, :, None, None]).sum(1)[:, None, None]

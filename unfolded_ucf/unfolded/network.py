@@ -10,18 +10,28 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_ucf.base import limits
-from unfolded_ucf.base.arithmetic import squared
+from unfolded_ucf.base.arithmetic import energy, squared
 from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.base.settings import PLUGIN_HINT, among, within
 from unfolded_ucf.classical.iterative import falling_noise
 from unfolded_ucf.classical.wsmse import CORRECTIONS
 from unfolded_ucf.problem.downlink import Downlink
+from unfolded_ucf.problem.objectives import SUM_RATE, Objective
 from unfolded_ucf.problem.problem import Problem
 from unfolded_ucf.problem.rates import rate
 from unfolded_ucf.problem.receivers import best_combiners, user_rates
-from unfolded_ucf.problem.slots import count_slots, find_slots
+from unfolded_ucf.problem.reweighting import Emphasis, reweighting_scalars
+from unfolded_ucf.problem.slots import count_slots, find_slots, slots_in_turns
+from unfolded_ucf.unfolded.fairness import Reweighting
 from unfolded_ucf.unfolded.layer import LAYERS, Layer, LayerSpec, Start
-from unfolded_ucf.unfolded.links import Links, gather_error, gather_links, measure, scatter_links
+from unfolded_ucf.unfolded.links import (
+    Links,
+    gather_error,
+    gather_links,
+    inner,
+    measure,
+    scatter_links,
+)
 from unfolded_ucf.unfolded.mlp import Mlp
 from unfolded_ucf.unfolded.shrinkage import Shrinkage
 
@@ -45,7 +55,12 @@ class NetworkSpec(LayerSpec):
 
     def check(self) -> None:
         if self.layer == PAPER_LAYER and (
-            self.link_mlp or self.user_mlp or self.adaptive or self.memory or self.robust
+            self.link_mlp
+            or self.user_mlp
+            or self.adaptive
+            or self.memory
+            or self.robust
+            or self.turns > 1
         ):
             raise InputError(
                 "the paper's layer has no MLPs or other additions: use model=paper, and leave "
@@ -74,6 +89,8 @@ class Network(nn.Module):
     def __init__(self, spec: NetworkSpec, signal: str) -> None:
         super().__init__()
         self.spec, self.signal, self.run = spec, signal, Runner()
+        self.objective: Objective = SUM_RATE
+        """What it is trained for. One for the sum-rate serves the others too, by reweighting."""
         self.trained_for: dict[str, list[float]] = {}
         """[low, high] of each quantity in `ranges.py`."""
 
@@ -96,6 +113,11 @@ class Network(nn.Module):
             for name, value in stage.learned().items():
                 values.setdefault(name, {})[number] = value
         return values
+
+    def aim_at(self, objective: Objective, source: torch.Generator) -> None:
+        """Make this a network for that objective, with untrained parameters for its weights."""
+        if objective is not SUM_RATE:
+            raise InputError("model=paper has no form for a fair objective: use another model")
 
     def stages(self) -> dict[int, Any]:
         """The modules that have parameters, by layer number. Tied layers are one module."""
@@ -128,6 +150,24 @@ class LinkNetwork(Network):
         count = 1 if spec.tied else spec.layers
         self.layers = nn.ModuleList(layer(spec, signal == "coherent", source) for _ in range(count))
         self.shrinkage = Shrinkage(spec.hidden, source) if spec.robust else None
+        self.reweighting = nn.ModuleList()
+
+    def aim_at(self, objective: Objective, source: torch.Generator) -> None:
+        if objective is not self.objective:
+            hidden = self.spec.hidden if self.spec.user_mlp else None
+            self.objective = objective
+            self.reweighting = nn.ModuleList(
+                Reweighting(objective, hidden, source)
+                for _ in self.layers
+                if objective is not SUM_RATE
+            )
+
+    def learned(self) -> dict[str, dict[int, float]]:
+        values = super().learned()
+        for number in range(self.spec.layers if self.reweighting else 0):
+            for name, value in self._reweighting(number).learned().items():
+                values.setdefault(name, {})[number + 1] = value
+        return values
 
     def stages(self) -> dict[int, Any]:
         layers = {n + 1: self.layers[n % len(self.layers)] for n in range(self.spec.layers)}
@@ -143,10 +183,15 @@ class LinkNetwork(Network):
             ]
             chosen = [0, *middle, last][-layers:]
             other.layers = nn.ModuleList(copy.deepcopy(self.layers[n]) for n in chosen)
+            other.reweighting = nn.ModuleList(
+                copy.deepcopy(self.reweighting[n]) for n in chosen if self.reweighting
+            )
         return other
 
     def forward(self, problem: Problem | Downlink, depth: int | None = None) -> Tensor:
         downlink = Downlink.of(problem)
+        if isinstance(problem, Problem):
+            downlink = downlink.aiming_at(self.objective)
         (count, aps, users, _, chains), slots = downlink.h.shape, count_slots(downlink)
         # Pieces whose links stay in the processor's cache.
         size = limits.drops_per_chunk(8 * slots * (users * downlink.streams) ** 2 * chains)
@@ -161,7 +206,9 @@ class LinkNetwork(Network):
 
         h and the result are [drop, AP, user, chain, 2].
         """
-        z = deque(self._iterates(gather_links(h, ap, weights)), 1)[0]
+        links = gather_links(h, ap, weights)
+        weights = weights * (inner(links.own, links.own) > 0).flatten(1, 3).any(1)
+        z = deque(self._iterates(links, self.objective, weights), 1)[0]
         return scatter_links(z, ap, h.shape[1])
 
     def rates_by_layer(self, known: Downlink, true: Downlink) -> Iterator[Tensor]:
@@ -181,6 +228,9 @@ class LinkNetwork(Network):
         z = self.start(links).z
         total = downlink.weights.shape[1] + (1 + depth) * downlink.combiner_scalars
         total += links.reach.numel() * (self.spec.memory and downlink.coherent)
+        total += depth * reweighting_scalars(downlink)
+        turns = min(self.spec.turns, links.h.shape[-2]) if downlink.coherent else 1
+        total += depth * (turns - 1) * 2 * links.reach.numel()
         for layer in list(self.stages().values())[1 : depth + 1]:
             feedback = layer.report(links, z)
             # Noncoherent gains are each AP's own, so nobody has to send them.
@@ -194,7 +244,10 @@ class LinkNetwork(Network):
         """Each link's AP, the first links, and the link vectors that the stages give."""
         downlink = self.shrinkage(downlink) if self.shrinkage else downlink.assuming(errors=False)
         problem = downlink.as_users()
-        ap = find_slots(problem.serving, slots)
+        if self.spec.turns > 1 and downlink.coherent:
+            ap = slots_in_turns(energy(problem.h.detach()), problem.serving, slots, self.spec.turns)
+        else:
+            ap = find_slots(problem.serving, slots)
 
         combiners = downlink.modes
 
@@ -215,20 +268,51 @@ class LinkNetwork(Network):
         if downlink.error is not None:
             links = links._replace(error=gather_error(downlink.stream_error(), ap))
         relink = with_new_combiners if downlink.user_antennas > 1 else None
-        return ap, links, self._iterates(links, depth, relink)
+        return ap, links, self._iterates(links, downlink.objective, downlink.weights, depth, relink)
 
     def _iterates(
         self,
         links: Links,
+        objective: Objective,
+        weights: Tensor,
         depth: int | None = None,
         relink: Callable[[Tensor, int], Links] | None = None,
     ) -> Iterator[Tensor]:
+        """`weights` are the users' own, [drop, user]."""
         start, *layers = self.stages().values()
-        state = self.run(start, links)
+        state, emphasis = self.run(start, links), Emphasis.of(weights)
         yield state.z
         for number, layer in enumerate(layers[:depth]):
-            state = self.run(layer, relink(state.z, number) if relink else links, state)
+            now = relink(state.z, number) if relink else links
+            if objective is not SUM_RATE:
+                emphasis = self._emphasised(number, emphasis, objective, weights, now, state.z)
+                streams = links.weights.shape[1] // weights.shape[1]
+                now = now._replace(weights=emphasis.weights.repeat_interleave(streams, 1))
+            state = self.run(layer, now, state)
             yield state.z
+
+    def _emphasised(
+        self,
+        number: int,
+        last: Emphasis,
+        objective: Objective,
+        weights: Tensor,
+        links: Links,
+        z: Tensor,
+    ) -> Emphasis:
+        """The weights for that layer, from the rates that z gives."""
+        _, wanted, interference = measure(links, z, self.signal == "coherent")
+        if self.spec.robust:
+            interference = interference + links.missed(z)
+        rates = rate(wanted, interference).unflatten(1, (weights.shape[1], -1)).sum(-1)
+        now = last.needing(objective, rates, weights)
+        if not self.reweighting:
+            return now.moved(objective.keep, objective.gain)
+        cluster = links.cluster.unflatten(1, (weights.shape[1], -1))[..., 0]
+        return self._reweighting(number)(now, last.need, rates, cluster)
+
+    def _reweighting(self, number: int) -> Any:
+        return self.reweighting[number % len(self.reweighting)]
 
 
 def _dense(z: Tensor, ap: Tensor, aps: int) -> Tensor:

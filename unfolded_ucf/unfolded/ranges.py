@@ -15,7 +15,6 @@ from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.channels.snr import best_snr_db
 from unfolded_ucf.classical.linear import rzf
 from unfolded_ucf.problem.downlink import Downlink
-from unfolded_ucf.problem.objectives import weighted_sum
 from unfolded_ucf.problem.receivers import user_rates
 
 Ranges = dict[str, list[float]]
@@ -89,10 +88,10 @@ def warn_if_below_rzf(downlink: Downlink, z: Tensor) -> None:
             return
         first = first.double()
         ours, theirs = (
-            float(weighted_sum(user_rates(first, x.to(torch.complex128)), first.weights).sum())
+            float(first.value(user_rates(first, x.to(torch.complex128))).sum())
             for x in (z, rzf(first.as_users(), equal_power=True))
         )
-    if ours < 0.995 * theirs:  # where RZF is all but optimal, a tie is no loss
+    if ours < theirs - 0.005 * abs(theirs):  # where RZF is all but optimal, a tie is no loss
         warn(
             "at so high an SNR, the network's short series loses to rzf_equal on the first "
             "drops: use the method lbfgs, which starts from rzf_equal and only gains"

@@ -15,6 +15,7 @@ from unfolded_ucf.base.storage import replacing
 from unfolded_ucf.base.terminal import printable
 from unfolded_ucf.evaluation.config import COLUMNS, INTERVALS, Study
 from unfolded_ucf.evaluation.intervals import interval
+from unfolded_ucf.problem.objectives import OBJECTIVES
 
 Row = dict[str, Any]
 _STYLE: Any = {
@@ -34,6 +35,7 @@ _MARKERS = "osv^DxP*<>"
 _LOGARITHMIC = ("ms_per_drop", "multiplications", "scalars", "stationarity")
 _LABELS = COLUMNS | {
     "case": " ",
+    "objective": "Objective",
     "steps": "Iterations or layers",
     "scenario.power_w": "Power per AP (W)",
     "scenario.antennas": "Antennas per AP, N",
@@ -49,6 +51,12 @@ _LABELS = COLUMNS | {
 def _text(label: str) -> str:
     """A user's label, kept from being parsed as mathematics."""
     return printable(label).replace("$", r"\$")
+
+
+def _axis(measure: str) -> str:
+    """The label of an objective's measure. We do not know the unit of a user's own."""
+    own = measure.removeprefix("weighted ") in OBJECTIVES
+    return _text(measure) if own else f"{measure.capitalize()} (bit/s/Hz)"
 
 
 def _look(index: int) -> dict[str, Any]:
@@ -97,36 +105,34 @@ def _curve(
 
 
 def plot_traces(traces: Mapping[str, np.ndarray], measure: str, of_band: bool, stem: Path) -> None:
-    """That column against the layer or iteration, from its values [depth, drop]."""
+    """The objective's `measure` against the layer or iteration, from its values [depth, drop]."""
     with _figure(stem, 1, 1) as grid:
         axes = grid[0, 0]
         for index, (name, sums) in enumerate(traces.items()):
             half = [interval(at_depth) for at_depth in sums]
-            _curve(axes, name, index, range(len(sums)), sums.mean(1), half, len(sums) == 1)
+            _curve(axes, name, index, range(len(sums)), np.nanmean(sums, 1), half, len(sums) == 1)
         shown = f"First {sums.shape[1]} drops{', middle subcarrier' * of_band}"
         axes.set_title(f"{shown}, 95% intervals", fontsize=9)
         deepest = max(len(sums) for sums in traces.values()) - 1
         axes.set_xscale("symlog", linthresh=5, linscale=1.5)
         ticks = [n for n in (0, 1, 2, 3, 4, 5, 10, 20, 50, 100, 1000, 10_000) if n <= deepest]
         axes.set_xticks(ticks, map(str, ticks))
-        axes.set(
-            xlabel=_LABELS["steps"], ylabel=_LABELS[measure], xlim=(-0.2, 1.15 * deepest + 0.2)
-        )
+        axes.set(xlabel=_LABELS["steps"], ylabel=_axis(measure), xlim=(-0.2, 1.15 * deepest + 0.2))
 
 
 def plot_cdfs(
     values: Mapping[str, np.ndarray], rates: Mapping[str, np.ndarray], measure: str, stem: Path
 ) -> None:
-    """The distributions of that column's `values` [drop], and of the users' `rates`."""
+    """The distributions of the measure's `values` [drop], and of the users' `rates`."""
     with _figure(stem, 1, 2, sharey=True) as grid:
         for index, name in enumerate(rates):
             for axes, samples in zip(grid[0], (values[name], rates[name].ravel()), strict=True):
                 shares = np.linspace(0, 1, min(samples.size, 500) + 1)
-                points = np.quantile(samples, shares, method="inverted_cdf")
+                points = np.nanquantile(samples, shares, method="inverted_cdf")
                 axes.plot(
                     points, shares, drawstyle="steps-post", gid=name, markevery=0.2, **_look(index)
                 )
-        grid[0, 0].set(xlabel=_LABELS[measure], ylabel="CDF")
+        grid[0, 0].set(xlabel=_axis(measure), ylabel="CDF")
         grid[0, 1].set(xlabel="User rate (bit/s/Hz)")
 
 
@@ -160,6 +166,16 @@ def _panel(
             xs = [values.index(row["value"]) if named else row[x] for row in own]
             half = [row[INTERVALS[y]] if y in INTERVALS else 0 for row in own]
             _curve(axes, scheme, index, xs, [row[y] for row in own], half, level, named)
+            if x.endswith("rate") and index == len(schemes) - 1:  # no axis says which is which
+                for row in own:
+                    axes.annotate(
+                        _text(str(row["value"])),
+                        (row[x], row[y]),
+                        (-4, -11),
+                        textcoords="offset points",
+                        ha="right",
+                        fontsize=8,
+                    )
     if y in _LOGARITHMIC and axes.lines:
         axes.set_yscale("log")
     if named:
@@ -177,13 +193,34 @@ def _panel(
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 8, 10]))
 
 
+def plot_sweep_cdfs(rows: Sequence[Row], stem: Path) -> None:
+    """The distribution of the users' rates: a panel for each value, and a line for each scheme."""
+    schemes = list(dict.fromkeys(row["scheme"] for row in rows))
+    values = list(dict.fromkeys(row["value"] for row in rows))
+    with _figure(stem, 1, len(values), sharex=True, sharey=True) as grid:
+        for row in rows:
+            axes, rates = (
+                grid[0, values.index(row["value"])],
+                np.array(row["user_rate_quantiles"].split(), float),
+            )
+            look = _look(schemes.index(row["scheme"]))
+            axes.plot(
+                rates, np.linspace(0, 1, len(rates)), gid=row["scheme"], markevery=0.2, **look
+            )
+            axes.set(title=_text(str(row["value"])), xlabel="User rate (bit/s/Hz)")
+        grid[0, 0].set_ylabel("CDF")
+
+
 def plot_learned(learned: Mapping[str, Mapping[int, float]], stem: Path) -> None:
     """The learned β, momenta and step parameters against the layer; layer 0 is the start."""
     groups: dict[str, list[str]] = {}
     for name in learned:
-        kind = {"beta": "Series factors β", "momentum": "Series momenta m", "memory": "Memory"}.get(
-            name.split("_")[0]
-        )
+        kind = {
+            "beta": "Series factors β",
+            "momentum": "Series momenta m",
+            "memory": "Memory",
+            "weights": "Users' weights",
+        }.get(name.split("_")[0])
         other = "Update" if name in ("eta", "e", "q", "nu") else "Regularisation"
         groups.setdefault(kind or other, []).append(name)
     with _figure(stem, 1, len(groups)) as grid:
@@ -199,8 +236,8 @@ def plot_learned(learned: Mapping[str, Mapping[int, float]], stem: Path) -> None
             axes.legend(frameon=False, ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.18))
 
 
-def plot_speed(rows: Sequence[Row], stem: Path) -> None:
-    """Sum-rate against time with its quartiles, in batches and for one drop, on one thread."""
+def plot_speed(rows: Sequence[Row], measure: str, stem: Path) -> None:
+    """The measure against time with its quartiles, in batches and for one drop, on one thread."""
     rows = [row for row in rows if row["threads"] == 1 and row["stage"] == "precoding"]
     labels = list(dict.fromkeys((row["method"], row["mode"]) for row in rows))
     batches = sorted({row["batch"] for row in rows}, reverse=True)
@@ -216,4 +253,4 @@ def plot_speed(rows: Sequence[Row], stem: Path) -> None:
         for axes, batch in zip(grid[0], batches, strict=True):
             title = "One drop at a time" if batch == 1 else f"Batches of {batch:g}"
             axes.set(xscale="log", xlabel=_LABELS["ms_per_drop"], title=title)
-        grid[0, 0].set_ylabel(_LABELS["sum_rate"])
+        grid[0, 0].set_ylabel(_axis(measure))

@@ -24,35 +24,46 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], labels: in
     console.print(table)
 
 
-def plus_minus(value: float, half_width: float | None, sign: str = "") -> str:
-    """A mean with its interval, if it has one."""
+def plus_minus(value: float | None, half_width: float | None, sign: str = "") -> str:
+    """A mean, if there is one, with its interval, if it has one."""
+    if value is None:
+        return "-"
     return f"{value:{sign}.2f}" + ("" if half_width is None else f" ± {half_width:.2f}")
 
 
-def print_comparison(results: dict[str, Any], weighted: bool) -> None:
-    """The table of one comparison."""
+def print_comparison(results: dict[str, Any], measure: str) -> None:
+    """The table of one comparison, which begins with the objective's `measure`."""
     methods = results["methods"]
-    key = "weighted_sum_rate" if weighted else "sum_rate"
-    reference = methods.get("wmmse", {}).get(key)
+    reference = methods.get("wmmse", {}).get("objective_value", 0)
+    yardsticks = [n for n in ("socp", "best") if methods.get(n, {}).get(f"percent_of_{n}")]
     rows = []
     for name, m in methods.items():
-        row = {"method": name, "sum-rate": plus_minus(m["sum_rate"], m["ci95"])}
-        if weighted:
-            row["weighted"] = plus_minus(m["weighted_sum_rate"], m["weighted_ci95"])
-        if m.get("percent_of_best") is not None:
-            row["% of best"] = plus_minus(m["percent_of_best"], m["percent_of_best_ci95"])
-        elif reference:
-            row["of wmmse"] = f"{m[key] / reference:.1%}"
+        row = {"method": name, measure: plus_minus(m["objective_value"], m["objective_ci95"])}
+        for key in yardsticks[:1]:
+            row[f"% of {key}"] = plus_minus(m[f"percent_of_{key}"], m[f"percent_of_{key}_ci95"])
+        if not yardsticks and reference > 0:
+            row["of wmmse"] = f"{(m['objective_value'] or 0) / reference:.1%}"
         if "untrained" in methods:
             row["over untrained"] = plus_minus(m["gain_over_untrained"], m["gain_ci95"], "+")
+        row.setdefault("sum-rate", plus_minus(m["sum_rate"], None))
         rows.append(
-            row | {"5% user": f"{m['user_rate_p5']:.2f}", "ms/drop": f"{m['ms_per_drop']:.3g}"}
+            row
+            | {"5% user": plus_minus(m["user_rate_p5"], None), "ms/drop": f"{m['ms_per_drop']:.3g}"}
         )
-    basis = "; comparisons are of weighted sums" if weighted else ""
     band = results["scenario"]["subcarriers"]
     drops = f"{results['drops']} drops" + (f" of {band} subcarriers" if band > 1 else "")
-    say(f"{drops}, {results['signal']}; bit/s/Hz with 95% intervals{basis}")
+    say(
+        f"{drops}, {results['signal']}; bit/s/Hz with 95% intervals; all comparisons go by the "
+        f"{measure}"
+    )
     print_table(list(rows[0]), [list(row.values()) for row in rows])
+    if lost := results["users_without_link"]:
+        say(
+            f"{lost:,} user(s) have no link, and rate 0: the least rate and the geometric mean "
+            "leave them out"
+        )
+    if failed := methods.get("socp", {}).get("failed_drops"):
+        say(f"socp failed on {failed} drop(s): its figures, and percents of it, are of the rest")
     say(f"Beam selection, common to all: {results['beam_selection_ms_per_drop']:.3g} ms/drop")
     gaps = [f"{name} {m['stationarity']:.1e}" for name, m in methods.items() if "stationarity" in m]
     if gaps:
@@ -62,7 +73,7 @@ def print_comparison(results: dict[str, Any], weighted: bool) -> None:
             say(f"{name}: {m['converged']:.0%} converged; {m['iterations']:.1f} iterations a drop")
 
 
-def print_speed(rows: Sequence[dict[str, Any]], headline: dict[str, Any], weighted: bool) -> None:
+def print_speed(rows: Sequence[dict[str, Any]], headline: dict[str, Any], measure: str) -> None:
     """The benchmark's table and headline."""
 
     def cell(value: float | None, digits: int) -> str:
@@ -84,9 +95,7 @@ def print_speed(rows: Sequence[dict[str, Any]], headline: dict[str, Any], weight
         + [cell(row["sum_rate"], 2), cell(row["peak_mb"], 1), cell(row["compile_s"], 0)]
         for row in rows
     ]
-    print_table(
-        [*header, "weighted" if weighted else "sum-rate", "peak MB", "compile s"], lines, labels=3
-    )
+    print_table([*header, measure, "peak MB", "compile s"], lines, labels=3)
     say("\nTo reach the network's rate, in multiples of what it needs; one thread, all eager:")
     print_table(
         [

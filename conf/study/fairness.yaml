@@ -1,0 +1,16 @@
+# @package _global_
+# What fairness costs: the sum against the weakest user's rate, under each objective.
+study:
+  drops: 64
+  drawn: {aps: 8}
+  vary:
+    objective: [sum_rate, proportional_fair, max_min]
+  x: [sum_rate]
+  y: [min_rate]
+  plot_cdfs: true
+  schemes:
+    wmmse: wmmse
+    best: best
+    socp: socp
+    deep: {method: unfolded, checkpoint: deep}
+    unfolded: unfolded

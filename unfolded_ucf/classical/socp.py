@@ -1,0 +1,154 @@
+"""The proven max-min optimum for coherent signals and single antennas. See docs/fairness.md.
+
+For a level t, user k needs the SINR γ_k = 2^(w_k t) − 1. The most noise σ² under which all get it
+is a second-order cone program, as a stream's phase is free:
+
+    maximise σ,  with  ‖(X_ki for i ≠ k, σ)‖ ≤ Re X_kk / √γ_k  and  ‖z_l‖ ≤ 1.
+
+σ falls as t rises, and the optimum is where σ = 1. Clarabel takes one drop at a time.
+"""
+
+import math
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfolded_ucf.base import limits
+from unfolded_ucf.base.errors import InputError, warn
+from unfolded_ucf.base.terminal import Progress
+from unfolded_ucf.problem.downlink import Downlink
+from unfolded_ucf.problem.objectives import MAX_MIN
+from unfolded_ucf.problem.rates import single_antenna_rates
+
+TOLERANCE = 1e-5
+"""Of the level, as a share of it."""
+PROVEN = 1e-3
+"""Precoders count only if their own rates are within this share of the level that was found."""
+
+
+class SolveError(Exception):
+    """Clarabel did not reach an optimum."""
+
+
+@torch.no_grad()
+def socp(downlink: Downlink) -> Tensor:
+    """z [row, AP, user, chain]: NaN, with a warning, in a row whose solve failed."""
+    h = downlink.h[:, :, :, 0].to("cpu", torch.complex128).numpy()
+    serving, weights = downlink.serving.cpu().numpy(), downlink.weights.cpu().double().numpy()
+    entries = int(serving.sum((1, 2)).max()) * h.shape[2] * h.shape[3]
+    if entries > limits.CONE_ENTRIES:
+        raise InputError(
+            f"links × users × chains = {entries:,} a drop, over socp's limit of "
+            f"{limits.CONE_ENTRIES:,}: use the method best"
+        )
+    z, causes = np.zeros_like(h), []
+    with Progress("socp", len(h), brief=True) as progress:
+        for row in range(len(h)):
+            try:
+                if (counted := weights[row] > 0).any():
+                    program = _Program(
+                        h[row][:, counted], serving[row][:, counted], weights[row, counted]
+                    )
+                    z[row][:, counted] = program.optimum()
+            except SolveError as error:
+                z[row] = np.nan
+                causes.append(str(error))
+            progress.advance()
+    if causes:
+        warn(
+            f"socp failed on {len(causes)} of {len(h)} drops ({causes[0]}): their precoders and "
+            "rates are NaN, and no mean counts them. Use the method best there"
+        )
+    return torch.from_numpy(z).to(downlink.h)
+
+
+class _Program:
+    """One drop: h [AP, user, chain]. The unknowns are each link's z as real pairs, and then σ."""
+
+    def __init__(self, h: np.ndarray, serving: np.ndarray, weights: np.ndarray) -> None:
+        from scipy import sparse
+
+        self.h, self.weights = h, weights
+        self.ap, self.stream = serving.nonzero()
+        (_, users, chains), links = h.shape, len(self.ap)
+        self.reach = (np.linalg.norm(h, axis=-1) * serving).sum(0)
+        """Each user's amplitude if its APs served it alone."""
+        # A user's cone has the rows Re X_kk, then both parts of each X_ki, then σ.
+        self.cone, self.size = 2 * users, 2 * chains * links + 1
+        user, link, part, chain, entry = np.indices((users, links, 2, chains, 2), sparse=True)
+        gain = h[self.ap[link], user, chain].conj() * 1j**entry * (-1j) ** part
+        other = self.stream[link] - (self.stream[link] > user)
+        own = self.stream[link] == user
+        row = user * self.cone + np.where(own, 0, 1 + 2 * other + part)
+        column = 2 * (link * chains + chain) + entry
+        value, row, column = (
+            x.ravel() for x in np.broadcast_arrays(gain.real * ~(own & (part == 1)), row, column)
+        )
+        self.of_users = sparse.coo_array(
+            (value, (row, column)), (users * self.cone, self.size)
+        ).tolil()
+        self.of_users[self.cone - 1 :: self.cone, -1] = 1
+        self.of_users = self.of_users.tocsr()
+        # An AP's cone has a row for the limit, and then its links' entries, which lie in a run.
+        _, place, loads = np.unique(self.ap, return_inverse=True, return_counts=True)
+        column = np.arange(self.size - 1)
+        row = column + 1 + place.repeat(2 * chains)
+        self.of_aps = sparse.csr_array(
+            (np.ones(len(row)), (row, column)), (len(row) + len(loads), self.size)
+        )
+        self.cones = [self.cone] * users + (1 + 2 * chains * loads).tolist()
+        self.limit = np.concatenate([np.zeros(users * self.cone), self.of_aps.sum(1) == 0])
+
+    def optimum(self) -> np.ndarray:
+        """z [AP, user, chain]. Brent's method needs half the solves of a plain bisection."""
+        from scipy.optimize import brentq
+
+        solve = cache(self._solve)
+        high = float((np.log1p(self.reach**2) / math.log(2) / self.weights).min()) * (1 + PROVEN)
+        low, tried = high, []
+
+        def excess(level: float) -> float:
+            noise, z = solve(level)
+            tried.append((self._level(z), z))
+            return math.log(max(noise, 0) + 0.01) - math.log(1.01)
+
+        while excess(low) < 0:
+            high, low = low, max(0.5 * low, min(0.9 * low, tried[-1][0]))
+            if len(tried) > 60:
+                raise SolveError("no level is feasible")
+        level = brentq(excess, low, high, rtol=TOLERANCE, xtol=1e-300) if low < high else low
+        reached, z = max(tried, key=lambda pair: pair[0])
+        if not abs(reached / level - 1) <= PROVEN:
+            raise SolveError(f"its precoders give {reached:.5g} where it promised {level:.5g}")
+        return z
+
+    def _solve(self, level: float) -> tuple[float, np.ndarray]:
+        """σ for that level, and z within the power."""
+        import clarabel
+        from scipy import sparse
+
+        scale = np.ones((len(self.weights), self.cone))
+        scale[:, 0] = np.expm1(self.weights * level * math.log(2)) ** -0.5
+        rows = sparse.vstack([sparse.diags_array(scale.ravel()) @ self.of_users, self.of_aps])
+        settings, cost = clarabel.DefaultSettings(), np.zeros(self.size)
+        settings.verbose, settings.max_threads, cost[-1] = False, 1, -1
+        cones = [clarabel.SecondOrderConeT(size) for size in self.cones]
+        nothing = sparse.csc_matrix((self.size, self.size))
+        solver = clarabel.DefaultSolver(
+            nothing, cost, sparse.csc_matrix(-rows), self.limit, cones, settings
+        )
+        solution = solver.solve()
+        if str(solution.status) not in ("Solved", "AlmostSolved"):
+            raise SolveError(f"Clarabel says {solution.status}")
+        z = np.zeros_like(self.h)
+        z[self.ap, self.stream] = np.array(solution.x[:-1]).view(complex).reshape(len(self.ap), -1)
+        return solution.x[-1], z / np.linalg.norm(z, axis=(1, 2), keepdims=True).clip(1)
+
+    def _level(self, z: np.ndarray) -> float:
+        """min_k R_k / w_k."""
+        rates = single_antenna_rates(
+            torch.from_numpy(self.h)[None], torch.from_numpy(z)[None], True
+        )
+        return float(MAX_MIN(rates, torch.from_numpy(self.weights)[None]))
