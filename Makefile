@@ -6,7 +6,12 @@ RUN_DIR := $(RUN_DIR)
 
 .PHONY: install run test lint models
 
+NATIVE := unfolded_ucf/kernel/native
+CXX_FILES := $(wildcard $(NATIVE)/*.h $(NATIVE)/*pp)
+
+# The install builds the kernel. This builds it again after a change; torch can do without it.
 install: $(INSTALLED)
+	-@$(BIN)/python unfolded_ucf/kernel/build.py --if-stale
 
 $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
@@ -25,6 +30,8 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(CXX_FILES) examples/*.c
+	$(CXX) -std=c++17 -fsyntax-only -Wall -Wextra -Wpedantic -Wshadow -Wno-psabi -Werror $(NATIVE)/ucf.cpp
 
 # Train the shipped models again. `make -j2 models` runs one on each of two cores.
 MODELS := coherent-default coherent-deep coherent-estimated noncoherent-default noncoherent-deep

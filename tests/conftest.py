@@ -19,6 +19,7 @@ from unfolded_ucf.channels.clusters import with_clusters
 from unfolded_ucf.channels.randomness import generator
 from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.channels.synthesis import draw
+from unfolded_ucf.problem.objectives import SUM_RATE
 from unfolded_ucf.problem.posing import select_beams_and_pose
 from unfolded_ucf.unfolded.checkpoints import build_network
 from unfolded_ucf.unfolded.network import NetworkSpec
@@ -71,8 +72,8 @@ def problem(downlink):
 def network():
     """A float64 network whose parameters are all off their initial values."""
 
-    def make(signal="coherent", **keys):
-        net = build_network(NetworkSpec(**keys), signal, 0).double()
+    def make(signal="coherent", objective=SUM_RATE, **keys):
+        net = build_network(NetworkSpec(**keys), signal, 0, objective).double()
         source = torch.Generator().manual_seed(1)
         with torch.no_grad():
             for p in net.parameters():

@@ -10,12 +10,14 @@ from pathlib import Path
 
 import pytest
 
+from unfolded_ucf.kernel.build import compiler
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def test_the_wheel_runs_outside_the_checkout(tmp_path, tiny):
-    litter = shutil.ignore_patterns(".*", "outputs", "build", "*.egg-info", "__pycache__")
+    litter = shutil.ignore_patterns(".*", "outputs", "build", "*.egg-info", "__pycache__", "*.so")
     shutil.copytree(ROOT, tmp_path / "source", ignore=litter)
 
     def run(*command):
@@ -41,6 +43,8 @@ def test_the_wheel_runs_outside_the_checkout(tmp_path, tiny):
     where = run(sys.executable, "-c", "from unfolded_ucf.cli.folders import CONF; print(CONF)")
     assert Path(where.strip()) == tmp_path / "site/unfolded_ucf/conf"
     assert (tmp_path / "site/unfolded_ucf/py.typed").exists()
+    code = "import unfolded_ucf as u; print(u.precode(u.draw_channels().h).engine)"
+    assert ("kernel" in run(sys.executable, "-c", code)) == bool(compiler())
     assert "channels.axes" in run("site/bin/ucf-evaluate", "--help")
     assert "ucf-evaluate checkpoint=" in run("site/bin/ucf-train", *tiny, "trainer.max_steps=1")
     assert "for estimates" in run(

@@ -48,7 +48,7 @@ def test_the_gradient_is_that_of_the_true_objective(problem, signal):
     landscape = Landscape(Downlink.of(p), 0.8 * linear.mrt(p), 1.0)
     source = torch.Generator().manual_seed(0)
     x, way = 0.1 * torch.randn(2, *landscape.origin().shape, generator=source, dtype=torch.double)
-    found, gradient = landscape(x, 1.0)
+    found, gradient = landscape(x, 1.0, 1.0)
     here, up, down = (value(p, landscape.precoders(x + t * way)) for t in (0, 1e-6, -1e-6))
     torch.testing.assert_close(found[:, 0], here)
     torch.testing.assert_close((gradient * way).sum(1), (up - down) / 2e-6, rtol=1e-5, atol=0)

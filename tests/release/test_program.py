@@ -7,12 +7,12 @@ from pathlib import Path
 import pytest
 
 import unfolded_ucf
-from unfolded_ucf.kernel.packages import has_compiler
+from unfolded_ucf.kernel.build import compiler
 from unfolded_ucf.unfolded.layer import Feedback, State
 
 V1 = Path(__file__).parents[1] / "fixtures" / "v1"
 RELEASED = json.loads((V1 / "program.json").read_text())
-needs_compiler = pytest.mark.skipif(not has_compiler(), reason="no C++ compiler")
+needs_compiler = pytest.mark.skipif(not compiler(), reason="no C++ compiler")
 
 
 @pytest.mark.parametrize(

@@ -21,6 +21,7 @@ VERSIONS = {
     "study": 1,
     "config": 1,
     "package": 1,
+    "weights": 1,
 }
 """The format versions that this release writes. It reads these and all earlier ones."""
 
@@ -47,12 +48,9 @@ def check_version(version: Any, kind: str, path: Path | str) -> None:
 
 
 @contextmanager
-def replacing(path: Path, shared: bool = False) -> Iterator[IO[bytes]]:
-    """Write beside `path`, then rename: readers see the old file or the new one, whole.
-
-    `shared` is for a file that several processes may be writing at once.
-    """
-    partial = path.with_name(f".{path.name}.{os.getpid() if shared else 'partial'}")
+def replacing(path: Path) -> Iterator[IO[bytes]]:
+    """Write beside `path`, then rename: readers see the old file or the new one, whole."""
+    partial = path.with_name(f".{path.name}.partial")
     try:
         with writing(path):
             path.parent.mkdir(parents=True, exist_ok=True)

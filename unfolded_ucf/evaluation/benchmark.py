@@ -33,6 +33,7 @@ from unfolded_ucf.problem.objectives import MAX_MIN
 AT_EQUAL_RATE = " at equal rate"
 SINGLE_DROPS = 2
 SGEMM_SIZE = 768
+WHOLE_ENTRIES = 2**21
 
 
 @dataclass
@@ -52,7 +53,9 @@ class Case:
 class Benchmark:
     """Building one checks its input and writes nothing; `run` does the work."""
 
-    def __init__(self, config: Evaluation) -> None:
+    def __init__(self, config: Evaluation, precode: Callable[..., Any]) -> None:
+        """`precode` is the library's, whose whole call is timed too."""
+        self._precode = precode
         assert config.study is not None
         self.config, self.study = config, config.study
         if self.study.export and (config.precision != "float32" or config.steps is not None):
@@ -150,6 +153,8 @@ class Benchmark:
                 batch * len(drops),
                 partial(_each, setup.select_beams_and_pose, drops),
             )
+        if self._has_whole_call():
+            yield from self._whole_calls(count)
         for name, mode, precoder, compile_s in self._precoders(methods, threads):
             sum_rate = self._sum_rate(precoder, one_by_one=mode == "exported")
             for batch, (drops, problems) in ways.items():
@@ -170,6 +175,54 @@ class Benchmark:
                         stage="both", work=partial(_each, partial(self._both, precoder), drops)
                     )
 
+    def _has_whole_call(self) -> bool:
+        """Whether `precode` can be given the very problem of this job, and the kernel takes it."""
+        s, config = self.setup.scenario, self.config
+        plain = s.user_antennas * s.subcarriers == 1 and not (
+            config.has_estimates or config.knows_errors
+        )
+        return (
+            plain
+            and config.steps is None
+            and self._in_kernel(self.setup.methods["unfolded"]) is not None
+        )
+
+    def _whole_calls(self, count: int) -> Iterator[Case]:
+        """From NumPy channels to NumPy precoders and rates. The batch is the drops, repeated."""
+        s, config, drops = self.setup.scenario, self.config, self.drops
+        keys = {
+            "rf_chains": s.chains,
+            "power_w": s.power_w,
+            "noise_dbm": s.noise_dbm,
+            "rows": s.rows,
+            "columns": s.columns,
+        }
+        call = partial(
+            self._precode,
+            signal=config.signal,
+            objective=config.objective,
+            model=config.checkpoint,
+            beams=config.beams.plain(),
+            **keys,
+        )
+        parts = {"h": drops.h[:, 0, :, :, 0], "serving": drops.serving, "weights": drops.weights}
+        arrays = {key: x.contiguous().numpy() for key, x in parts.items() if x is not None}
+        value = mean_value(self.posed, torch.from_numpy(call(**arrays).rates))
+        copies = max(1, WHOLE_ENTRIES // drops.h.numel())
+        many = [{key: np.concatenate([x] * copies) for key, x in arrays.items()}]
+        singles = [{key: x[n] for key, x in arrays.items()} for n in range(count)]
+        for batch, calls in ((copies * count, many), (1, singles)):
+            work = partial(_each, lambda arguments: call(**arguments), calls)
+            yield Case("unfolded", "kernel", "precode()", batch, batch * len(calls), work, value)
+
+    def _in_kernel(self, method: Method) -> Method | None:
+        """The same method in the kernel, if that has a form for it and may be used."""
+        native = replace(method, native=True)
+        if self.config.compile is False or self.config.precision != "float32" or not method.depth:
+            return None
+        native(self.posed.known.take(slice(1)))
+        return native if native.engine.startswith("kernel") else None
+
     def _both(self, precoder: Precoder, drops: Drops) -> torch.Tensor:
         return precoder(self.setup.select_beams_and_pose(drops).known)
 
@@ -180,16 +233,18 @@ class Benchmark:
             # Only the headline needs the runs at equal rate, and they are the slowest.
             if threads == 1 or not name.endswith(AT_EQUAL_RATE):
                 yield name, "eager", method, None
+                if ("lbfgs" in name or name == "unfolded") and (native := self._in_kernel(method)):
+                    yield name, "kernel", native, None
         unfolded = methods["unfolded"]
         assert isinstance(unfolded, NetworkMethod)
         network, start = copy.deepcopy(unfolded.network), time.perf_counter()
-        if self.config.compile is not False and use_compiler(network, say):
+        if self.config.compile and use_compiler(network, say):
             compiled = replace(unfolded, network=network)
             compiled(self.posed.known)
-            if not network.run.broken:
+            if compiled.engine != Method.engine:
                 yield "unfolded", "compiled", compiled, time.perf_counter() - start
         if self.study.export and threads == 1:
-            say("Exporting the network: a few minutes, once")
+            say("Exporting the network: a few minutes")
             slots, start = max(1, int(self.posed.known.serving.sum(1).max())), time.perf_counter()
             scenario = replace(
                 self.setup.scenario,
@@ -255,6 +310,11 @@ class Benchmark:
             }
             for name, (method, settings, reached) in rivals.items()
         }
+        if (rival := ("tuned lbfgs" + AT_EQUAL_RATE, "kernel", count)) in times:
+            with suppress(KeyError):
+                compared["tuned lbfgs"]["kernel_ratio"] = (
+                    times[rival] / times["unfolded", "kernel", count]
+                )
         flops = 2 * ours * self.setup.scenario.subcarriers
         fastest = min(ms for (name, _, n), ms in times.items() if (name, n) == ("unfolded", count))
         headline: dict[str, Any] = {

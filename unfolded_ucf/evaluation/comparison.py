@@ -55,6 +55,7 @@ class Comparison:
 
         results = {
             "methods": {name: scores.summary(name) for name in setup.methods},
+            "engines": {name: method.engine for name, method in setup.methods.items()},
             "beam_selection_ms_per_drop": 1000 * scores.selection_seconds / count,
             "drops": count,
             "seed": config.seed,

@@ -5,6 +5,7 @@ Padding and masks are counted, as they are executed; logarithms, roots and the l
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from unfolded_ucf.kernel.compiled import eagerly
+from unfolded_ucf.evaluation.methods import Method
 from unfolded_ucf.problem.downlink import Downlink
 
 COUNTED_ROWS = 3
@@ -65,8 +66,9 @@ def count_multiplications(work: Callable[[], object]) -> float:
     return counter.total
 
 
-def multiplications_per_row(precoder: Callable[[Downlink], Tensor], downlink: Downlink) -> float:
+def multiplications_per_row(method: Method, downlink: Downlink) -> float:
     """The mean over the first rows, each by itself, as a batch would pad each to the busiest."""
     rows = [downlink.take(slice(n, n + 1)) for n in range(min(COUNTED_ROWS, len(downlink.h)))]
-    with eagerly():
-        return sum(count_multiplications(partial(precoder, row)) for row in rows) / len(rows)
+    with torch.compiler.set_stance("force_eager"):
+        method = replace(method, native=False)
+        return sum(count_multiplications(partial(method, row)) for row in rows) / len(rows)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import ClassVar, NamedTuple
 
 from torch import Tensor
@@ -14,6 +14,8 @@ from unfolded_ucf.classical.iterative import Iterative, Solution, iterates, solv
 from unfolded_ucf.classical.lbfgs import Lbfgs
 from unfolded_ucf.classical.socp import socp
 from unfolded_ucf.classical.wsmse import RobustWmmse, Solver, Wmmse, Wsmse
+from unfolded_ucf.kernel.rows import run_layers, suits_kernel, try_lbfgs
+from unfolded_ucf.kernel.weights import Model, native_model
 from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.objectives import MAX_MIN, SUM_RATE
 from unfolded_ucf.problem.problem import Problem
@@ -38,6 +40,10 @@ class Method:
 
     depth: int = 0
     """Iterations or layers."""
+    native: bool = False
+    """Whether it may use the kernel."""
+    engine: str = "torch"
+    """What did the work in its latest call."""
     may_fail: ClassVar[bool] = False
     """Whether it gives NaN for a row that it could not solve."""
 
@@ -146,7 +152,11 @@ class SolverMethod(Method):
     last: Solution | None = None
 
     def __call__(self, downlink: Downlink) -> Tensor:
-        self.last = solve(downlink, replace(self.solver, iterations=self.depth))
+        solver = replace(self.solver, iterations=self.depth)
+        if self.native and (found := try_lbfgs(solver, downlink)):
+            z, self.engine = found
+            return z
+        self.last, self.engine = solve(downlink, solver), Method.engine
         return self.last.z
 
     @property
@@ -172,7 +182,16 @@ class NetworkMethod(Method):
     network: Network
 
     def __call__(self, downlink: Downlink) -> Tensor:
-        return self.network(downlink, self.depth)
+        if self.native and suits_kernel(downlink) and self._model:
+            self.engine = self._model.kernel.engine
+            return run_layers(self._model, downlink, self.depth)
+        z = self.network(downlink, self.depth)
+        self.engine = self.network.run.engine
+        return z
+
+    @cached_property
+    def _model(self) -> Model | None:
+        return native_model(self.network)
 
     @property
     def robust(self) -> bool:
@@ -203,7 +222,7 @@ ONE_SHOT: dict[str, Method] = {
     "rzf_equal": OneShot(precoder=partial(linear.rzf, equal_power=True)),
     "central_zf": CentralZf(),
     "best": Best(),
-    "socp": Socp(),
+    "socp": Socp(engine="clarabel"),
 }
 """The methods that have no iterations to set. Users' own precoders are added here."""
 SOLVERS: dict[str, Iterative] = {
@@ -222,14 +241,17 @@ def method_names() -> list[str]:
 
 
 def make_method(
-    name: str, network: Callable[[str], Network], solvers: Mapping[str, Iterative] = SOLVERS
+    name: str,
+    network: Callable[[str], Network],
+    solvers: Mapping[str, Iterative] = SOLVERS,
+    native: bool = False,
 ) -> Method:
     """The method of that name. `network` supplies `untrained` or `unfolded` when one is needed."""
     if name in NETWORKS:
         chosen = network(name)
-        return NetworkMethod(network=chosen, depth=chosen.spec.layers)
+        return NetworkMethod(network=chosen, depth=chosen.spec.layers, native=native)
     if name in solvers:
-        return SolverMethod(solver=solvers[name], depth=solvers[name].iterations)
+        return SolverMethod(solver=solvers[name], depth=solvers[name].iterations, native=native)
     return ONE_SHOT[name]
 
 

@@ -26,7 +26,7 @@ from unfolded_ucf.evaluation.methods import (
 from unfolded_ucf.files.channel_file import ChannelFile, Use
 from unfolded_ucf.files.formats import open_file
 from unfolded_ucf.files.survey import Survey, survey
-from unfolded_ucf.kernel.compiled import use_compiler, worth_compiling
+from unfolded_ucf.kernel.compiled import use_compiler
 from unfolded_ucf.problem.posing import Posed, select_beams_and_pose
 from unfolded_ucf.unfolded.checkpoints import Checkpoint, load_checkpoint
 from unfolded_ucf.unfolded.network import Network
@@ -83,10 +83,11 @@ class Setup:
         solvers = {name: getattr(config, name) for name in SOLVERS}
         if config.checkpoint is not None:
             _ = self.checkpoint  # a wrong path is a mistake even where no method needs it
+        native = config.compile is not False and config.precision == "float32"
         self.methods: dict[str, Method] = {}
         self._left_out: dict[str, list[str]] = {}
         for name in config.chosen_methods:
-            method = make_method(name, self._network, solvers)
+            method = make_method(name, self._network, solvers, native)
             if config.steps is not None:
                 method = replace(method, depth=min(method.depth, config.steps))
             try:
@@ -194,16 +195,6 @@ class Setup:
         assert name in NETWORKS
         network = self.checkpoint.network if name == "unfolded" else self.checkpoint.untrained()
         network.to(self.device, self.drop_set.dtype.to_real())
-        wanted = self.config.compile
-        if wanted is None:
-            s = self.scenario
-            wanted = worth_compiling(
-                network,
-                len(self.drop_set) * s.subcarriers,
-                s.cluster_members,
-                s.users * s.streams,
-                s.chains,
-            )
-        if wanted:
+        if self.config.compile:
             use_compiler(network, say)
         return network

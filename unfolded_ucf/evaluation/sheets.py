@@ -9,7 +9,7 @@ from typing import Any
 from unfolded_ucf.base.storage import VERSIONS, check_version, reading, replacing
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
-_TEXT = ("scheme", "panel", "method", "vary", "mode", "stage", "user_rate_quantiles")
+_TEXT = ("scheme", "panel", "method", "vary", "mode", "stage", "engine", "user_rate_quantiles")
 
 
 def save_rows(path: Path, rows: Sequence[dict[str, Any]]) -> None:

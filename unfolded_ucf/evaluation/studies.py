@@ -197,7 +197,7 @@ class Sweep:
         scores = self._best(setup) if name == "best" else score(setup)
         if "percent_of_best" in wanted:
             scores = replace(scores, methods=scores.methods | self._best(setup).methods)
-        figures = scores.summary(name)
+        figures, engine = scores.summary(name), method.engine
         row: dict[str, Any] = {
             key: figures.get(key) for key in (*chain(*INTERVALS.items()), *COLUMNS)
         }
@@ -209,7 +209,7 @@ class Sweep:
             row["multiplications"] = setup.scenario.subcarriers * multiplications_per_row(
                 method, known
             )
-        return row | {"drops": len(setup.drop_set)}
+        return row | {"drops": len(setup.drop_set), "engine": engine}
 
     def _best(self, setup: Setup) -> Scores:
         """The scores of `best` on a point's problem. All points that pose it share one run."""

@@ -1,1 +1,1 @@
-"""Running a network as machine code: compiling and export."""
+"""Running a network as machine code: the native kernel, torch.compile, and export."""

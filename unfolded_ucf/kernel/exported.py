@@ -1,30 +1,39 @@
-"""A whole network as one AOTInductor package: the fast way to run one drop, in Python or C++."""
+"""A network for other programs: a weights file for the kernel, or an AOTInductor package."""
 
 import copy
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+import tempfile
+import warnings
+from collections.abc import Callable
 from pathlib import Path
-from unittest.mock import patch
 
 import torch
 from torch import Tensor, nn
 
 from unfolded_ucf.base.errors import InputError
-from unfolded_ucf.base.storage import VERSIONS
+from unfolded_ucf.base.storage import VERSIONS, replacing
 from unfolded_ucf.channels.scenario import Scenario
-from unfolded_ucf.kernel import packages
+from unfolded_ucf.kernel.build import compiler
+from unfolded_ucf.kernel.compiled import known_options
+from unfolded_ucf.kernel.weights import has_native_form, weights_file
 from unfolded_ucf.problem.downlink import Downlink
+from unfolded_ucf.problem.objectives import Registered
 from unfolded_ucf.unfolded.network import LinkNetwork, Network, Runner
 
-STACK_BYTES = 400_000
+
+def export_weights(network: Network, path: Path) -> Path:
+    """Write the file that the kernel's C interface reads."""
+    if not has_native_form(network):
+        raise InputError(
+            "the kernel has no form for model=paper, or for a layer or objective of your own: "
+            "export another model, or your layer as a .pt2 file"
+        )
+    with replacing(path) as file:
+        file.write(weights_file(network))
+    return path
 
 
 class _OneDrop(nn.Module):
-    """h [AP, user, chain, 2], serving [AP, user] and weights [user] give z, shaped as h.
-
-    z is written into the caller's tensor. A returned one would be overwritten by the next call,
-    since torch copies results off the stack into a buffer that it keeps.
-    """
+    """h [AP, user, chain, 2], serving [AP, user] and weights [user] give `out`, shaped as h."""
 
     def __init__(self, network: LinkNetwork, slots: int) -> None:
         super().__init__()
@@ -32,29 +41,22 @@ class _OneDrop(nn.Module):
         self.network.run = Runner()
 
     def forward(self, h: Tensor, serving: Tensor, weights: Tensor, out: Tensor) -> tuple[()]:
-        # `find_slots` without its cumulative sum: one call out of the generated code would move
-        # every buffer from the stack to the heap, which doubles the time of a drop.
-        aps = len(serving)
-        number = torch.arange(aps, dtype=h.dtype, device=h.device)
-        candidates = torch.where(serving, number[:, None], aps)
-        found = [candidates.amin(0)]
-        for _ in range(self.slots):
-            found.append(torch.where(candidates > found[-1], candidates, aps).amin(0))
-        ap = torch.stack(found[:-1])
-        ap = torch.where(ap < aps, ap, -1).long()
-        z = self.network.precode(h[None], ap[None], weights[None])[0]
-        out.copy_(torch.where(found[-1].amin() < aps, torch.nan, z))  # a cluster is too large
+        fits = serving.cumsum(0) <= self.slots
+        z = self.network.precode(h[None], (serving & fits)[None], weights[None], self.slots)[0]
+        out.copy_(torch.where(fits.all(), z, torch.nan))
         return ()
 
 
-def export_network(network: Network, scenario: Scenario, path: Path) -> Path:
+def export_package(network: Network, scenario: Scenario, path: Path) -> Path:
     """Compile for the scenario's APs, users, chains and cluster size, and this processor."""
-    if not isinstance(network, LinkNetwork):
-        raise InputError("model=paper is complex arithmetic, which cannot be exported: use another")
-    if not packages.has_compiler():
+    if not isinstance(network, LinkNetwork) or isinstance(network.objective, Registered):
+        raise InputError("model=paper and objectives of your own cannot be exported: use another")
+    if not compiler():
         raise InputError("exporting needs a C++ compiler: install g++, or set CXX")
     if path.suffix != ".pt2":
-        raise InputError(f"{path} must end in .pt2, or torch will not load it")
+        raise InputError(f"{path} must end in .ucf for the kernel's weights, or in .pt2 for torch")
+    from torch._inductor import aoti_compile_and_package
+
     device, shape = next(network.parameters()).device, (scenario.aps, scenario.users)
     example = (
         torch.zeros(*shape, scenario.chains, 2, device=device),
@@ -62,49 +64,28 @@ def export_network(network: Network, scenario: Scenario, path: Path) -> Path:
         torch.ones(scenario.users, device=device),
         torch.zeros(*shape, scenario.chains, 2, device=device),
     )
-    options = {
+    options = known_options() | {
         "aot_inductor.metadata": {"unfolded_ucf.format_version": str(VERSIONS["package"])},
-        "aot_inductor.allow_stack_allocation": True,
-        "unroll_reductions_threshold": 17,  # with fixed sizes, short sums become straight code
         "cpp.threads": 1,
     }
-    with _buffers_on_stack():
-        packages.build(_OneDrop(network, scenario.cluster_members), example, path, options)
+    with torch.no_grad(), warnings.catch_warnings(), replacing(path) as file:
+        warnings.simplefilter("ignore", FutureWarning)  # torch's notes to itself
+        program = torch.export.export(_OneDrop(network, scenario.cluster_members), example)
+        aoti_compile_and_package(program, package_path=file, inductor_configs=options)
     return path
 
 
-@contextmanager
-def _buffers_on_stack() -> Iterator[None]:
-    """Make `allow_stack_allocation` take effect; without these internals, a package is only slower.
-
-    torch reads that option at a process's first compile alone, and allows 100 kB, which five layers
-    of the default size exceed.
-    """
-    with ExitStack() as patches:
-        with suppress(ImportError, AttributeError, KeyError):
-            from torch._inductor.codegen import common
-            from torch._inductor.codegen import cpp_wrapper_cpu_array_ref as stack
-
-            common.init_backend_registration()
-            cpu, wrapper = common.device_codegens["cpu"], stack.CppWrapperCpuArrayRef
-            patches.enter_context(patch.object(cpu, "cpp_wrapper_codegen", wrapper))
-            patches.enter_context(patch.object(stack, "MAX_STACK_ALLOCATION_SIZE", STACK_BYTES))
-        yield
-
-
 def exported_precoder(network: Network, scenario: Scenario) -> Callable[[Downlink], Tensor]:
-    """A precoder for problems of one drop, from a package that is built once and then cached."""
-    sizes = (scenario.aps, scenario.users, scenario.chains, scenario.cluster_members)
-    values = [parameter.tolist() for parameter in network.parameters()]
-    path = packages.cache_path((network.spec, network.signal, sizes, values), network)
-    if not path.exists():
-        export_network(network, scenario, path)
-    run = packages.load(path)
+    """A precoder for problems of one drop, from a package."""
+    from torch._inductor import aoti_load_package
+
+    with tempfile.TemporaryDirectory() as folder:
+        run = aoti_load_package(export_package(network, scenario, Path(folder) / "network.pt2"))
 
     def precoder(downlink: Downlink) -> Tensor:
         problem = downlink.as_users()
         h, z = torch.view_as_real(problem.h[0]), torch.empty_like(problem.h)
-        run([h, problem.serving[0], problem.weights[0], torch.view_as_real(z[0])])
+        run(h, problem.serving[0], problem.weights[0], torch.view_as_real(z[0]))
         return z
 
     return precoder

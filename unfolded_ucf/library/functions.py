@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from unfolded_ucf.base import limits
-from unfolded_ucf.base.errors import InputError, unknown, warn
+from unfolded_ucf.base.errors import InputError, unknown
 from unfolded_ucf.base.machine import find_device
 from unfolded_ucf.beams.selection import BeamRule
 from unfolded_ucf.channels.clusters import form_clusters
@@ -18,7 +18,6 @@ from unfolded_ucf.channels.drop_set import DropSet, chunk_size, rows_at_once
 from unfolded_ucf.channels.drops import Drops
 from unfolded_ucf.channels.estimation import Pilots
 from unfolded_ucf.channels.scenario import NOISE_DBM, Scenario
-from unfolded_ucf.channels.snr import warn_of_scale
 from unfolded_ucf.evaluation.methods import (
     NETWORKS,
     Form,
@@ -29,12 +28,13 @@ from unfolded_ucf.evaluation.methods import (
 )
 from unfolded_ucf.evaluation.results import load_arrays, load_json
 from unfolded_ucf.files.axes import ORDER
-from unfolded_ucf.kernel.exported import export_network
+from unfolded_ucf.kernel.exported import export_package, export_weights
 from unfolded_ucf.library.arrays import Arrays
+from unfolded_ucf.library.direct import precode_directly
+from unfolded_ucf.library.doubts import warn_of_misfit, warn_of_unserved
 from unfolded_ucf.library.networks import network_for
 from unfolded_ucf.problem.constraints import check_precoders
 from unfolded_ucf.problem.job import Job
-from unfolded_ucf.problem.objectives import SUM_RATE
 from unfolded_ucf.problem.posing import select_beams_and_pose
 from unfolded_ucf.problem.receivers import rates_on
 from unfolded_ucf.unfolded.checkpoints import (
@@ -42,7 +42,7 @@ from unfolded_ucf.unfolded.checkpoints import (
     locate,
 )
 from unfolded_ucf.unfolded.network import Network
-from unfolded_ucf.unfolded.ranges import Ranges, characterise, warn_if_below_rzf, warn_if_outside
+from unfolded_ucf.unfolded.ranges import characterise, warn_if_below_rzf
 
 _NO_PILOTS = Pilots()
 _BEAMS, _SERVING, _RATES = ("drop", "ap", "chain"), ("drop", "ap", "user"), ("drop", "user")
@@ -63,6 +63,8 @@ class Precoding:
     """[drop, user], in bit/s/Hz: the mean over the band."""
     combiners: Any = None
     """Unit u [drop, subcarrier, user, stream, user antenna], for uᴴy; if h has users' antennas."""
+    engine: str = "torch"
+    """What ran the method: "kernel (avx2)" or the like, "torch", "torch.compile" or "clarabel"."""
 
 
 class Selection(NamedTuple):
@@ -95,7 +97,7 @@ def precode(
     rows: int | None = None,
     columns: int | None = None,
     beams: dict[str, Any] | None = None,
-    compile: bool = False,
+    compile: bool | None = None,
     device: str | torch.device | None = None,
     axes: Sequence[str] | str | None = None,
     snr_db: float | None = None,
@@ -116,6 +118,8 @@ def precode(
     model: a shipped model's name, a checkpoint's path, or the result of `load_model`.
     rows, columns: of a planar array whose antennas count row by row.
     beams: the `beams.*` keys of the commands, as in {"spare": "idle"}.
+    compile: False runs eager torch, in the precision of h. Otherwise the native kernel runs, in
+        float32, where it can; True has torch compile what it cannot.
     axes: the names of h's axes, as in ["drop", "user", "antenna"]. Results, `serving` and `weights`
         have the standard order, without the axes that h lacks.
     snr_db: power over noise, for normalised channels, in place of `noise_dbm`.
@@ -125,38 +129,44 @@ def precode(
     streams: of each user, up to its antennas.
     objective: "sum_rate", "proportional_fair", "max_min", or one that you registered.
     """
+    keys = {
+        "rf_chains": rf_chains,
+        "power_w": power_w,
+        "cluster_size": cluster_size,
+        "rows": rows,
+        "columns": columns,
+        "streams": streams,
+    }
+    keys |= _noise(noise_dbm, snr_db)
+    plain = axes is None and estimate is None and error_variance is None and device is None
+    if plain and method == "unfolded" and (compile is None or compile is True):
+        found = precode_directly(
+            h, serving, weights, model, conjugate, signal, objective, beams, keys
+        )
+        if found:
+            return Precoding(*found)
     signal, compile = Job.check_one("signal", signal), Job.check_one("compile", compile)
     objective = Job.check_one("objective", objective)
     if method not in method_names():
         raise unknown("method", method, method_names())
     arrays, rule = Arrays(h, conjugate, axes, device), BeamRule.build(beams or {})
-    drops, scenario = arrays.checked(
-        serving,
-        weights,
-        estimate,
-        rf_chains=rf_chains,
-        power_w=power_w,
-        cluster_size=cluster_size,
-        rows=rows,
-        streams=streams,
-        columns=columns,
-        **_noise(noise_dbm, snr_db),
-        **rule.scenario_keys,
-    )
+    drops, scenario = arrays.checked(serving, weights, estimate, **keys, **rule.scenario_keys)
     if error_variance is not None:
         drops = drops._replace(error=arrays.variance(error_variance, "error_variance"))
     if not isinstance(model, Network) and method in NETWORKS:
         model = locate(model, signal, drops.error is not None, objective)
-    solve = make_method(method, lambda name: network_for(name, model, signal, drops.h, compile))
+    solve = make_method(
+        method,
+        lambda name: network_for(name, model, signal, drops.h, bool(compile)),
+        native=compile is not False,
+    )
     solve.check(method, Form(scenario.user_antennas, signal, objective))
     warn_if_blind(method, solve, drops.error is not None)
     serving = _serving(drops, scenario)
     drops = drops._replace(serving=serving)
-    _warn_of_misfit(
-        drops, scenario, solve.network.trained_for if isinstance(solve, NetworkMethod) else {}
-    )
-    if objective != SUM_RATE.name and (lost := int((~serving.any(1)).sum())):
-        warn(f"{lost:,} user(s) have no link, and rate 0: objective={objective} leaves them out")
+    trained_for = solve.network.trained_for if isinstance(solve, NetworkMethod) else {}
+    warn_of_misfit(characterise(drops, scenario, _NO_PILOTS), scenario, trained_for)
+    warn_of_unserved(int((~serving.any(1)).sum()), objective)
     size = chunk_size(scenario)
     results: list[tuple[Tensor, ...]] = []
     for first in range(0, len(drops.h), size):
@@ -179,6 +189,7 @@ def precode(
         arrays.out(links[:, 0], _SERVING),
         arrays.out(rates.mean(1).to(w.real.dtype), _RATES),
         arrays.out(combiners, _COMBINERS) if arrays.axes.where("user_antenna") else None,
+        solve.engine,
     )
 
 
@@ -228,7 +239,9 @@ def compute_rates(
     drops, scenario = arrays.checked(None, None, None, power_w=power_w, **_noise(noise_dbm, snr_db))
     z, coherent = arrays.precoders(w), Job.check_one("signal", signal) == "coherent"
     everyone = torch.ones_like(drops.h.real[:, 0, :, :, 0, 0], dtype=torch.bool)
-    _warn_of_misfit(drops._replace(serving=everyone), scenario, {})
+    warn_of_misfit(
+        characterise(drops._replace(serving=everyone), scenario, _NO_PILOTS), scenario, {}
+    )
     channels = drops.h.flatten(0, 1).to(torch.complex128) * scenario.noise_w**-0.5
     rates = rates_on(channels, z.flatten(0, 1).flatten(2, 3).to(torch.complex128), coherent)
     return arrays.out(rates.unflatten(0, z.shape[:2]).mean(1).to(drops.h.real.dtype), _RATES)
@@ -274,10 +287,12 @@ def export_model(
     rf_chains: int = 8,
     cluster_size: int = 4,
 ) -> Path:
-    """Compile a network ahead of time, for one drop of this size, into a `.pt2` package."""
+    """Write a `.ucf` file of weights for C; or a `.pt2` package for one drop of this size."""
     network = model if isinstance(model, Network) else load_model(model)
+    if Path(path).suffix == ".ucf":
+        return export_weights(network, Path(path))
     sizes = {"aps": aps, "users": users, "rf_chains": rf_chains, "cluster_size": cluster_size}
-    return export_network(network, Scenario.build({"antennas": rf_chains, **sizes}), Path(path))
+    return export_package(network, Scenario.build({"antennas": rf_chains, **sizes}), Path(path))
 
 
 def load_results(path: str | Path) -> dict[str, Any]:
@@ -290,9 +305,11 @@ def load_results(path: str | Path) -> dict[str, Any]:
 
 def _noise(noise_dbm: float, snr_db: float | None) -> dict[str, Any]:
     """Those of the two that the caller gave. Only the default is that very object."""
-    return {"snr_db": snr_db} | (
-        {} if noise_dbm is NOISE_DBM else {"noise_dbm": Scenario.check_one("noise_dbm", noise_dbm)}
-    )
+    if noise_dbm is NOISE_DBM:
+        return {"snr_db": snr_db}
+    if not isinstance(noise_dbm, int | float):  # or None would pass for unset
+        Scenario.check_one("noise_dbm", noise_dbm)
+    return {"snr_db": snr_db, "noise_dbm": noise_dbm}
 
 
 def _serving(drops: Drops, scenario: Scenario) -> Tensor:
@@ -300,11 +317,3 @@ def _serving(drops: Drops, scenario: Scenario) -> Tensor:
     serving, dropped = form_clusters(drops, scenario)
     dropped.warn(scenario)
     return serving
-
-
-def _warn_of_misfit(drops: Drops, scenario: Scenario, trained_for: Ranges) -> None:
-    """The commands' warnings of an odd scale, and of a model outside its range."""
-    values = characterise(drops, scenario, _NO_PILOTS)
-    if "median_snr_db" in values:
-        warn_of_scale(values["median_snr_db"], scenario)
-    warn_if_outside(values, trained_for)

@@ -54,5 +54,9 @@ def _placed(network: Network, device: torch.device, dtype: torch.dtype, compile:
         network = copy.deepcopy(network).to(device, dtype)
     if compile:
         network = copy.copy(network)  # shares the parameters
-        use_compiler(network, lambda text: print(text, file=sys.stderr))
+        use_compiler(network, _tell)
     return network
+
+
+def _tell(text: str) -> None:
+    print(text, file=sys.stderr)

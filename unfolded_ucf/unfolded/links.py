@@ -148,8 +148,8 @@ def gather_links(h: Tensor, ap: Tensor, weights: Tensor) -> Links:
     present = (ap >= 0).to(h.dtype)
     drop = torch.arange(count, device=h.device)[:, None, None]
     picked = h[drop, ap.clamp_min(0)] * present[..., None, None, None]
-    # Copy rows, transpose, split real from imaginary: each step vectorises, but not all in one go.
-    planes = _permuted(_permuted(picked, 0, 3, 4, 5, 1, 2), 0, 3, 1, 2, 4, 5)
+    # Transpose, then split real from imaginary: each step vectorises, but not both in one go.
+    planes = picked.permute(0, 3, 4, 5, 1, 2).contiguous().permute(0, 3, 1, 2, 4, 5).contiguous()
     # The offset keeps the root's gradient finite on zero channels.
     power = planes[:, :1].square() + planes[:, 1:].square()
     modulus = (power + 1e-30).sqrt()
@@ -178,12 +178,6 @@ def gather_error(error: Tensor, ap: Tensor) -> Tensor:
         .permute(0, 3, 1, 2)[:, None]
         .contiguous()
     )
-
-
-def _permuted(x: Tensor, *order: int) -> Tensor:
-    """`x.permute(order).contiguous()`, which the compiler cannot merge with what made x."""
-    x = x.contiguous()
-    return x.as_strided([x.shape[n] for n in order], [x.stride(n) for n in order]).contiguous()
 
 
 def scatter_links(z: Tensor, ap: Tensor, aps: int) -> Tensor:

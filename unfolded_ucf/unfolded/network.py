@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_ucf.base import limits
-from unfolded_ucf.base.arithmetic import energy, squared
+from unfolded_ucf.base.arithmetic import squared
 from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.base.settings import PLUGIN_HINT, among, within
 from unfolded_ucf.classical.iterative import falling_noise
@@ -73,8 +73,8 @@ class NetworkSpec(LayerSpec):
 class Runner:
     """Calls a network's stages. This one is eager, and `compiled.Compiler` is not."""
 
-    broken = False
-    """Whether compiling was tried and failed."""
+    engine = "torch"
+    """As results name it."""
 
     def __call__(self, stage: Callable[..., Any], *arguments: Any) -> Any:
         return stage(*arguments)
@@ -165,7 +165,7 @@ class LinkNetwork(Network):
     def learned(self) -> dict[str, dict[int, float]]:
         values = super().learned()
         for number in range(self.spec.layers if self.reweighting else 0):
-            for name, value in self._reweighting(number).learned().items():
+            for name, value in self.reweighting_of(number).learned().items():
                 values.setdefault(name, {})[number + 1] = value
         return values
 
@@ -201,11 +201,12 @@ class LinkNetwork(Network):
             found.append(_dense(deque(iterates, 1)[0], ap, aps))
         return found[0] if len(found) == 1 else torch.cat(found)
 
-    def precode(self, h: Tensor, ap: Tensor, weights: Tensor) -> Tensor:
-        """`forward` for single antennas in real arithmetic, from each link's AP: this exports.
+    def precode(self, h: Tensor, serving: Tensor, weights: Tensor, slots: int) -> Tensor:
+        """`forward` for single antennas in real arithmetic and fixed sizes: this exports.
 
         h and the result are [drop, AP, user, chain, 2].
         """
+        ap = self._slots(h, serving, slots)
         links = gather_links(h, ap, weights)
         weights = weights * (inner(links.own, links.own) > 0).flatten(1, 3).any(1)
         z = deque(self._iterates(links, self.objective, weights), 1)[0]
@@ -238,16 +239,18 @@ class LinkNetwork(Network):
             total += sum(x.numel() for x in sent if isinstance(x, Tensor))
         return total
 
+    def _slots(self, h: Tensor, serving: Tensor, slots: int) -> Tensor:
+        if self.spec.turns == 1 or self.signal != "coherent":
+            return find_slots(serving, slots)
+        return slots_in_turns(h.detach().square().sum((3, 4)), serving, slots, self.spec.turns)
+
     def _begin(
         self, downlink: Downlink, slots: int, depth: int | None = None
     ) -> tuple[Tensor, Links, Iterator[Tensor]]:
         """Each link's AP, the first links, and the link vectors that the stages give."""
         downlink = self.shrinkage(downlink) if self.shrinkage else downlink.assuming(errors=False)
         problem = downlink.as_users()
-        if self.spec.turns > 1 and downlink.coherent:
-            ap = slots_in_turns(energy(problem.h.detach()), problem.serving, slots, self.spec.turns)
-        else:
-            ap = find_slots(problem.serving, slots)
+        ap = self._slots(_real(problem.h), problem.serving, slots)
 
         combiners = downlink.modes
 
@@ -259,12 +262,10 @@ class LinkNetwork(Network):
             # In the phase of the last, so that what a layer remembers of the gains still holds.
             overlap = (new.conj() * combiners).sum(-1, keepdim=True) + 1e-12
             combiners = new * overlap * squared(overlap).rsqrt()
-            moved = self.run(
-                gather_links, _real(downlink.as_users(combiners).h), ap, problem.weights
-            )
+            moved = gather_links(_real(downlink.as_users(combiners).h), ap, problem.weights)
             return moved._replace(reach=links.reach, error=links.error)
 
-        links = self.run(gather_links, _real(problem.h), ap, problem.weights)
+        links = gather_links(_real(problem.h), ap, problem.weights)
         if downlink.error is not None:
             links = links._replace(error=gather_error(downlink.stream_error(), ap))
         relink = with_new_combiners if downlink.user_antennas > 1 else None
@@ -309,10 +310,11 @@ class LinkNetwork(Network):
         if not self.reweighting:
             return now.moved(objective.keep, objective.gain)
         cluster = links.cluster.unflatten(1, (weights.shape[1], -1))[..., 0]
-        return self._reweighting(number)(now, last.need, rates, cluster)
+        return self.reweighting_of(number)(now, last.need, rates, cluster)
 
-    def _reweighting(self, number: int) -> Any:
-        return self.reweighting[number % len(self.reweighting)]
+    def reweighting_of(self, number: int) -> Any:
+        """That layer's, counted from 0; None in a network for the sum-rate."""
+        return self.reweighting[number % len(self.reweighting)] if self.reweighting else None
 
 
 def _dense(z: Tensor, ap: Tensor, aps: int) -> Tensor:

@@ -29,6 +29,22 @@ def characterise(drops: Drops, scenario: Scenario, pilots: Pilots) -> dict[str, 
     """What a range is kept of, measured on drops with their clusters: files have no nominal SNR."""
     drops = drops.take(slice(MEASURED_DROPS))
     assert drops.serving is not None
+    snr = best_snr_db(drops, scenario)
+    # We do not know the pilots behind a user's own estimates.
+    unknown = not pilots.power_w and (drops.estimate is not None or drops.error is not None)
+    return characteristics(
+        scenario,
+        int(drops.serving.sum(1).max()),
+        drops.weights is not None and bool((drops.weights.diff() != 0).any()),
+        None if unknown else pilots.power_w or 0,
+        float(snr.median()) if len(snr) else None,
+    )
+
+
+def characteristics(
+    scenario: Scenario, cluster: int, weighted: bool, pilot_w: float | None, snr_db: float | None
+) -> dict[str, float]:
+    """The same by name, once they are measured."""
     values: dict[str, float] = {
         "aps": scenario.aps,
         "users": scenario.users,
@@ -36,14 +52,13 @@ def characterise(drops: Drops, scenario: Scenario, pilots: Pilots) -> dict[str, 
         "user_antennas": scenario.user_antennas,
         "streams": scenario.streams,
         "rf_chains": scenario.chains,
-        "cluster_size": max(1, int(drops.serving.sum(1).max())),
-        "weighted": drops.weights is not None and bool((drops.weights.diff() != 0).any()),
+        "cluster_size": max(1, cluster),
+        "weighted": weighted,
     }
-    # We do not know the pilots behind a user's own estimates.
-    if pilots.power_w or (drops.estimate is None and drops.error is None):
-        values["pilot_power_w"] = pilots.power_w or 0
-    if len(snr := best_snr_db(drops, scenario)):
-        values["median_snr_db"] = round(float(snr.median()))
+    if pilot_w is not None:
+        values["pilot_power_w"] = pilot_w
+    if snr_db is not None:
+        values["median_snr_db"] = round(snr_db)
     return values
 
 
@@ -91,6 +106,11 @@ def warn_if_below_rzf(downlink: Downlink, z: Tensor) -> None:
             float(first.value(user_rates(first, x.to(torch.complex128))).sum())
             for x in (z, rzf(first.as_users(), equal_power=True))
         )
+    warn_of_loss(ours, theirs)
+
+
+def warn_of_loss(ours: float, theirs: float) -> None:
+    """The warning itself, from the network's measure and that of `rzf_equal`."""
     if ours < theirs - 0.005 * abs(theirs):  # where RZF is all but optimal, a tie is no loss
         warn(
             "at so high an SNR, the network's short series loses to rzf_equal on the first "

@@ -64,6 +64,9 @@ def print_comparison(results: dict[str, Any], measure: str) -> None:
         )
     if failed := methods.get("socp", {}).get("failed_drops"):
         say(f"socp failed on {failed} drop(s): its figures, and percents of it, are of the rest")
+    for engine in sorted(set(results["engines"].values()) - {"torch"}):
+        names = [name for name, used in results["engines"].items() if used == engine]
+        say(f"Run by {engine}, and not by eager torch: {', '.join(names)}")
     say(f"Beam selection, common to all: {results['beam_selection_ms_per_drop']:.3g} ms/drop")
     gaps = [f"{name} {m['stationarity']:.1e}" for name, m in methods.items() if "stationarity" in m]
     if gaps:
@@ -121,6 +124,8 @@ def print_speed(rows: Sequence[dict[str, Any]], headline: dict[str, Any], measur
         ],
         labels=2,
     )
+    if ratio := headline["rivals"]["tuned lbfgs"].get("kernel_ratio"):
+        say(f"With both in the kernel, tuned lbfgs takes {ratio:.1f} times as long as the network.")
     say(
         f"The network does {headline['flops_per_drop'] / 1e6:.2f} MFLOP a drop; at its fastest, "
         f"{headline['share_of_sgemm']:.0%} of this machine's sgemm rate, "

@@ -1,0 +1,248 @@
+"""The kernel is held to torch, on each instruction set. test_safety.py adds sanitizers."""
+
+import ctypes
+import struct
+import warnings
+import zlib
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import unfolded_ucf as ucf
+from unfolded_ucf.classical.iterative import solve
+from unfolded_ucf.classical.lbfgs import Lbfgs
+from unfolded_ucf.kernel import binding
+from unfolded_ucf.kernel.rows import run_layers, try_lbfgs
+from unfolded_ucf.kernel.weights import Model, native_model, weights_file
+from unfolded_ucf.problem.downlink import Downlink, strongest_modes
+from unfolded_ucf.problem.objectives import OBJECTIVES, SUM_RATE
+from unfolded_ucf.problem.receivers import user_rates
+
+pytestmark = pytest.mark.filterwarnings("ignore::unfolded_ucf.InputWarning")
+SEEDS = st.integers(0, 2**32 - 1)
+
+
+def channels(rng, aps, users, *rest):
+    """Two drops with uneven gains and zero channels, at −40 to +90 dB; and a mask for them."""
+    shape, each = (2, aps, users, *rest), (2, aps, users, *[1] * len(rest))
+    h = rng.normal(size=shape) + 1j * rng.normal(size=shape)
+    h *= 10 ** ((rng.uniform(-40, 90) - rng.uniform(0, 30, each)) / 20)
+    h *= rng.random(each) > rng.choice([0, 0.3, 1], p=[0.55, 0.4, 0.05])
+    return h, rng.random(shape[:3]) < rng.uniform(0.1, 1.2)
+
+
+def some_weights(rng, users):
+    return rng.uniform(0.3, 2, (2, users)) * (rng.random((2, users)) > 0.1)
+
+
+def some_network(rng, network, signal, objective):
+    flags = ("link_mlp", "user_mlp", "adaptive", "memory", "robust", "tied")
+    keys = {flag: bool(rng.random() < 0.6) for flag in flags}
+    sizes = {"layers": (1, 5), "order": (0, 5), "hidden": (1, 12), "turns": (1, 4)}
+    keys |= {key: int(rng.integers(*ends)) for key, ends in sizes.items()}
+    trained_for = objective if rng.random() < 0.6 else SUM_RATE
+    return network(signal, trained_for, **keys).requires_grad_(False)
+
+
+def assert_as_good_as_float32(found, single, double):
+    """Layers can magnify rounding, so torch's own float32 error sets the scale."""
+    allowed = 3e-4 + 30 * np.abs(np.asarray(single - double)).max()
+    assert np.abs(np.asarray(found - double)).max() <= allowed
+
+
+@settings(max_examples=60)
+@given(SEEDS)
+def test_the_layers(kernel, network, seed):
+    rng = np.random.default_rng(seed)
+    aps, users, chains = (int(rng.integers(1, most)) for most in (9, 21, 12))
+    antennas = int(rng.choice([1, 1, 2, 3]))
+    signal, objective = (
+        rng.choice(["coherent", "noncoherent"]),
+        OBJECTIVES[rng.choice(list(OBJECTIVES)[:3])],
+    )
+    h, serving = map(torch.from_numpy, channels(rng, aps, users, antennas, chains))
+    h, weights = h.cfloat(), torch.from_numpy(some_weights(rng, users)).float()
+    modes = strongest_modes(h, serving, int(rng.integers(1, antennas + 1)))
+    error = 0.03 * h.abs().square().mean((3, 4)) if rng.random() < 0.5 else None
+    d = Downlink(h, serving, weights, modes, signal == "coherent", error).aiming_at(objective)
+    net = some_network(rng, network, str(signal), objective)
+    depth = int(rng.integers(net.spec.layers + 1)) if rng.random() < 0.2 else net.spec.layers
+
+    found = run_layers(native_model(net), d, depth)
+    exact = d.double()._replace(
+        weights=d.weights.double(), error=None if error is None else error.double()
+    )
+    double = net(exact, depth)
+    assert_as_good_as_float32(found, net.float()(d, depth), double)
+    assert found.abs().square().sum((2, 3)).max() <= 1 + 1e-5
+    assert not found[~d.as_users().serving].any()
+
+
+def told(function, *arguments, **keys):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        return function(*arguments, **keys), {
+            str(w.message) for w in caught if "rzf" not in str(w.message)
+        }
+
+
+@settings(max_examples=60)
+@given(SEEDS)
+def test_the_whole_way(kernel, network, plain_rates, seed):
+    rng = np.random.default_rng(seed)
+    aps, users, rows, columns = (int(rng.integers(1, most)) for most in (8, 12, 4, 12))
+    h, serving = channels(rng, aps, users, rows * columns)
+    h = h.astype(rng.choice([np.complex64, np.complex128]))
+    signal, objective = (
+        str(rng.choice(["coherent", "noncoherent"])),
+        str(rng.choice(list(OBJECTIVES)[:3])),
+    )
+    rule = {"spare": str(rng.choice(["fill", "idle"])), "gamma": rng.uniform(0, 3)}
+    rule |= {"inter_cluster": bool(rng.random() < 0.8), "digital": bool(rng.random() < 0.1)}
+    keys = {"rows": rows, "columns": columns, "beams": rule, "conjugate": bool(rng.random() < 0.3)}
+    keys |= {
+        "rf_chains": int(rng.integers(1, rows * columns + 1)),
+        "power_w": 2.0,
+        "noise_dbm": 33.0,
+    }
+    keys |= (
+        {"serving": serving}
+        if rng.random() < 0.5
+        else {"cluster_size": int(rng.integers(1, aps + 1))}
+    )
+    keys |= {"signal": signal, "objective": objective, "weights": some_weights(rng, users)}
+    keys["model"] = some_network(rng, network, signal, OBJECTIVES[objective])
+    keys["model"].trained_for = {
+        "median_snr_db": [0, 40],
+        "cluster_size": [2, 3],
+        "weighted": [0, 0],
+    }
+
+    found, said = told(ucf.precode, h, **keys)
+    single, expected = told(ucf.precode, h.astype(np.complex64), compile=False, **keys)
+    double = ucf.precode(h.astype(np.complex128), compile=False, **keys)
+    assert (found.engine, double.engine, said) == (kernel.engine, "torch", expected)
+    assert found.w.dtype == h.dtype and found.rates.dtype == h.real.dtype
+    np.testing.assert_array_equal(found.serving, double.serving)
+    np.testing.assert_array_equal(np.sort(found.beams), np.sort(double.beams))
+    assert_as_good_as_float32(found.w, single.w, double.w)
+    heard = h.conj() if keys["conjugate"] else h
+    true = plain_rates(heard, found.w, 10**0.3, signal == "coherent")
+    np.testing.assert_allclose(found.rates, true, rtol=1e-6, atol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["default", "deep"])
+def test_the_shipped_models_on_their_own_scenario(kernel, signal, name):
+    h, serving = ucf.draw_channels(12, seed=3)
+    found, expected = (
+        ucf.precode(h, serving, signal=signal, model=name, compile=c) for c in (None, False)
+    )
+    assert found.engine == kernel.engine and isinstance(found.w, torch.Tensor)
+    assert torch.equal(found.beams.sort().values, expected.beams.sort().values)
+    torch.testing.assert_close(found.rates.sum(-1), expected.rates.sum(-1), rtol=2e-3, atol=0)
+
+
+@settings(max_examples=25)
+@given(SEEDS)
+def test_lbfgs(kernel, seed):
+    rng = np.random.default_rng(seed)
+    aps, users, chains = (int(rng.integers(1, most)) for most in (7, 19, 10))
+    h, serving = map(torch.from_numpy, channels(rng, aps, users, 1, chains))
+    h, weights = h.cfloat(), torch.from_numpy(some_weights(rng, users)).float()
+    d = Downlink(h, serving, weights, strongest_modes(h, serving, 1), bool(rng.random() < 0.5))
+    solver = Lbfgs(
+        iterations=int(rng.integers(7)),
+        memory=int(rng.integers(1, 5)),
+        anneal_db=rng.choice([0, 10]),
+    )
+    z, engine = try_lbfgs(solver, d)
+    found, expected = (
+        d.value(user_rates(d.double(), x.cdouble())) for x in (z, solve(d, solver).z)
+    )
+    torch.testing.assert_close(found, expected, rtol=5e-3, atol=1e-7)
+    assert engine == kernel.engine and z.abs().square().sum((2, 3)).max() <= 1 + 1e-5
+
+
+@pytest.mark.parametrize("power_w", [1e-6, 1, 1e6])
+def test_lbfgs_goes_as_far_as_in_float64(kernel, downlink, signal, power_w):
+    d = downlink(signal, power_w=power_w)
+    found, expected = (
+        user_rates(d, z).sum() for z in (try_lbfgs(Lbfgs(), d)[0], solve(d, Lbfgs()).z)
+    )
+    assert found > 0.997 * expected
+
+
+@settings(max_examples=300)
+@given(SEEDS)
+def test_a_damaged_weights_file_is_refused_or_harmless(kernel, seed):
+    """With its checksum mended, damage reaches the reader's other checks, and then the layers."""
+    rng = np.random.default_rng(seed)
+    contents = bytearray(GOOD)
+    for _ in range(rng.integers(1, 4)):
+        at = 4 * int(rng.integers(14 if rng.random() < 0.6 else len(GOOD) // 4))
+        contents[at : at + 4] = struct.pack(
+            "<I", rng.choice([0, 1, 2, 9, 101, 2**31, 2**32 - 1, 0x7F000000, rng.integers(2**32)])
+        )
+    if rng.random() < 0.3:
+        contents = (contents * 2)[: rng.integers(len(GOOD) + 99 if rng.random() < 0.5 else 70)]
+    if contents != GOOD:
+        with pytest.raises(ucf.InputError, match="weights file"):
+            Model(kernel, bytes(contents))
+    contents[8:12] = struct.pack("<I", zlib.crc32(contents[12:]))
+    try:
+        z = run_layers(Model(kernel, bytes(contents)), SMALL, 5)
+    except ucf.InputError:
+        return
+    assert z.shape == (1, 3, 3, 2)
+
+
+GOOD = weights_file(ucf.load_model("estimated"))
+ONES = torch.ones(1, 3, 3, 1, 2, dtype=torch.complex64)
+SMALL = Downlink(
+    ONES,
+    ONES.real[..., 0, 0] > 0,
+    torch.ones(1, 3),
+    ONES[:, 0, :, :, :1],
+    True,
+    torch.ones(1, 3, 3),
+)
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf, 1e30])
+def test_the_layers_survive_any_numbers(kernel, bad):
+    for name in ("h", "weights", "error"):
+        spoilt = SMALL._replace(**{name: getattr(SMALL, name) * bad})
+        assert (
+            run_layers(Model(kernel, GOOD), spoilt, 5).shape == try_lbfgs(Lbfgs(), spoilt)[0].shape
+        )
+
+
+def test_the_c_interface_refuses_bad_sizes_and_pointers(kernel):
+    model, run = Model(kernel, GOOD), kernel.library.ucf_precode
+    arrays = [np.zeros(2**12) for _ in range(9)]
+    good = {
+        "aps": 2,
+        "users": 2,
+        "rows": 1,
+        "columns": 4,
+        "chains": 2,
+        "cluster_size": 1,
+        "power_w": 1,
+        "noise_w": 1,
+    }
+    buffers = ctypes.byref(binding.Buffers(*(x.ctypes.data for x in arrays)))
+    assert run(model.handle, ctypes.byref(binding.Setup(**good)), buffers, 0, 1, 1) is None
+    for key in good.keys() - {"cluster_size"}:
+        for value in (0, -1) if key.endswith("_w") else (0, -1, 2**31 - 1):
+            assert run(
+                model.handle, ctypes.byref(binding.Setup(**good | {key: value})), buffers, 0, 1, 1
+            )
+    setup = ctypes.byref(binding.Setup(**good))
+    assert run(None, setup, buffers, 0, 1, 0) and run(model.handle, None, buffers, 0, 1, 0)
+    assert run(model.handle, setup, ctypes.byref(binding.Buffers()), 0, 1, 0)
+    assert run(model.handle, setup, buffers, -1, 1, 0)
+    assert kernel.library.ucf_layers(model.handle, 5, None, 0, 1)
+    assert kernel.library.ucf_lbfgs(5, 0, 0, ctypes.byref(binding.Rows()), 0, 1)

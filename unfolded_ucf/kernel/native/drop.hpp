@@ -1,0 +1,206 @@
+// One drop the whole way: clusters, beams, the layers, antenna precoders and rates.
+#pragma once
+#include "beams.hpp"
+#include "lbfgs.hpp"
+
+class Pipeline {
+ public:
+  Network network;
+  Lbfgs lbfgs;
+
+  // T is the caller's precision.
+  template <class T>
+  void precode(const ucf_model& model, const ucf_setup& s, const ucf_drops& all, size_t drop,
+               bool compare) {
+    const size_t L = s.aps, K = s.users, N = s.rows * s.columns, R = s.chains;
+    const auto* h = static_cast<const Complex<T>*>(all.h) + drop * L * K * N;
+    auto* w = static_cast<Complex<T>*>(all.w) + drop * L * K * N;
+    uint8_t* serving = all.serving + drop * L * K;
+    int64_t* beams = all.beams + drop * L * R;
+    ucf_notes notes{};
+
+    scale(s, h);
+    form_clusters(s, all.wanted ? all.wanted + drop * L * K : nullptr, serving, notes);
+    beams_.prepare(s), on_chains_.resize(L, K * R);
+    std::fill_n(beams, L * R, -1);
+    FOR (l, L)
+      if (std::count(serving + l * K, serving + (l + 1) * K, 1))
+        beams_.select(scaled_[l * K], serving + l * K, beams + l * R, on_chains_[l]);
+
+    Row row{s.aps,       s.users,       1,       1,       s.chains, model.is.coherent > 0,
+            s.objective, on_chains_[0], serving, nullptr, nullptr,  nullptr};
+    weigh(row, all.weights ? all.weights + drop * K : nullptr);
+    network.run(model, row, model.is.layers);
+    to_antennas(s, beams, w);
+    find_rates(s, h, w, static_cast<T*>(all.rates) + drop * K);
+
+    if (compare) compare_with_rzf(row, notes);
+    if (all.notes) all.notes[drop] = notes;
+    FOR (k, all.snr ? K : 0) all.snr[drop * K + k] = *std::max_element(snr_[k], snr_[k] + L);
+  }
+
+ private:
+  Beams beams_;
+  Table<Single> scaled_, on_chains_;
+  Table<float> snr_;  // [user][AP]
+  Table<double> powers_;
+  std::vector<float> weights_, list_;
+  std::vector<Double> sent_, joint_;
+
+  // √(P/σ²) h, in which noise and power are 1; and each pair's SNR.
+  template <class T>
+  void scale(const ucf_setup& s, const Complex<T>* h) {
+    const int N = s.rows * s.columns, whole = 2 * N / W * W;
+    const T gain = sqrt(s.power_w / s.noise_w), sign = s.conjugate ? -1 : 1;
+    scaled_.resize(s.aps * s.users, N), snr_.resize(s.users, s.aps);
+    Single* scaled = scaled_[0];
+    FOR (n, s.aps * s.users * N) scaled[n] = {float(gain * h[n].re), float(sign * gain * h[n].im)};
+    bool fine = true;
+    FOR (l, s.aps)
+      FOR (k, s.users) {
+        const Single* entries = scaled_[l * s.users + k];
+        V x, total{};
+        for (int n = 0; n < whole; n += W) memcpy(&x, entries + n / 2, sizeof x), total += x * x;
+        snr_[k][l] = sum(total) + inner(entries + whole / 2, entries + whole / 2, N - whole / 2);
+        fine &= snr_[k][l] <= 1e16f;
+      }
+    require(fine, "h holds NaN or infinity, or gives an SNR over 160 dB: check it, and the noise");
+  }
+
+  // Keep the `count` highest of the marked values. channels/clusters.py has the rules.
+  template <class F>
+  static void keep_best(int size, int count, uint8_t* marks, size_t stride, F value,
+                        std::vector<float>& list) {
+    list.clear();
+    FOR (n, size)
+      if (marks[n * stride]) list.push_back(value(n));
+    if (int(list.size()) <= count) return;
+    std::partial_sort(list.begin(), list.begin() + count, list.end(), std::greater<>());
+    const float least = list[count - 1];
+    int ties = std::count(list.begin(), list.begin() + count, least);
+    FOR (n, size)
+      marks[n * stride] &=
+          value(n) > least || (value(n) == least && marks[n * stride] && ties-- > 0);
+  }
+
+  void form_clusters(const ucf_setup& s, const uint8_t* wanted, uint8_t* serving,
+                     ucf_notes& notes) {
+    const int L = s.aps, K = s.users;
+    auto members = [&](int k) {
+      int count = 0;
+      FOR (l, L) count += serving[l * K + k];
+      return count;
+    };
+    FOR (l, L)
+      FOR (k, K) serving[l * K + k] = (!wanted || wanted[l * K + k]) && snr_[k][l] > 0;
+    FOR (k, K) {
+      if (!wanted)
+        keep_best(L, s.cluster_size, serving + k, K, [&](int l) { return snr_[k][l]; }, list_);
+      const int count = members(k);
+      notes.links_wanted += count, notes.links_dropped += count, notes.users_dropped += count > 0;
+    }
+    if (K > s.chains && s.chains < s.rows * s.columns)
+      FOR (l, L)
+        keep_best(K, s.chains, serving + l * K, 1, [&](int k) { return snr_[k][l]; }, list_);
+    FOR (k, K) {
+      const double count = members(k);
+      notes.links_dropped -= count, notes.users_dropped -= count > 0,
+          notes.users_unserved += !count;
+      notes.largest_cluster = std::max(notes.largest_cluster, count);
+    }
+  }
+
+  // Weights of mean 1. Under a fair objective, a user with no link does not count.
+  void weigh(Row& row, const double* given) {
+    double total = 0, count = 0, most = given ? 1e-300 : 1;
+    FOR (k, given ? row.users : 0) {
+      require(given[k] >= 0 && std::isfinite(given[k]), "weights must be finite and not negative");
+      most = std::max(most, given[k]);
+    }
+    weights_.resize(row.users);
+    FOR (k, row.users) {
+      const bool counts = !row.objective || best_link(row, k, true) > 0;
+      total += weights_[k] = counts * (given ? given[k] / most : 1);
+      count += !row.objective || weights_[k] > 0;
+    }
+    FOR (k, total > 0 ? row.users : 0) weights_[k] *= count / total;
+    row.weights = weights_.data();
+  }
+
+  // The user's highest SNR on the selected beams: of its own APs, or of all that are active.
+  float best_link(const Row& row, int k, bool own) const {
+    const Links& links = network.links;
+    float most = 0;
+    auto look = [&](int l) {
+      most = std::max(most, inner(row.channel(l, k), row.channel(l, k), row.chains));
+    };
+    FOR (l, own ? row.aps : 0)
+      if (row.serving[l * row.users + k]) look(l);
+    FOR (b, own ? 0 : links.blocks) {
+      const V power = inner(links.h[b] + k * row.chains, links.h[b] + k * row.chains, row.chains);
+      FOR (j, W) most = std::max(most, power[j]);
+    }
+    return most;
+  }
+
+  // unfolded/ranges.py says why.
+  void compare_with_rzf(const Row& row, ucf_notes& notes) {
+    int loud = 0;
+    FOR (k, row.users) loud += best_link(row, k, false) >= 1e4f;
+    if (2 * loud <= row.users) return;
+    lbfgs.rzf_equal(network.links), lbfgs.users.measure(network.links, lbfgs.z);
+    notes.rzf = measure(row, network.links, lbfgs.users);
+    lbfgs.users.measure(network.links, network.stages.z);
+    notes.ours = measure(row, network.links, lbfgs.users);
+  }
+
+  template <class T>
+  void to_antennas(const ucf_setup& s, const int64_t* beams, Complex<T>* w) {
+    const Links& links = network.links;
+    const int N = s.rows * s.columns;
+    const T root = sqrt(s.power_w);
+    std::fill_n(w, size_t(s.aps) * s.users * N, Complex<T>{});
+    FOR (b, links.blocks)
+      FOR (j, W)
+        if (const size_t l = links.ap[b][j]; l < size_t(s.aps))
+          for (int first = 0; first < N; first += W) {
+            C total{};
+            FOR (n, s.chains)
+              if (const int64_t beam = beams[l * s.chains + n]; beam >= 0) {
+                const C& z = network.stages.z[b][n];
+                total.add({all(z.re[j]), all(z.im[j])}, beams_.codebook[beam][first / W]);
+              }
+            Complex<T>* out = w + (l * s.users + links.stream_of(b, j)) * N + first;
+            FOR (n, std::min(W, N - first)) out[n] = {root * total.re[n], root * total.im[n]};
+          }
+  }
+
+  // From the caller's own h and w, in double precision: deep nulls cancel in single.
+  template <class T>
+  void find_rates(const ucf_setup& s, const Complex<T>* h, const Complex<T>* w, T* rates) {
+    const Links& links = network.links;
+    const size_t K = s.users, N = s.rows * s.columns;
+    powers_.zeros(2, K), sent_.resize(N);
+    FOR (i, K) {
+      joint_.assign(K, Double{});
+      FOR (place, links.depth)
+        for (int j = i % links.period; j < W; j += links.period) {
+          const size_t l = links.ap[i / links.period * links.depth + place][j];
+          if (l == size_t(s.aps)) continue;
+          FOR (k, K) {
+            Double gain{};
+            FOR (n, N) {
+              const Complex<T> a = h[(l * K + k) * N + n], x = w[(l * K + i) * N + n];
+              gain.add({a.re, s.conjugate ? a.im : -a.im}, {x.re, x.im});
+            }
+            if (links.coherent)
+              joint_[k] = joint_[k] + gain;
+            else
+              powers_[k != i][k] += norm(gain);
+          }
+        }
+      FOR (k, K) powers_[k != i][k] += norm(joint_[k]);
+    }
+    FOR (k, K) rates[k] = std::log1p(powers_[0][k] / (powers_[1][k] + s.noise_w)) / std::log(2.0);
+  }
+};

@@ -1,0 +1,85 @@
+// The objectives, and the users' weights under them: problem/objectives.py and reweighting.py.
+#pragma once
+#include "links.hpp"
+#include "ucf.h"
+
+// Over the users of a weight above 0.
+template <class F>
+double mean_of(const Row& row, F value) {
+  double total = 0, count = 0;
+  FOR (k, row.users)
+    if (row.weights[k] > 0) total += value(k), ++count;
+  return total / std::max(1.0, count);
+}
+
+// The measure, up to the weights' scale.
+inline double measure(const Row& row, const Links& links, const Measured& users) {
+  auto rate = [&](int k) { return users.rate(links, k); };
+  if (row.objective == UCF_SUM_RATE)
+    return mean_of(row, [&](int k) { return row.weights[k] * rate(k); });
+  if (row.objective == UCF_PROPORTIONAL_FAIR)
+    return exp(mean_of(row, [&](int k) { return row.weights[k] * log(rate(k) + 1e-30); }));
+  double least = 1e30;
+  FOR (k, row.users)
+    if (row.weights[k] > 0) least = std::min(least, rate(k) / row.weights[k]);
+  return least < 1e30 ? least : 0;
+}
+
+class Emphasis {
+ public:
+  std::vector<float> weights;  // ω, [user]
+
+  void reset(const Row& row) {
+    weights.assign(row.weights, row.weights + row.users);
+    need_.assign(row.users, 0), rate_ = last_need_ = log_ = need_;
+    FOR (k, row.objective ? row.users : 0) log_[k] = weights[k] > 0 ? log(weights[k]) : 0;
+  }
+
+  // ln ω ← ρ ln ω + τ · need, scaled to mean 1. `trained` is the layer's, if it has its own ρ and
+  // τ.
+  void move(const Row& row, const Links& links, const Measured& users,
+            const LayerWeights* trained) {
+    FOR (k, row.users) rate_[k] = users.rate(links, k, row.streams);
+    last_need_ = need_;
+    find_need(row);
+    double top = -1e30;
+    FOR (k, row.users)
+      if (row.weights[k] > 0) {
+        std::array<float, 2> out{0, 0};
+        if (row.objective == UCF_MAX_MIN) out = {1, log(0.4f)};
+        if (trained) {
+          out = {trained->reweighting[0], trained->reweighting[1]};
+          trained->weights_mlp.add_to(out,
+                                      {float(need_[k]), float(last_need_[k]), float(log_[k] / 2),
+                                       RATE(float(rate_[k] + 1e-3)),
+                                       CLUSTER(links.of_user(links.cluster, k * row.streams))});
+        }
+        top = std::max(top, log_[k] = out[0] * log_[k] + exp(out[1]) * need_[k]);
+      }
+    const double mean = top + log(mean_of(row, [&](int k) { return exp(log_[k] - top); }));
+    FOR (k, row.users)
+      if (row.weights[k] > 0) weights[k] = exp(log_[k] = std::max(log_[k] - mean, -14.0));
+  }
+
+ private:
+  std::vector<double> rate_, need_, last_need_, log_;
+
+  void find_need(const Row& row) {
+    const bool max_min = row.objective == UCF_MAX_MIN;
+    const double scale = mean_of(row, [&](int k) { return row.weights[k]; });
+    auto unit = [&](int k) { return max_min ? row.weights[k] / scale : 1; };
+    const double lift = 0.01 * mean_of(row, [&](int k) { return rate_[k] / unit(k); }) + 1e-12;
+    auto share = [&](int k) { return rate_[k] / unit(k) + lift; };
+    const double level = exp(mean_of(row, [&](int k) { return log(share(k)); }));
+    auto log_sinr = [](double rate) { return rate * LN2 + log(-std::expm1(-rate * LN2)); };
+    FOR (k, row.users)
+      if (row.weights[k] > 0)
+        need_[k] = max_min ? log_sinr(level * unit(k)) - log_sinr(share(k) * unit(k))
+                           : log(row.weights[k] / share(k));
+    const double mean = mean_of(row, [&](int k) { return need_[k]; });
+    FOR (k, row.users) {
+      const double need = need_[k] - mean;
+      need_[k] = max_min ? need / sqrt(1 + need * need / 9) : need;
+    }
+  }
+};

@@ -1,0 +1,116 @@
+// V holds one number for each of W links, so that a formula reads as it does for one link.
+#pragma once
+#include <algorithm>
+#include <cmath>
+#include <complex>
+#include <cstdint>
+#include <utility>
+#include <vector>
+
+#define FOR(i, count) for (int i = 0, i##_end = (count); i < i##_end; ++i)
+
+#if defined(__AVX512F__)
+constexpr int W = 16;
+#elif defined(__AVX2__)
+constexpr int W = 8;
+#else
+constexpr int W = 4;
+#endif
+using V = float __attribute__((vector_size(4 * W)));
+using Ints = int32_t __attribute__((vector_size(4 * W)));
+using Wide = double __attribute__((vector_size(8 * W)));
+
+constexpr float FLOOR = 1e-12f, LN2 = 0.69314718f;
+
+template <class F, class T = V>
+T lanes(F of_lane) {
+  T x{};
+  FOR (j, W) x[j] = of_lane(j);
+  return x;
+}
+inline V all(float x) { return x - V{}; }
+inline V max(V a, V b) { return a > b ? a : b; }
+inline V min(V a, V b) { return a < b ? a : b; }
+inline V abs(V x) { return V(Ints(x) & 0x7fffffff); }
+inline V sqrt(V x) {
+  return lanes([&](int j) { return std::sqrt(x[j]); });
+}
+inline Wide sqrt(Wide x) {
+  FOR (j, W) x[j] = std::sqrt(x[j]);
+  return x;
+}
+using std::abs, std::exp, std::log, std::sqrt;
+
+// For x = 2^e m with m near 1: e ln 2 + 2 atanh((m − 1) / (m + 1)), by its series. x > 0.
+inline V log(V x) {
+  const Ints e = (Ints(abs(x)) - 0x3f3504f3) >> 23;  // those are the bits of √½
+  const V m = V(Ints(abs(x)) - e * (1 << 23)), s = (m - 1) / (m + 1), t = s * s;
+  const V series = 2 + t * (2.f / 3 + t * (2.f / 5 + t * (2.f / 7)));
+  return __builtin_convertvector(e, V) * LN2 + s * series;
+}
+
+// For x = n ln 2 + r: 2^n times the series of e^r. It saturates, and never overflows.
+inline V exp(V x) {
+  x = min(max(x, all(-80)), all(80));
+  const Ints n = __builtin_convertvector(x * (1 / LN2) + 127.5f, Ints);
+  const V r = x - __builtin_convertvector(n - 127, V) * LN2, t = r * r;
+  const V high = 1.f / 24 + r * (1.f / 120) + t * (1.f / 720);
+  return V(n << 23) * (1 + r + t * (0.5f + r * (1.f / 6) + t * high));
+}
+
+template <int APART, size_t... J>
+V swapped(V x, std::index_sequence<J...>) {
+  return V{x[J ^ APART]...};
+}
+// Each lane gets the sum of the lanes that are a multiple of `period` away, a power of two.
+template <int APART = W / 2>
+V folded(V x, int period) {
+  if constexpr (APART > 0)
+    if (APART >= period)
+      return folded<APART / 2>(x + swapped<APART>(x, std::make_index_sequence<W>()), period);
+  return x;
+}
+inline float sum(V x) { return folded(x, 1)[0]; }
+
+template <class T>
+struct Complex {
+  T re, im;
+  friend Complex operator+(Complex a, Complex b) { return {a.re + b.re, a.im + b.im}; }
+  friend Complex operator-(Complex a, Complex b) { return {a.re - b.re, a.im - b.im}; }
+  friend Complex operator*(T a, Complex b) { return {a * b.re, a * b.im}; }
+  friend Complex operator*(Complex a, Complex b) { return Complex{}.add(a, b); }
+  friend Complex conj(Complex a) { return {a.re, -a.im}; }
+  friend T real_dot(Complex a, Complex b) { return a.re * b.re + a.im * b.im; }
+  friend T norm(Complex a) { return real_dot(a, a); }
+  // += a b, in the order that makes four fused multiply-adds.
+  Complex& add(Complex a, Complex b) {
+    re = re + a.re * b.re - a.im * b.im, im = im + a.re * b.im + a.im * b.re;
+    return *this;
+  }
+};
+using C = Complex<V>;
+using Single = Complex<float>;
+using Double = Complex<double>;
+inline C folded(C x, int period) { return {folded(x.re, period), folded(x.im, period)}; }
+
+// Re xᴴy.
+template <class T>
+T inner(const Complex<T>* x, const Complex<T>* y, int size) {
+  T re{}, im{};
+  FOR (n, size) re += x[n].re * y[n].re, im += x[n].im * y[n].im;
+  return re + im;
+}
+
+// Rows of one length. It keeps its memory from drop to drop.
+template <class T>
+class Table {
+ public:
+  void resize(size_t rows, size_t length) { data_.resize(rows * (length_ = length)); }
+  void zeros(size_t rows, size_t length) { data_.assign(rows * (length_ = length), T{}); }
+  T* operator[](size_t row) { return data_.data() + row * length_; }
+  const T* operator[](size_t row) const { return data_.data() + row * length_; }
+
+ private:
+  std::vector<T> data_;
+  size_t length_ = 0;
+};

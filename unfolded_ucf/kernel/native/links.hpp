@@ -1,0 +1,255 @@
+// One drop's links, in the lanes of vectors: unfolded/links.py.
+//
+// A group is `period` streams, and a block holds W / period slots of each. So lane j of any block
+// of group g belongs to stream g · period + j % period, and a stream's own values repeat in the
+// lanes. A group's blocks come turn by turn. Padding has zero channels.
+#pragma once
+#include "model.hpp"
+
+// One row of ucf_rows.
+struct Row {
+  int aps, users, user_antennas, streams, chains;
+  bool coherent;
+  int objective;
+  const Single* h;
+  const uint8_t* serving;
+  const float* weights;
+  const Double* modes;
+  const float* error;
+  const Single* channel(int ap, int user, int antenna = 0) const {
+    return h + ((size_t(ap) * users + user) * user_antennas + antenna) * chains;
+  }
+};
+
+// out[o] = Σ_n m[o · across + n · along] x[n], in tiles whose sums stay in registers.
+template <bool CONJUGATE, int TILE = 4>
+void multiply(const C* m, int across, int along, const C* x, int size, C* out, int count) {
+  for (; count >= TILE; count -= TILE, out += TILE, m += TILE * across) {
+    C total[TILE] = {};
+    FOR (n, size)
+      FOR (o, TILE) {
+        const C entry = m[o * across + n * along];
+        total[o].add(CONJUGATE ? conj(entry) : entry, x[n]);
+      }
+    FOR (o, TILE) out[o] = total[o];
+  }
+  if constexpr (TILE > 1) multiply<CONJUGATE, TILE / 2>(m, across, along, x, size, out, count);
+}
+
+struct Links {
+  int users, chains;  // each stream counts as a user
+  bool coherent;
+  int period, groups, depth, blocks;  // a group has `depth` blocks
+  std::vector<int> turn;              // of each of those
+  Table<int> ap;                      // [block][lane]; the count of APs on padding
+  Table<C> raw, h, own;               // [block][user (· its antenna) · chain], and [block][chain]
+  Table<V> bound, error, reach;       // [block][user · chain], [block][user], [group][user]
+  std::vector<V> load, stream, cluster;  // [block], and [group] twice
+
+  // h_kᴴ z for every user k; and its adjoint, Σ_k c_k h_k.
+  void gains(int b, const C* z, C* out) const {
+    multiply<true>(h[b], chains, 1, z, chains, out, users);
+  }
+  void combine(int b, const C* c, C* out) const {
+    multiply<false>(h[b], 1, chains, c, users, out, chains);
+  }
+  // D_n = Σ_k v_k |h_kn| ‖h_k‖₁.
+  V diagonal_bound(int b, const V* v, int n) const {
+    V total{};
+    FOR (k, users) total += v[k] * bound[b][k * chains + n];
+    return total;
+  }
+  Ints is_own(int group, int user) const { return stream[group] == float(user); }
+  float of_user(const std::vector<V>& x, int user) const {
+    return x[group_[user]][user & (period - 1)];
+  }
+  int stream_of(int b, int lane) const { return b / depth * period + (lane & (period - 1)); }
+
+  // Each link's x becomes the sum over its AP's links.
+  void ap_sum(std::vector<V>& x) {
+    FOR (b, blocks)
+      FOR (j, W) totals_[ap[b][j]] = 0;
+    FOR (b, blocks)
+      FOR (j, W) totals_[ap[b][j]] += x[b][j];
+    FOR (b, blocks) x[b] = lanes([&](int j) { return totals_[ap[b][j]]; });
+  }
+
+  void gather(const Row& row, int turns) {
+    users = row.users * row.streams, chains = row.chains, coherent = row.coherent;
+    lay_out(row, turns);
+    const int size = row.users * row.user_antennas * chains;
+    Table<C>& target = row.modes ? raw : h;
+    target.resize(blocks, size), error.resize(blocks, users);
+    nothing_.assign(size, Single{});
+    FOR (b, blocks) {
+      const Single* from[W];
+      FOR (j, W) from[j] = ap[b][j] < row.aps ? row.channel(ap[b][j], 0) : nothing_.data();
+      transpose(from, size, target[b]);
+      FOR (k, users)
+        error[b][k] = !row.error ? V{} : lanes([&](int j) {
+          return ap[b][j] < row.aps ? row.error[ap[b][j] * row.users + k / row.streams] : 0;
+        });
+    }
+    point(row, row.modes);
+    reach.zeros(groups, users);
+    FOR (b, blocks)
+      FOR (k, users) {
+        const C* channel = h[b] + k * chains;
+        reach[b / depth][k] += folded(inner(channel, channel, chains), period);
+      }
+  }
+
+  // h = Σ_q u_q h_q for combiners u [stream][user antenna], if any; and what follows from h.
+  void point(const Row& row, const Double* u) {
+    if (u) h.zeros(blocks, size_t(users) * chains);
+    bound.resize(blocks, size_t(users) * chains), own.zeros(blocks, chains);
+    FOR (b, blocks)
+      FOR (k, users) {
+        C* channel = h[b] + k * chains;
+        FOR (q, u ? row.user_antennas : 0)
+          FOR (n, chains) {
+            const Double weight = u[k * row.user_antennas + q];
+            const C entry = raw[b][(k / row.streams * row.user_antennas + q) * chains + n];
+            channel[n].add({all(weight.re), all(weight.im)}, entry);
+          }
+        V total{}, *modulus = bound[b] + k * chains;
+        FOR (n, chains) total += modulus[n] = sqrt(norm(channel[n]));
+        FOR (n, chains) modulus[n] *= total;
+        const V mine = is_own(b / depth, k) ? all(1) : V{};
+        FOR (n, group_[k] == b / depth ? chains : 0) own[b][n] = own[b][n] + mine * channel[n];
+      }
+  }
+
+  // A link vector as z [AP, stream, chain].
+  void scatter(const Table<C>& z, int aps, Single* out) const {
+    std::fill_n(out, size_t(aps) * users * chains, Single{});
+    FOR (b, blocks)
+      FOR (j, W)
+        FOR (n, ap[b][j] < aps ? chains : 0)
+          out[(size_t(ap[b][j]) * users + stream_of(b, j)) * chains + n] = {z[b][n].re[j],
+                                                                            z[b][n].im[j]};
+  }
+
+ private:
+  std::vector<float> totals_;
+  std::vector<int> group_, size_;
+  std::vector<Single> nothing_;
+  Table<std::pair<float, int>> ranked_;  // [stream][rank]: minus the strength, and the AP
+
+  static void transpose(const Single* const* from, int size, C* out) {
+    FOR (j, W)
+      FOR (n, size) out[n].re[j] = from[j][n].re, out[n].im[j] = from[j][n].im;
+  }
+
+  // Each stream's APs, strongest first: problem/slots.py. An unused stream has none.
+  int rank(const Row& row) {
+    ranked_.resize(users, row.aps), size_.assign(users, 0);
+    FOR (l, row.aps)
+      FOR (k, row.users)
+        FOR (s, row.serving[l * row.users + k] ? row.streams : 0) {
+          const int i = k * row.streams + s;
+          const Double* u = row.modes ? row.modes + i * row.user_antennas : nullptr;
+          if (u && inner(u, u, row.user_antennas) == 0) continue;
+          float strength = u ? 0 : inner(row.channel(l, k), row.channel(l, k), chains);
+          FOR (n, u ? chains : 0) {
+            Single entry{};
+            FOR (q, row.user_antennas)
+              entry.add({float(u[q].re), float(u[q].im)}, row.channel(l, k, q)[n]);
+            strength += norm(entry);
+          }
+          ranked_[i][size_[i]++] = {strength > 0 ? -strength : 0, l};
+        }
+    FOR (i, users) std::sort(ranked_[i], ranked_[i] + size_[i]);
+    return std::max(1, *std::max_element(size_.begin(), size_.end()));
+  }
+
+  void lay_out(const Row& row, int turns) {
+    const int slots = rank(row);
+    auto blocks_in = [&](int t, int p) {
+      return ((slots - t + turns - 1) / turns * p + W - 1) / W;
+    };
+    blocks = INT32_MAX;
+    for (int p = W; p > 0; p /= 2) {  // the period that pads least
+      int each = 0;
+      FOR (t, turns) each += blocks_in(t, p);
+      if (const int count = (users + p - 1) / p; count * each < blocks)
+        period = p, groups = count, depth = each, blocks = count * each;
+    }
+    require(double(blocks) * W * users * row.user_antennas * chains < 1 << 30,
+            "the links' channels would not fit: use fewer users or smaller clusters");
+    turn.clear(), ap.resize(blocks, W), group_.resize(users), totals_.resize(row.aps + 1);
+    stream.resize(groups), cluster.resize(groups), load.assign(blocks, all(1));
+    FOR (t, turns)
+      FOR (n, blocks_in(t, period)) {
+        FOR (g, groups)
+          FOR (j, W) {
+            const int i = g * period + j % period, place = t + turns * ((n * W + j) / period);
+            ap[g * depth + turn.size()][j] =
+                i < users && place < size_[i] ? ranked_[i][place].second : row.aps;
+            stream[g][j] = i, cluster[g][j] = i < users ? std::max(1, size_[i]) : 1;
+          }
+        turn.push_back(t);
+      }
+    FOR (k, users) group_[k] = k / period;
+    ap_sum(load);
+  }
+};
+
+// What users measure, for precoders [block][chain].
+struct Measured {
+  Table<C> gains;  // X, [block][user]. If coherent, a group's first block has the sum.
+  std::vector<V> wanted, interference, missed;  // [group]
+
+  const C* of(const Links& links, int b) const {
+    return gains[links.coherent ? b - b % links.depth : b];
+  }
+  C own(const Links& links, int b) const {
+    const int g = b / links.depth, last = std::min(links.users, (g + 1) * links.period);
+    C total{};
+    for (int k = g * links.period; k < last; ++k)
+      total = total + (links.is_own(g, k) ? all(1) : V{}) * of(links, b)[k];
+    return total;
+  }
+
+  void measure(const Links& links, const Table<C>& z, bool robust = false, float noise = 1) {
+    gains.resize(links.blocks, links.users), others_.assign(links.users, V{});
+    wanted.assign(links.groups, V{}), missed = wanted,
+                                      interference.assign(links.groups, all(noise));
+    FOR (b, links.blocks) links.gains(b, z[b], gains[b]);
+    FOR (g, links.groups)
+      FOR (k, links.users) {
+        const int first = g * links.depth;
+        C joint{};
+        V power{};
+        if (links.coherent) {
+          FOR (n, links.depth) joint = joint + gains[first + n][k];
+          power = norm(gains[first][k] = folded(joint, links.period));
+        } else {
+          FOR (n, links.depth) power += norm(gains[first + n][k]);
+          power = folded(power, links.period);
+        }
+        wanted[g] = links.is_own(g, k) ? power : wanted[g];
+        others_[k] += links.is_own(g, k) ? V{} : power;
+      }
+    FOR (g, links.groups)
+      for (int k = g * links.period; k < std::min(links.users, (g + 1) * links.period); ++k) {
+        V unknown{};
+        FOR (b, robust ? links.blocks : 0)
+          unknown += links.error[b][k] * inner(z[b], z[b], links.chains);
+        if (robust) missed[g] += links.is_own(g, k) ? folded(unknown, 1) : V{};
+        const V leaks = folded(others_[k], 1) * (float(links.period) / W);  // lanes repeat
+        interference[g] += links.is_own(g, k) ? leaks + missed[g] : V{};
+      }
+  }
+
+  // Of a user with that many streams, in bit/s/Hz.
+  double rate(const Links& links, int user, int streams = 1) const {
+    double total = 0;
+    for (int i = user * streams; i < (user + 1) * streams; ++i)
+      total += std::log1p(links.of_user(wanted, i) / links.of_user(interference, i));
+    return total / std::log(2.0);
+  }
+
+ private:
+  std::vector<V> others_;
+};

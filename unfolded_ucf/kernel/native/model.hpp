@@ -1,0 +1,117 @@
+// A model's parameters, read from a weights file. kernel/weights.py writes it.
+#pragma once
+#include <array>
+#include <cstring>
+
+#include "lanes.hpp"
+
+inline void require(bool condition, const char* message) {
+  if (!condition) throw message;
+}
+
+// (ln x − centre) / width. The numbers are those of unfolded/levels.py.
+struct Level {
+  float centre, width;
+  template <class T>
+  T operator()(T x) const {
+    return (log(x + 1e-9f) - centre) * (1 / width);
+  }
+};
+constexpr Level SNR{6, 4}, EXPOSURE{8, 4}, INTERFERENCE{1, 2}, USER_WEIGHT{0, 1.5}, CLUSTER{1, 1},
+    LOAD{0.5, 1}, LINK_POWER{-2, 2}, AP_POWER{-1, 1.5}, MULTIPLIER{-2, 3}, STIFFNESS{-1, 2},
+    OWN_CURVATURE{-1, 3}, UNSETTLED{0, 4}, MOVED{-5, 3}, MISSED{-2, 2}, OWN_ERROR{-5, 3},
+    RISK{0, 4}, OVER_ERROR{0, 2.5}, RATE{1.5, 1.5};
+
+// One hidden layer of softsign units. A unit is its bias, its inputs' weights, and its outputs'.
+template <int IN, int OUT>
+struct Mlp {
+  const float* units = nullptr;
+  int hidden = 0;
+  explicit operator bool() const { return hidden > 0; }
+  template <class T>
+  void add_to(std::array<T, OUT>& out, const std::array<T, IN>& in) const {
+    FOR (u, hidden) {
+      const float* unit = units + u * (1 + IN + OUT);
+      T even = unit[0] - T{}, odd{};
+      FOR (n, IN) (n % 2 ? odd : even) += unit[1 + n] * in[n];
+      const T x = even + odd, y = x / (1 + abs(x));
+      FOR (n, OUT) out[n] += unit[1 + IN + n] * y;
+    }
+  }
+};
+
+struct Series {
+  int order = 0;
+  bool adaptive = false;
+  const float *beta = nullptr, *momentum = nullptr;
+};
+struct StartWeights {
+  Series series;
+  float log_u = 0;
+  Mlp<8, 2> mlp;
+};
+struct LayerWeights {
+  Series series;
+  const float *steps, *memory, *reweighting;
+  Mlp<5, 4> user_mlp;
+  Mlp<16, 7> link_mlp;
+  Mlp<5, 2> weights_mlp;
+};
+
+struct ucf_model {
+  struct Header {
+    char magic[4];
+    uint32_t version, checksum, coherent, objective, layers, order, adaptive, memory, turns, robust,
+        link_units, user_units, shrinkage_units;
+  } is;
+  std::vector<float> values;
+  StartWeights start;
+  std::vector<LayerWeights> layers;
+  Mlp<3, 2> shrinkage;
+
+  ucf_model(const unsigned char* bytes, size_t size) {
+    const char* damaged = "the weights file is cut off or damaged: export it again";
+    require(size >= sizeof is && !memcmp(bytes, "UCFW", 4),
+            "this is no weights file: write one with export_model");
+    memcpy(&is, bytes, sizeof is);
+    require(is.version == 1, "the weights file has another format version than 1: upgrade");
+    require(size % 4 == 0 && size > sizeof is && crc32(bytes + 12, size - 12) == is.checksum &&
+                std::max({is.coherent, is.adaptive, is.memory, is.robust}) <= 1 &&
+                is.objective <= 2 && is.layers - 1 < 100 && is.order <= 100 && is.turns - 1 < 8 &&
+                std::max({is.link_units, is.user_units, is.shrinkage_units}) <= 256 &&
+                (is.coherent || (!is.memory && is.turns == 1)),
+            damaged);
+    values.resize((size - sizeof is) / 4);
+    memcpy(values.data(), bytes + sizeof is, size - sizeof is);
+    for (float x : values) require(std::isfinite(x), damaged);
+
+    size_t used = 0;
+    auto take = [&](size_t count) {
+      require((used += count) <= values.size(), damaged);
+      return values.data() + used - count;
+    };
+    auto series = [&] {
+      return Series{int(is.order), is.adaptive > 0, take(is.order + 1), take(is.order)};
+    };
+    const int link = is.link_units, user = is.user_units, fair = is.objective ? user : 0;
+    start = {series(), *take(1), {take(link * 11), link}};
+    FOR (n, is.layers)
+      layers.push_back({series(),
+                        take(7),
+                        take(5),
+                        take(2),
+                        {take(user * 10), user},
+                        {take(link * 24), link},
+                        {take(fair * 8), fair}});
+    shrinkage = {take(is.shrinkage_units * 6), int(is.shrinkage_units)};
+    require(used == values.size(), damaged);
+  }
+  ucf_model(const ucf_model&) = delete;
+
+  static uint32_t crc32(const unsigned char* bytes, size_t size) {
+    uint32_t crc = ~0u;
+    for (size_t n = 0; n < 8 * size; ++n)
+      crc = (crc >> 1) ^ ((crc ^ (bytes[n / 8] >> n % 8)) & 1) * 0xedb88320;
+    return ~crc;
+  }
+};

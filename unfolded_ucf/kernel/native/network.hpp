@@ -1,0 +1,79 @@
+// One row through all the layers: unfolded/network.py.
+#pragma once
+#include "combiners.hpp"
+#include "fairness.hpp"
+#include "layer.hpp"
+
+// Noise that falls evenly in dB over `count` steps, to the true 1 at the last.
+inline double falling_noise(double first_db, int step, int count) {
+  return std::pow(10, first_db * (count - 1 - step) / std::max(1, count - 1) / 10);
+}
+
+class Network {
+ public:
+  Links links;
+  Stages stages;
+
+  void run(const ucf_model& model, Row row, int depth) {
+    if (!model.is.robust) row.error = nullptr;
+    if (row.error) shrink(model, row);
+    links.gather(row, model.is.turns);
+    if (row.modes) combiners_.u.assign(row.modes, row.modes + links.users * row.user_antennas);
+    emphasis_.reset(row);
+    set_weights(row);
+    stages.start(links, model);
+    FOR (n, depth) {
+      if (row.modes) {
+        combiners_.update(row, links, stages.z, falling_noise(20, n, model.is.layers));
+        links.point(row, combiners_.u.data());
+      }
+      stages.users.measure(links, stages.z, model.is.robust);
+      if (row.objective != UCF_SUM_RATE) {
+        emphasis_.move(row, links, stages.users, model.is.objective ? &model.layers[n] : nullptr);
+        set_weights(row);
+      }
+      stages.layer(links, model, model.layers[n]);
+    }
+  }
+
+ private:
+  Emphasis emphasis_;
+  Combiners combiners_;
+  std::vector<Single> h_;
+  std::vector<float> error_;
+
+  void set_weights(const Row& row) {
+    stages.weights.resize(links.groups);
+    FOR (g, links.groups)
+      stages.weights[g] = lanes([&](int j) {
+        const int i = links.stream[g][j];
+        return i < links.users ? emphasis_.weights[i / row.streams] : 0;
+      });
+  }
+
+  // Better estimates: unfolded/shrinkage.py. Here the lanes are pairs of an AP and a user.
+  void shrink(const ucf_model& model, Row& row) {
+    const int pairs = row.aps * row.users, size = row.user_antennas * row.chains;
+    h_.resize(size_t(pairs) * size), error_.resize(pairs);
+    for (int first = 0; first < pairs; first += W) {
+      auto pair = [&](int j) { return size_t(std::min(first + j, pairs - 1)); };
+      const V error = lanes([&](int j) { return row.error[pair(j)]; });
+      auto over_error = [&](int n) {
+        return min(lanes([&](int j) { return norm(row.h[pair(j) * size + n]); }) / (error + 1e-9f),
+                   all(1e6f));
+      };
+      V mean{}, left{};
+      FOR (n, size) mean += over_error(n) / float(size);
+      FOR (n, size) {
+        std::array<V, 2> out{};
+        model.shrinkage.add_to(out, {OVER_ERROR(over_error(n) + 1e-4f), OVER_ERROR(mean + 1e-4f),
+                                     RISK(error + 1e-3f)});
+        const V gain = exp(out[0]);
+        FOR (j, W) h_[pair(j) * size + n] = gain[j] * row.h[pair(j) * size + n];
+        left += error * exp(out[1]) / float(size);
+      }
+      FOR (j, W) error_[pair(j)] = left[j];
+    }
+    row.h = h_.data(), row.error = error_.data();
+  }
+};

@@ -1,0 +1,154 @@
+// The C interface: it checks sizes and pointers, and lets no exception out.
+#include "ucf.h"
+
+#include <memory>
+
+#include "drop.hpp"
+
+#ifndef UCF_SOURCES
+#define UCF_SOURCES ""
+#endif
+
+namespace {
+
+template <class F>
+const char* guarded(F work) {
+  try {
+    work();
+    return nullptr;
+  } catch (const char* message) {
+    return message;
+  } catch (const std::exception&) {
+    return "there is not enough memory for one drop: use a smaller network";
+  }
+}
+
+// Each thread keeps its buffers between calls, unless a large drop has grown them.
+template <class F>
+void with_buffers(double entries, F work) {
+  thread_local std::unique_ptr<Pipeline> kept;
+  auto pipeline = kept ? std::move(kept) : std::make_unique<Pipeline>();
+  work(*pipeline);
+  if (entries < 1e5) kept = std::move(pipeline);
+}
+
+// The limits of base/limits.py. The result is about the largest array's length.
+double check_sizes(double aps, double users, double receivers, double antennas, int64_t first,
+                   int64_t last) {
+  require(std::min({aps, users, receivers, antennas}) >= 1 && first >= 0 && last >= first,
+          "a size is not positive: fill in every field");
+  require(
+      aps <= 10000 && users <= 1000 && antennas <= 1024 && aps * receivers * antennas <= 1 << 27,
+      "a size is over its limit: use a smaller network");
+  return std::max(aps, users) * receivers * antennas;
+}
+
+void check_model(const ucf_model* model, int objective) {
+  require(model, "the model is NULL: call ucf_load first");
+  require(objective >= 0 && objective <= UCF_MAX_MIN, "the objective is unknown");
+  require(!model->is.objective || int(model->is.objective) == objective,
+          "the model was trained for another objective: choose that one");
+}
+
+template <class F>
+void for_each_row(const ucf_rows* r, int64_t first, int64_t last, F work) {
+  require(r && r->h && r->serving && r->weights && r->z, "an array is NULL");
+  require(r->streams >= 1 && r->streams <= r->user_antennas && r->user_antennas <= 64 &&
+              (r->user_antennas > 1) == bool(r->modes),
+          "give 1 to 64 antennas a user, as many streams at most, and modes if it has several");
+  const double entries = check_sizes(r->aps, 1.0 * r->users * r->streams,
+                                     1.0 * r->users * r->user_antennas, r->chains, first, last);
+  const size_t K = r->users, pairs = r->aps * K, Q = r->user_antennas, S = r->streams;
+  with_buffers(entries, [&](Pipeline& pipeline) {
+    for (int64_t n = first; n < last; ++n) {
+      const Row row{r->aps,
+                    r->users,
+                    r->user_antennas,
+                    r->streams,
+                    r->chains,
+                    r->coherent != 0,
+                    r->objective,
+                    reinterpret_cast<const Single*>(r->h) + n * pairs * Q * r->chains,
+                    r->serving + n * pairs,
+                    r->weights + n * K,
+                    r->modes ? reinterpret_cast<const Double*>(r->modes) + n * K * S * Q : nullptr,
+                    r->error ? r->error + n * pairs : nullptr};
+      const Table<C>& z = work(pipeline, row);
+      pipeline.network.links.scatter(z, r->aps,
+                                     reinterpret_cast<Single*>(r->z) + n * pairs * S * r->chains);
+    }
+  });
+}
+
+}  // namespace
+
+const char* ucf_load(const void* bytes, size_t size, ucf_model** model) {
+  return guarded([&] {
+    require(bytes && model, "a pointer is NULL");
+    *model = nullptr;
+    *model = new ucf_model(static_cast<const unsigned char*>(bytes), size);
+  });
+}
+
+void ucf_free(ucf_model* model) { delete model; }
+
+const char* ucf_precode(const ucf_model* model, const ucf_setup* s, const ucf_drops* d,
+                        int64_t first, int64_t last, int64_t compared) {
+  return guarded([&] {
+    require(s && d && d->h && d->w && d->beams && d->serving && d->rates, "an array is NULL");
+    check_model(model, s->objective);
+    const double antennas = s->rows > 0 ? 1.0 * s->rows * s->columns : 0;
+    const double entries = check_sizes(s->aps, s->users, s->users, antennas, first, last);
+    require(s->chains >= 1 && s->chains <= antennas && (!s->digital || s->chains == antennas),
+            "give from 1 chain up to one an antenna; a digital AP has one an antenna");
+    require(d->wanted || s->cluster_size >= 1, "give a cluster_size of at least 1, or a mask");
+    require(
+        s->power_w > 0 && s->noise_w > 0 && s->gamma >= 0 && std::isfinite(s->power_w + s->noise_w),
+        "power_w and noise_w must be positive and finite, and gamma not negative");
+    with_buffers(entries, [&](Pipeline& pipeline) {
+      for (int64_t n = first; n < last; ++n)
+        s->is_double ? pipeline.precode<double>(*model, *s, *d, n, n < compared)
+                     : pipeline.precode<float>(*model, *s, *d, n, n < compared);
+    });
+  });
+}
+
+const char* ucf_layers(const ucf_model* model, int32_t depth, const ucf_rows* rows, int64_t first,
+                       int64_t last) {
+  return guarded([&] {
+    check_model(model, rows ? rows->objective : 0);
+    require(uint32_t(depth) <= model->is.layers, "the model has fewer layers than that depth");
+    require(!rows || !rows->coherent == !model->is.coherent, "the model is for the other signal");
+    for_each_row(rows, first, last, [&](Pipeline& pipeline, const Row& row) -> auto& {
+      pipeline.network.run(*model, row, depth);
+      return pipeline.network.stages.z;
+    });
+  });
+}
+
+const char* ucf_lbfgs(int32_t iterations, int32_t memory, double anneal_db, const ucf_rows* rows,
+                      int64_t first, int64_t last) {
+  return guarded([&] {
+    require(iterations >= 0 && iterations <= 100000 && memory >= 1 && memory <= 100 &&
+                anneal_db >= 0 && anneal_db <= 100,
+            "give 0 to 100,000 iterations, a memory of 1 to 100, and 0 to 100 dB of annealing");
+    require(!rows || (!rows->modes && rows->objective == UCF_SUM_RATE),
+            "this lbfgs is for the sum-rate of single-antenna users");
+    for_each_row(rows, first, last, [&](Pipeline& pipeline, const Row& row) -> auto& {
+      pipeline.lbfgs.run(row, pipeline.network.links, iterations, memory, anneal_db);
+      return pipeline.lbfgs.z;
+    });
+  });
+}
+
+const char* ucf_best_build() {
+#ifdef __x86_64__
+  if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+      __builtin_cpu_supports("avx512vl"))
+    return "avx512";
+  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return "avx2";
+#endif
+  return "baseline";
+}
+
+const char* ucf_sources() { return UCF_SOURCES; }

@@ -1,0 +1,77 @@
+/* The kernel's C interface. docs/kernel.md is its manual.
+ *
+ * Arrays are dense, with the last axis fastest, and a complex number is two reals. A function
+ * returns NULL, or else a line that says what is wrong. Any number of threads may call at once. */
+#pragma once
+#include <stddef.h>
+#include <stdint.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+#pragma GCC visibility push(default)
+
+typedef struct ucf_model ucf_model;
+enum { UCF_SUM_RATE, UCF_PROPORTIONAL_FAIR, UCF_MAX_MIN };
+
+/* The bytes of a weights file become a model, which the caller frees. */
+const char* ucf_load(const void* bytes, size_t size, ucf_model** model);
+void ucf_free(ucf_model* model);
+
+/* Single-antenna users on one subcarrier. The names are those of `precode`. */
+typedef struct {
+  int32_t aps, users, rows, columns, chains, cluster_size, objective;
+  int32_t is_double; /* whether h, w and rates are doubles, and not floats */
+  int32_t conjugate, digital, inter_cluster, fill_spare;
+  double gamma, power_w, noise_w;
+} ucf_setup;
+
+/* What a caller may want to warn of. The last two are the objective's measure for the network and
+ * for rzf_equal, and are 0 unless they were asked for and the SNR is over 40 dB. */
+typedef struct {
+  double links_wanted, links_dropped, users_dropped, users_unserved, largest_cluster, ours, rzf;
+} ucf_notes;
+
+typedef struct {
+  const void* h;         /* complex [drop, AP, user, antenna] */
+  const uint8_t* wanted; /* [drop, AP, user]; or NULL for each user's strongest APs */
+  const double* weights; /* [drop, user]; or NULL for 1 */
+  void* w;               /* out: as h */
+  int64_t* beams;        /* out: [drop, AP, chain] */
+  uint8_t* serving;      /* out: [drop, AP, user] */
+  void* rates;           /* out: [drop, user] */
+  float* snr;            /* out, or NULL: [drop, user], from the strongest AP */
+  ucf_notes* notes;      /* out, or NULL: [drop] */
+} ucf_drops;
+
+/* Drops first … last − 1, the whole way. Those before `compared` may be compared with rzf_equal. */
+const char* ucf_precode(const ucf_model* model, const ucf_setup* setup, const ucf_drops* drops,
+                        int64_t first, int64_t last, int64_t compared);
+
+/* Problems on the selected beams, with power and noise 1. A row is one subcarrier of one drop. */
+typedef struct {
+  int32_t aps, users, user_antennas, streams, chains, coherent, objective;
+  const float* h;         /* complex [row, AP, user, user antenna, chain] */
+  const uint8_t* serving; /* [row, AP, user] */
+  const float* weights;   /* [row, user], of mean 1 */
+  const double* modes;    /* complex [row, user, stream, user antenna]; or NULL for one antenna */
+  const float* error;     /* [row, AP, user]; or NULL for exact channels */
+  float* z;               /* out: complex [row, AP, user · stream, chain] */
+} ucf_rows;
+
+/* The start and the first `depth` layers. */
+const char* ucf_layers(const ucf_model* model, int32_t depth, const ucf_rows* rows, int64_t first,
+                       int64_t last);
+/* L-BFGS from rzf_equal, for the sum-rate of single-antenna users. */
+const char* ucf_lbfgs(int32_t iterations, int32_t memory, double anneal_db, const ucf_rows* rows,
+                      int64_t first, int64_t last);
+
+/* The best build that this processor can run: "avx512", "avx2" or "baseline". */
+const char* ucf_best_build(void);
+/* A digest of the sources that this library was built from. */
+const char* ucf_sources(void);
+
+#pragma GCC visibility pop
+#ifdef __cplusplus
+}
+#endif

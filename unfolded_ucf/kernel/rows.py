@@ -1,0 +1,83 @@
+"""The kernel on a posed problem: the layers, or L-BFGS."""
+
+from collections.abc import Callable
+from ctypes import byref
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from unfolded_ucf.classical.iterative import Iterative
+from unfolded_ucf.classical.lbfgs import Lbfgs
+from unfolded_ucf.kernel import binding
+from unfolded_ucf.kernel.binding import Rows, spread
+from unfolded_ucf.kernel.weights import OBJECTIVE_CODES, Model
+from unfolded_ucf.problem.downlink import Downlink
+from unfolded_ucf.problem.objectives import SUM_RATE
+from unfolded_ucf.problem.slots import count_slots
+
+
+def suits_kernel(downlink: Downlink) -> bool:
+    """Whether it is on a CPU, needs no gradient, and has one of our own objectives."""
+    tensors = [x for x in downlink if isinstance(x, Tensor)]
+    return (
+        all(x.device.type == "cpu" for x in tensors)
+        and not (torch.is_grad_enabled() and any(x.requires_grad for x in tensors))
+        and downlink.objective.name in OBJECTIVE_CODES
+    )
+
+
+def run_layers(model: Model, downlink: Downlink, depth: int) -> Tensor:
+    """z [row, AP, stream, chain] after the first `depth` layers."""
+    return _run(
+        partial(model.kernel.library.ucf_layers, model.handle, depth), downlink, 10 * (1 + depth)
+    )
+
+
+def try_lbfgs(solver: Iterative, downlink: Downlink) -> tuple[Tensor, str] | None:
+    """The same for L-BFGS, with the engine's name; None unless the kernel covers this case."""
+    if not (
+        isinstance(solver, Lbfgs)
+        and (solver.start, solver.tolerance, downlink.user_antennas) == ("rzf_equal", 0, 1)
+        and downlink.objective is SUM_RATE
+        and suits_kernel(downlink)
+        and (kernel := binding.find_kernel())
+    ):
+        return None
+    function = partial(kernel.library.ucf_lbfgs, solver.iterations, solver.memory, solver.anneal_db)
+    return _run(function, downlink, 20 + 5 * solver.iterations), kernel.engine
+
+
+def _run(function: Callable[..., bytes | None], downlink: Downlink, passes: int) -> Tensor:
+    """`passes` is about how often a row's links and all their channels are multiplied."""
+    count, aps, users, user_antennas, chains = downlink.h.shape
+    streams, pairs = downlink.streams, (count, aps, users)
+
+    def dense(x: Tensor | None, dtype: torch.dtype, *shape: int) -> Tensor | None:
+        """Of exactly the size that the kernel will read."""
+        return None if x is None else x.detach().to(dtype).expand(shape).resolve_conj().contiguous()
+
+    z = torch.empty(count, aps, users * streams, chains, dtype=torch.complex64, device="cpu")
+    arrays = (
+        dense(downlink.h, torch.complex64, *downlink.h.shape),
+        dense(downlink.serving, torch.bool, *pairs),
+        dense(downlink.weights, torch.float32, count, users),
+        dense(
+            downlink.modes if user_antennas > 1 else None,
+            torch.complex128,
+            count,
+            users,
+            streams,
+            user_antennas,
+        ),
+        dense(downlink.error, torch.float32, *pairs),
+        z,
+    )
+    rows = Rows(
+        *(aps, users, user_antennas, streams, chains),
+        *(downlink.coherent, OBJECTIVE_CODES[downlink.objective.name]),
+        *(x if x is None else x.data_ptr() for x in arrays),
+    )
+    work = passes * count_slots(downlink) * (users * streams) ** 2 * chains
+    spread(partial(function, byref(rows)), count, work, arrays)
+    return z.to(downlink.h.dtype)
