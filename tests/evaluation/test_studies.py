@@ -37,6 +37,7 @@ def sheet(path):
         ("beams", 25),
         ("streams", 28),
         ("bandwidth", 30),
+        ("fairness", 13),
     ],
 )
 def test_each_study_writes_its_figures_and_plots(cli, name, points):

@@ -1,4 +1,4 @@
-"""The adaptive series, the memory of the price, and the terms for estimation error."""
+"""The adaptive series, the memory of the price, turns, and the terms for estimation error."""
 
 import numpy as np
 import torch
@@ -6,7 +6,7 @@ import torch
 import unfolded_ucf as ucf
 from unfolded_ucf.evaluation.counting import multiplications_per_row
 from unfolded_ucf.problem.receivers import user_rates
-from unfolded_ucf.problem.slots import find_slots
+from unfolded_ucf.problem.slots import find_slots, slots_in_turns
 from unfolded_ucf.unfolded.checkpoints import build_network
 from unfolded_ucf.unfolded.layer import StateWithMemory
 from unfolded_ucf.unfolded.links import gather_error, gather_links, scatter_links
@@ -119,7 +119,7 @@ def test_gradcheck(downlink, network, signal):
             signal, drops=2, aps=3, users=3, antennas=3, cluster_size=2, side_m=100, power_w=0.01
         )
     )
-    net = network(signal, layers=2, order=2, **ALL)
+    net = network(signal, layers=2, order=2, turns=2, **ALL)
     names, values = zip(*net.named_parameters(), strict=True)
 
     def rates(*parameters):
@@ -155,3 +155,51 @@ def test_shrinkage_is_each_aps_own_and_leaves_exact_channels_alone(downlink, net
     assert torch.equal(shrink(d).h[:, :16], shrink(louder).h[:, :16])
     assert not torch.allclose(shrink(d).h, d.h) and shrink(d.assuming(False)).h is d.h
     assert (shrink(d).h * d.h.conj()).imag.abs().max() < 1e-9  # it only scales
+
+
+def test_the_second_turn_answers_what_the_first_has_changed(downlink, network):
+    """With order 0 the step is linear in the gradient, so the turns' whole effect is known."""
+    d = downlink(drops=1, aps=5, users=3, cluster_size=2)
+    at_once, in_turns = (network(order=0, turns=n, **PLAIN) for n in (1, 2))
+    links, _ = links_of(d)
+    state, p = at_once.start(links), at_once.layers[0].learned()
+    feedback = at_once.layers[0].report(links, state.z)
+    usual, found = (
+        torch.complex(*net.layers[0].update(links, state, feedback)[0].detach())
+        for net in (at_once, in_turns)
+    )
+    torch.testing.assert_close(found[:, 0], usual[:, 0])
+
+    h, z = torch.complex(*links.h[0]), torch.complex(*state.z[0].detach())
+    changed = torch.einsum("kni,ni->ki", h[:, :, 0].conj(), usual[:, 0] - z[:, 0])
+    price = feedback.price[0, :, None].detach() * (1 - torch.eye(3))
+    answer = (
+        -p["beta_0"]
+        * p["eta"]
+        * 2 ** -p["q"]
+        * torch.einsum("kni,ki->ni", h[:, :, 1], price * changed)
+    )
+    # What is left is D, which is the same bound plus one ridge for all of a link's chains.
+    v = price + torch.diag(p["c"] * feedback.pull[0].detach())
+    ridge = answer / (found - usual)[:, 1] - torch.einsum(
+        "kni,ki->ni", links.bound[0, 0, :, :, 1], v
+    )
+    assert (ridge.real > 0).all()
+    torch.testing.assert_close(ridge, ridge[:1].real.expand_as(ridge) + 0j, rtol=1e-5, atol=0)
+
+
+def test_turns_go_by_strength_and_not_by_an_aps_number(downlink, network):
+    strength, serving = torch.tensor([1.0, 9, 5, 7, 3])[None, :, None], torch.ones(1, 5, 1) > 0
+    serving[0, 3] = False
+    assert slots_in_turns(strength, serving, 5, 2).flatten().tolist() == [1, 4, -1, 2, 0]
+    d, net = downlink(cluster="ap_strongest", cluster_size=2, aps=12), network(turns=2, memory=True)
+    renumbered = d._replace(h=d.h.flip(1), serving=d.serving.flip(1))
+    torch.testing.assert_close(net(renumbered).flip(1), net(d))
+    torch.testing.assert_close(net(d.take(slice(1))), net(d)[:1])
+
+
+def test_turns_cost_one_more_exchange_and_leave_noncoherent_signals_alone(downlink, network):
+    d = downlink(drops=1, aps=2, users=3, antennas=5)
+    assert network(turns=2).scalars(d, 5) == network().scalars(d, 5) + 5 * 18
+    d = downlink("noncoherent")
+    assert torch.equal(network("noncoherent", turns=2)(d), network("noncoherent")(d))

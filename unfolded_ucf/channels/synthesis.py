@@ -19,9 +19,14 @@ ALL = slice(None)
 
 def steering(theta: Tensor, antennas: int) -> Tensor:
     """a(θ) = [e^(−j2πθv)] / √N, v = −(N−1)/2 … (N−1)/2: the paper's (7). [...] → [..., N]."""
-    offset = torch.arange(antennas, device=theta.device, dtype=theta.dtype) - (antennas - 1) / 2
-    phase = theta[..., None] * (-2 * math.pi * offset)
+    phase = _phases(theta, antennas).movedim(0, -1).contiguous()
     return torch.complex(phase.cos(), phase.sin()) * antennas**-0.5
+
+
+def _phases(theta: Tensor, antennas: int) -> Tensor:
+    """Those of a(θ), with the antennas first: [N, ...]."""
+    offset = torch.arange(antennas, device=theta.device, dtype=theta.dtype) - (antennas - 1) / 2
+    return (-2 * math.pi * offset).view(-1, *[1] * theta.ndim) * theta
 
 
 class Paths(NamedTuple):
@@ -155,12 +160,17 @@ def _add_up(
     ]
     squint = (1 + s.squint * offset_hz / (1e9 * s.carrier_ghz)).float()
 
-    count = len(distance_m[some])
-    h = torch.zeros(count, *s.shape, dtype=torch.complex64, device=source.device)
+    # Real parts apart from imaginary ones, and the short antenna axes first: twice as fast.
+    shape = (s.antennas, s.user_antennas, len(distance_m[some]), *s.shape[:3])
+    real, imag = squint.new_zeros(shape), squint.new_zeros(shape)
     of_each_path = (x[:, some, None] for x in (*paths, arrival, delay_s))
     for amplitude, at_ap, at_user, delay in zip(*of_each_path, strict=True):
         phase = 2 * math.pi * (offset_hz * delay).frac().float()
-        gain = amplitude * torch.complex(phase.cos(), phase.sin()) * s.user_antennas**0.5
-        received = gain[..., None] * steering(squint * at_user, s.user_antennas)
-        h.addcmul_(received[..., None], steering(squint * at_ap, s.antennas)[..., None, :])
-    return h
+        phase = phase + _phases(squint * at_user, s.user_antennas)
+        received = amplitude * s.antennas**-0.5 * torch.complex(phase.cos(), phase.sin())
+        a, b = received.real.contiguous(), received.imag.contiguous()
+        phase = _phases(squint * at_ap, s.antennas)[:, None]
+        c, d = phase.cos(), phase.sin_()
+        real.addcmul_(a, c).addcmul_(b, d, value=-1)
+        imag.addcmul_(a, d).addcmul_(b, c)
+    return torch.complex(real, imag).permute(2, 3, 4, 5, 1, 0).contiguous()

@@ -45,7 +45,8 @@ class RateMaximiser(lightning.LightningModule):
 
         A sum is taken per user. The logarithm makes a percent count about the same at any power.
         """
-        rates = torch.stack(list(self.network.rates_by_layer(known, true))[1:])
+        first = 1 if self.config.optimizer.every_layer else self.network.spec.layers
+        rates = torch.stack(list(self.network.rates_by_layer(known, true, first)))
         value = true.objective.smooth(rates, true.weights)
         value = value / rates.shape[-1] if true.objective is SUM_RATE else value
         utility = (
@@ -119,7 +120,7 @@ class RateMaximiser(lightning.LightningModule):
             {"params": [p for p in learned if p not in of_mlps], "lr": peak},
             {"params": [p for p in learned if p in of_mlps], "lr": mlp_peak},
         ]
-        adam = torch.optim.Adam(groups, betas=(0.9, 0.99), foreach=True)
+        adam = torch.optim.Adam(groups, betas=(0.9, 0.99), fused=True)
         adam.load_state_dict(adam.state_dict() | {"state": self.start.progress.get("adam", {})})
         scheduler = torch.optim.lr_scheduler.LambdaLR(adam, self._schedule)
         return {"optimizer": adam, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}

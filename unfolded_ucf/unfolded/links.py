@@ -77,7 +77,9 @@ class Links(NamedTuple):
 
     def ap_sum(self, x: Tensor) -> Tensor:
         """A link scalar, summed over the links of each link's AP."""
-        return (self.same_ap * x.flatten(1)[:, :, None, None]).sum(1)[:, None, None]
+        if torch.compiler.is_compiling():  # which fuses this, but would call BLAS once per drop
+            return (self.same_ap * x.flatten(1)[:, :, None, None]).sum(1)[:, None, None]
+        return torch.bmm(x.flatten(1)[:, None], self.same_ap.flatten(2)).view(x.shape)
 
 
 def _gains(h: Tensor, z: Tensor) -> Tensor:
@@ -112,7 +114,7 @@ class _ByAdjoint(torch.autograd.Function):
 
 def inner(x: Tensor, y: Tensor) -> Tensor:
     """Re xᴴy: two link vectors → link scalar."""
-    return (x[:, :1] * y[:, :1] + x[:, 1:] * y[:, 1:]).sum(2, keepdim=True)
+    return (x * y).sum((1, 2), keepdim=True)
 
 
 def times(scalar: Tensor, x: Tensor) -> Tensor:
@@ -139,7 +141,7 @@ def measure(links: Links, z: Tensor, coherent: bool) -> tuple[Tensor, Tensor, Te
     gains = links.gains(z)
     if coherent:
         gains = gains.sum(3, keepdim=True)
-    return gains, *split_powers((gains[:, 0].square() + gains[:, 1].square()).sum(2))
+    return gains, *split_powers((gains * gains).sum((1, 3)))
 
 
 def gather_links(h: Tensor, ap: Tensor, weights: Tensor) -> Links:

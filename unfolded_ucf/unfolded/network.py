@@ -4,6 +4,7 @@ import copy
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any
 
 import torch
@@ -98,8 +99,8 @@ class Network(nn.Module):
         """z [row, AP, stream, chain] after all layers, or after the first `depth`."""
         raise NotImplementedError
 
-    def rates_by_layer(self, known: Downlink, true: Downlink) -> Iterator[Tensor]:
-        """Rates [row, user] on the true channels, at the start and after each layer."""
+    def rates_by_layer(self, known: Downlink, true: Downlink, first: int = 0) -> Iterator[Tensor]:
+        """Rates [row, user] on the true channels after each layer from `first`; 0 is the start."""
         raise NotImplementedError
 
     def scalars(self, downlink: Downlink, depth: int) -> float:
@@ -212,8 +213,9 @@ class LinkNetwork(Network):
         z = deque(self._iterates(links, self.objective, weights), 1)[0]
         return scatter_links(z, ap, h.shape[1])
 
-    def rates_by_layer(self, known: Downlink, true: Downlink) -> Iterator[Tensor]:
+    def rates_by_layer(self, known: Downlink, true: Downlink, first: int = 0) -> Iterator[Tensor]:
         ap, links, iterates = self._begin(known, count_slots(known))
+        iterates = islice(iterates, first, None)
         if known.user_antennas > 1:
             return (user_rates(true, _dense(z, ap, known.h.shape[1])) for z in iterates)
         if true is not known or self.shrinkage:

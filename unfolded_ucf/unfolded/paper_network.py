@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 import torch
@@ -50,9 +51,10 @@ class PaperNetwork(Network):
         iteration = Iteration(Downlink.of(problem).as_users(), self.solver)
         return iteration.dense(deque(self._iterates(iteration, depth), 1)[0])
 
-    def rates_by_layer(self, known: Downlink, true: Downlink) -> Iterator[Tensor]:
+    def rates_by_layer(self, known: Downlink, true: Downlink, first: int = 0) -> Iterator[Tensor]:
         iteration = Iteration(known.as_users(), self.solver)
-        return (user_rates(true, iteration.dense(z)) for z in self._iterates(iteration))
+        iterates = islice(self._iterates(iteration), first, None)
+        return (user_rates(true, iteration.dense(z)) for z in iterates)
 
     def scalars(self, downlink: Downlink, depth: int) -> float:
         return self.solver.scalars(downlink, depth)

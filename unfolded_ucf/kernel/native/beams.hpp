@@ -14,7 +14,8 @@ class Beams {
   void prepare(const ucf_setup& setup) {
     const bool same = setup.rows == s_.rows && setup.columns == s_.columns;
     s_ = setup, N = setup.rows * setup.columns, width_ = (N + W - 1) / W;
-    seen_.resize(s_.users, width_), power_.resize(s_.users, width_), sums_.resize(2, width_);
+    seen_.resize(s_.users, width_), power_.resize(s_.users, width_), leak_.resize(1, width_),
+        score_.resize(1, width_);
     if (same) return;
     s_.rows = 0;  // until the codebook is whole
     codebook.zeros(N, width_);
@@ -49,26 +50,16 @@ class Beams {
  private:
   ucf_setup s_{};
   int N = 0, width_ = 0;
-  Table<C> seen_;
-  Table<V> power_, sums_;  // the latter over all users, and the most over the unserved
-  std::vector<int> served_, own_, count_;  // the served users; each one's beam; each beam's users
+  Table<C> seen_;                           // [user][beam / W]
+  Table<V> power_, takers_, leak_, score_;  // the first as `seen_`, and the rest one row
+  std::vector<int> served_, own_;           // the served users, and each one's beam
   std::vector<std::pair<float, int>> order_;
   Table<Double> gram_, columns_;
 
   Single gain(int k, unsigned beam) const {
     return {seen_[k][beam / W].re[beam % W], seen_[k][beam / W].im[beam % W]};
   }
-  float power(int k, unsigned beam) const { return power_[k][beam / W][beam % W]; }
-  float leak(unsigned beam) const { return sums_[1][beam / W][beam % W]; }
-  // The first n below `count` with the highest value.
-  template <class F>
-  static int highest(int count, F value) {
-    int best = 0;
-    auto top = value(0);
-    for (int n = 1; n < count; ++n)
-      if (const auto here = value(n); here > top) top = here, best = n;
-    return best;
-  }
+  float& takers(int beam) { return takers_.at(0, beam); }
 
   template <int TILE>
   void transform(const Single* h, int first) {
@@ -85,17 +76,17 @@ class Beams {
 
   // IA-BS: a user keeps its strongest beam, if nobody else wants it.
   void interference_aware(const uint8_t* serving) {
-    served_.clear(), own_.clear(), count_.assign(N, 0);
+    served_.clear(), own_.clear(), takers_.zeros(1, width_);
     FOR (k, s_.users)
       if (serving[k]) {
-        served_.push_back(k), own_.push_back(highest(N, [&](int n) { return power(k, n); }));
-        ++count_[own_.back()];
+        served_.push_back(k), own_.push_back(highest(power_[k], width_).first);
+        ++takers(own_.back());
       }
     int waiting = 0;
     for (int& beam : own_)
-      if (count_[beam] > 1) beam = -1, ++waiting;
+      if (takers(beam) > 1) beam = -1, ++waiting;
     if (!waiting) return;
-    for (int& count : count_) count = count == 1;
+    FOR (n, N) takers(n) = takers(n) == 1;
     settle(waiting);
   }
 
@@ -117,21 +108,23 @@ class Beams {
       gram_.zeros(U, U);
       FOR (i, U) gram_[i][i].re = std::max({1e-3 * weakest, 1e-10 * strongest, 1e-100});
       FOR (n, N)
-        FOR (i, count_[n] ? U : 0)
-          FOR (j, i + 1) gram_[i][j].add(columns_[n][i], conj(columns_[n][j]));
+        if (takers(n))
+          FOR (i, U)
+            FOR (j, i + 1) gram_[i][j].add(columns_[n][i], conj(columns_[n][j]));
       factorise(gram_, U);
-      const int beam = highest(N, [&](int n) {
-        if (count_[n]) return -1.0;
-        std::copy_n(columns_[n], U, x);
-        solve(gram_[0], x, U);
-        return inner(x, x, U) / (1 + inner(columns_[n], x, U));
-      });
-      const int user = highest(U, [&](int i) {
-        return own_[i] < 0
-                   ? norm(columns_[beam][i]) / std::pow(std::max(peak[i].re, 1e-100), 1 - 1e-6)
-                   : -1;
-      });
-      own_[user] = beam, count_[beam] = 1;
+      std::pair<double, int> beam{-1, 0}, user{-1, 0};  // a score, and minus the index
+      FOR (n, N)
+        if (!takers(n)) {
+          std::copy_n(columns_[n], U, x);
+          solve(gram_[0], x, U);
+          beam = std::max(beam, {inner(x, x, U) / (1 + inner(columns_[n], x, U)), -n});
+        }
+      FOR (i, U)
+        if (own_[i] < 0) {
+          const double scale = std::pow(std::max(peak[i].re, 1e-100), 1 - 1e-6);
+          user = std::max(user, {norm(columns_[-beam.second][i]) / scale, -i});
+        }
+      takers(own_[-user.second] = -beam.second) = 1;
     }
   }
 
@@ -139,23 +132,23 @@ class Beams {
   void avoid_other_clusters(const uint8_t* serving) {
     FOR (part, width_) {
       V most{};
-      FOR (k, s_.users) most = serving[k] ? most : max(most, power_[k][part]);
-      sums_[1][part] = most;
+      FOR (k, s_.users) most = max(most, power_[k][part] * float(!serving[k]));
+      leak_[0][part] = most;
     }
     const float gamma = s_.gamma;
     order_.clear();
-    FOR (i, served_.size()) {
-      const float wanted = power(served_[i], std::max(0, own_[i]));
-      if (own_[i] >= 0 && leak(own_[i]) > gamma * wanted) order_.emplace_back(-wanted, i);
-    }
+    FOR (i, served_.size())
+      if (own_[i] >= 0) {
+        const float wanted = power_.at(served_[i], own_[i]);
+        if (leak_.at(0, own_[i]) > gamma * wanted) order_.emplace_back(-wanted, i);
+      }
     std::sort(order_.begin(), order_.end());
     for (const auto& entry : order_) {
-      const int i = entry.second, k = served_[i];
-      auto passing = [&](int n) {
-        return (leak(n) <= gamma * power(k, n)) & !count_[n] ? power(k, n) : 0;
-      };
-      if (const int beam = highest(N, passing); passing(beam) > 0)
-        count_[own_[i]] = 0, own_[i] = beam, count_[beam] = 1;
+      const V* power = power_[served_[entry.second]];
+      FOR (n, width_)
+        score_[0][n] = (leak_[0][n] <= gamma * power[n]) & (takers_[0][n] == 0) ? power[n] : V{};
+      if (const auto [beam, passing] = highest(score_[0], width_); passing > 0)
+        takers(std::exchange(own_[entry.second], beam)) = 0, takers(beam) = 1;
     }
   }
 
@@ -165,14 +158,14 @@ class Beams {
     FOR (part, width_) {
       V total{};
       FOR (k, s_.users) total += power_[k][part];
-      sums_[0][part] = total;
+      score_[0][part] = takers_[0][part] > 0 ? all(INFINITY) : total;
     }
     order_.resize(N);
-    FOR (n, N) order_[n] = {count_[n] ? INFINITY : sums_[0][n / W][n % W], n};
+    FOR (n, N) order_[n] = {score_.at(0, n), n};
     auto stronger = [](const auto& a, const auto& b) { return a.first > b.first; };
     std::nth_element(order_.begin(), order_.begin() + R - 1, order_.end(), stronger);
     std::sort(order_.begin(), order_.begin() + R - 1, stronger);
     FOR (n, R)
-      beams[n] = R == N || s_.fill_spare || count_[order_[n].second] ? order_[n].second : -1;
+      beams[n] = R == N || s_.fill_spare || takers(order_[n].second) ? order_[n].second : -1;
   }
 };

@@ -32,27 +32,28 @@ class Pipeline {
     weigh(row, all.weights ? all.weights + drop * K : nullptr);
     network.run(model, row, model.is.layers);
     to_antennas(s, beams, w);
-    find_rates(s, h, w, static_cast<T*>(all.rates) + drop * K);
+    find_rates(s, &h->re, &w->re, static_cast<T*>(all.rates) + drop * K);
 
     if (compare) compare_with_rzf(row, notes);
     if (all.notes) all.notes[drop] = notes;
-    FOR (k, all.snr ? K : 0) all.snr[drop * K + k] = *std::max_element(snr_[k], snr_[k] + L);
+    FOR (k, all.snr ? K : 0) all.snr[drop * K + k] = highest(snr_[k], (L + W - 1) / W).second;
   }
 
  private:
   Beams beams_;
   Table<Single> scaled_, on_chains_;
-  Table<float> snr_;  // [user][AP]
+  Table<V> snr_, left_;  // [user][AP / W]
   Table<double> powers_;
-  std::vector<float> weights_, list_;
-  std::vector<Double> sent_, joint_;
+  std::vector<float> weights_;
+  std::vector<int> members_;
+  Table<Complex<Half>> gains_;
 
   // √(P/σ²) h, in which noise and power are 1; and each pair's SNR.
   template <class T>
   void scale(const ucf_setup& s, const Complex<T>* h) {
     const int N = s.rows * s.columns, whole = 2 * N / W * W;
     const T gain = sqrt(s.power_w / s.noise_w), sign = s.conjugate ? -1 : 1;
-    scaled_.resize(s.aps * s.users, N), snr_.resize(s.users, s.aps);
+    scaled_.resize(s.aps * s.users, N), snr_.zeros(s.users, (s.aps + W - 1) / W);
     Single* scaled = scaled_[0];
     FOR (n, s.aps * s.users * N) scaled[n] = {float(gain * h[n].re), float(sign * gain * h[n].im)};
     bool fine = true;
@@ -61,49 +62,47 @@ class Pipeline {
         const Single* entries = scaled_[l * s.users + k];
         V x, total{};
         for (int n = 0; n < whole; n += W) memcpy(&x, entries + n / 2, sizeof x), total += x * x;
-        snr_[k][l] = sum(total) + inner(entries + whole / 2, entries + whole / 2, N - whole / 2);
-        fine &= snr_[k][l] <= 1e16f;
+        snr_.at(k, l) = sum(total) + inner(entries + whole / 2, entries + whole / 2, N - whole / 2);
+        fine &= snr_.at(k, l) <= 1e16f;
       }
     require(fine, "h holds NaN or infinity, or gives an SNR over 160 dB: check it, and the noise");
   }
 
-  // Keep the `count` highest of the marked values. channels/clusters.py has the rules.
-  template <class F>
-  static void keep_best(int size, int count, uint8_t* marks, size_t stride, F value,
-                        std::vector<float>& list) {
-    list.clear();
-    FOR (n, size)
-      if (marks[n * stride]) list.push_back(value(n));
-    if (int(list.size()) <= count) return;
-    std::partial_sort(list.begin(), list.begin() + count, list.end(), std::greater<>());
-    const float least = list[count - 1];
-    int ties = std::count(list.begin(), list.begin() + count, least);
-    FOR (n, size)
-      marks[n * stride] &=
-          value(n) > least || (value(n) == least && marks[n * stride] && ties-- > 0);
-  }
-
+  // Each user's strongest APs, or the wanted ones; then each hybrid AP's strongest users.
   void form_clusters(const ucf_setup& s, const uint8_t* wanted, uint8_t* serving,
                      ucf_notes& notes) {
-    const int L = s.aps, K = s.users;
-    auto members = [&](int k) {
-      int count = 0;
-      FOR (l, L) count += serving[l * K + k];
-      return count;
+    const int L = s.aps, K = s.users, width = (std::max(L, K) + W - 1) / W;
+    auto keep_best = [&](int count, uint8_t* marks, int stride) {  // of those above 0 in `left_`
+      FOR (round, count) {
+        const auto [n, snr] = highest(left_[0], width);
+        if (snr > 0) marks[n * stride] = 1, left_.at(0, n) = 0;
+      }
     };
-    FOR (l, L)
-      FOR (k, K) serving[l * K + k] = (!wanted || wanted[l * K + k]) && snr_[k][l] > 0;
-    FOR (k, K) {
-      if (!wanted)
-        keep_best(L, s.cluster_size, serving + k, K, [&](int l) { return snr_[k][l]; }, list_);
-      const int count = members(k);
-      notes.links_wanted += count, notes.links_dropped += count, notes.users_dropped += count > 0;
-    }
-    if (K > s.chains && s.chains < s.rows * s.columns)
+    auto count_members = [&] {
+      members_.assign(K, 0);
       FOR (l, L)
-        keep_best(K, s.chains, serving + l * K, 1, [&](int k) { return snr_[k][l]; }, list_);
-    FOR (k, K) {
-      const double count = members(k);
+        FOR (k, K) members_[k] += serving[l * K + k];
+    };
+    left_.zeros(1, width), std::fill_n(serving, L * K, 0);
+    FOR (l, wanted ? L : 0)
+      FOR (k, K) serving[l * K + k] = (wanted[l * K + k] > 0) & (snr_.at(k, l) > 0);
+    FOR (k, wanted ? 0 : K) {
+      std::copy_n(snr_[k], (L + W - 1) / W, left_[0]);
+      keep_best(std::min(L, s.cluster_size), serving + k, K);
+    }
+    count_members();
+    for (int count : members_) notes.links_wanted += count, notes.users_dropped += count > 0;
+    if (K > s.chains && s.chains < s.rows * s.columns) {
+      FOR (l, L)
+        if (std::count(serving + l * K, serving + (l + 1) * K, 1) > s.chains) {
+          left_.zeros(1, width);
+          FOR (k, K) left_.at(0, k) = std::exchange(serving[l * K + k], 0) * snr_.at(k, l);
+          keep_best(s.chains, serving + l * K, 1);
+        }
+      count_members();
+    }
+    notes.links_dropped = notes.links_wanted;
+    for (double count : members_) {
       notes.links_dropped -= count, notes.users_dropped -= count > 0,
           notes.users_unserved += !count;
       notes.largest_cluster = std::max(notes.largest_cluster, count);
@@ -177,29 +176,41 @@ class Pipeline {
 
   // From the caller's own h and w, in double precision: deep nulls cancel in single.
   template <class T>
-  void find_rates(const ucf_setup& s, const Complex<T>* h, const Complex<T>* w, T* rates) {
+  void find_rates(const ucf_setup& s, const T* h, const T* w, T* rates) {
     const Links& links = network.links;
-    const size_t K = s.users, N = s.rows * s.columns;
-    powers_.zeros(2, K), sent_.resize(N);
+    const size_t K = s.users, size = 2 * s.rows * s.columns;
+    auto part = [&](const T* x, size_t first) {  // lanes are real and imaginary parts in turn
+      Half values{};
+      if (first + W / 2 <= size)
+        FOR (j, W / 2) values[j] = x[first + j];
+      else
+        FOR (j, size - first) values[j] = x[first + j];
+      return values;
+    };
+    Half odd{};
+    FOR (j, W / 2) odd[j] = j % 2 ? -1 : 1;
+    powers_.zeros(2, K), gains_.zeros(1, K);
+    auto arrive = [&](int i) {
+      FOR (k, K) powers_[k != i][k] += norm(Double{sum(gains_[0][k].re), sum(gains_[0][k].im)});
+      gains_.zeros(1, K);
+    };
     FOR (i, K) {
-      joint_.assign(K, Double{});
       FOR (place, links.depth)
         for (int j = i % links.period; j < W; j += links.period) {
           const size_t l = links.ap[i / links.period * links.depth + place][j];
           if (l == size_t(s.aps)) continue;
-          FOR (k, K) {
-            Double gain{};
-            FOR (n, N) {
-              const Complex<T> a = h[(l * K + k) * N + n], x = w[(l * K + i) * N + n];
-              gain.add({a.re, s.conjugate ? a.im : -a.im}, {x.re, x.im});
+          for (size_t first = 0; first < size; first += W / 2) {
+            const Half x = part(w + (l * K + i) * size, first) * (s.conjugate ? odd : odd * odd);
+            const Half turned = odd * swapped<1>(x, std::make_index_sequence<W / 2>());
+            Complex<Half>* gain = gains_[0];
+            FOR (k, K) {
+              const Half channel = part(h + (l * K + k) * size, first);
+              gain[k].re += channel * x, gain[k].im += channel * turned;
             }
-            if (links.coherent)
-              joint_[k] = joint_[k] + gain;
-            else
-              powers_[k != i][k] += norm(gain);
           }
+          if (!links.coherent) arrive(i);
         }
-      FOR (k, K) powers_[k != i][k] += norm(joint_[k]);
+      if (links.coherent) arrive(i);
     }
     FOR (k, K) rates[k] = std::log1p(powers_[0][k] / (powers_[1][k] + s.noise_w)) / std::log(2.0);
   }

@@ -2,8 +2,8 @@
 #pragma once
 #include <algorithm>
 #include <cmath>
-#include <complex>
 #include <cstdint>
+#include <functional>
 #include <utility>
 #include <vector>
 
@@ -18,6 +18,7 @@ constexpr int W = 4;
 #endif
 using V = float __attribute__((vector_size(4 * W)));
 using Ints = int32_t __attribute__((vector_size(4 * W)));
+using Half = double __attribute__((vector_size(4 * W)));
 using Wide = double __attribute__((vector_size(8 * W)));
 
 constexpr float FLOOR = 1e-12f, LN2 = 0.69314718f;
@@ -58,19 +59,35 @@ inline V exp(V x) {
   return V(n << 23) * (1 + r + t * (0.5f + r * (1.f / 6) + t * high));
 }
 
-template <int APART, size_t... J>
-V swapped(V x, std::index_sequence<J...>) {
-  return V{x[J ^ APART]...};
+template <int APART, class T, size_t... J>
+T swapped(T x, std::index_sequence<J...>) {
+  return T{x[J ^ APART]...};
 }
 // Each lane gets the sum of the lanes that are a multiple of `period` away, a power of two.
-template <int APART = W / 2>
-V folded(V x, int period) {
+template <class T, class F = std::plus<>, int LANES = sizeof(T) / sizeof(T{}[0]),
+          int APART = LANES / 2>
+T folded(T x, int period, F join = {}) {
   if constexpr (APART > 0)
-    if (APART >= period)
-      return folded<APART / 2>(x + swapped<APART>(x, std::make_index_sequence<W>()), period);
+    if (APART >= period) {
+      const T other = swapped<APART>(x, std::make_index_sequence<LANES>());
+      return folded<T, F, LANES, APART / 2>(join(x, other), period, join);
+    }
   return x;
 }
-inline float sum(V x) { return folded(x, 1)[0]; }
+template <class T>
+auto sum(T x) {
+  return folded(x, 1)[0];
+}
+
+// The place of the first highest value in that many vectors, and the value.
+inline std::pair<int, float> highest(const V* x, int count) {
+  V top = x[0], place = all(1e9f);
+  FOR (n, count) top = max(top, x[n]);
+  top = folded(top, 1, [](V a, V b) { return max(a, b); });
+  FOR (n, count)
+    place = min(place, x[n] < top ? place : lanes([](int j) { return j; }) + float(n * W));
+  return {folded(place, 1, [](V a, V b) { return min(a, b); })[0], top[0]};
+}
 
 template <class T>
 struct Complex {
@@ -108,6 +125,8 @@ class Table {
   void resize(size_t rows, size_t length) { data_.resize(rows * (length_ = length)); }
   void zeros(size_t rows, size_t length) { data_.assign(rows * (length_ = length), T{}); }
   T* operator[](size_t row) { return data_.data() + row * length_; }
+  // In a table of vectors, one number of a row.
+  float& at(size_t row, size_t n) { return reinterpret_cast<float*>((*this)[row])[n]; }
   const T* operator[](size_t row) const { return data_.data() + row * length_; }
 
  private:
