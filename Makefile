@@ -34,11 +34,13 @@ lint: install
 	$(CXX) -std=c++17 -fsyntax-only -Wall -Wextra -Wpedantic -Wshadow -Wno-psabi -Werror $(NATIVE)/ucf.cpp
 
 # Train the shipped models again. `make -j2 models` runs one on each of two cores.
-MODELS := coherent-default coherent-deep coherent-estimated noncoherent-default noncoherent-deep
+MODELS := $(basename $(notdir $(wildcard conf/experiment/*coherent-*.yaml)))
 models: $(MODELS:%=model-%)
 
-model-coherent-deep: model-coherent-default
-model-noncoherent-deep: model-noncoherent-default
+model-coherent-deep model-coherent-default-max_min: model-coherent-default
+model-noncoherent-deep model-noncoherent-default-max_min: model-noncoherent-default
+model-coherent-deep-max_min: model-coherent-default-max_min
+model-noncoherent-deep-max_min: model-noncoherent-default-max_min
 $(MODELS:%=model-%): model-%: install
 	OMP_NUM_THREADS=1 $(BIN)/python train.py experiment=$* run_dir='$(RUN_DIR)/$*'
 	cp '$(RUN_DIR)/$*/checkpoints/best.ckpt' unfolded_ucf/models/$*.ckpt

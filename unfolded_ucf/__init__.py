@@ -14,6 +14,7 @@ from unfolded_ucf.library.functions import (
     precode,
     select_beams,
 )
+from unfolded_ucf.library.picture import plot_drop
 from unfolded_ucf.library.plugins import register
 from unfolded_ucf.problem.problem import Problem
 from unfolded_ucf.unfolded.layer import Layer
@@ -29,6 +30,7 @@ __all__ = [
     "export_model",
     "load_model",
     "load_results",
+    "plot_drop",
     "precode",
     "register",
     "select_beams",

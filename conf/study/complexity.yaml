@@ -1,5 +1,6 @@
 # @package _global_
 # Cost from selected beams to precoders, as the network grows.
+compile: false  # only some methods have a native form, so time them all in eager torch
 study:
   drops: 32
   vary:

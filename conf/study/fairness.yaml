@@ -12,5 +12,5 @@ study:
     wmmse: wmmse
     best: best
     socp: socp
-    deep: {method: unfolded, checkpoint: deep}
     unfolded: unfolded
+    deep: {label: "unfolded, deep", method: unfolded, checkpoint: deep}

@@ -1,5 +1,6 @@
 # @package _global_
 # Rate against layers or iterations, against time, and against feedback.
+compile: false  # only some methods have a native form, so time them all in eager torch
 wsmse: {iterations: 100}
 study:
   drops: 128

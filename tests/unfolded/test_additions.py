@@ -5,6 +5,7 @@ import torch
 
 import unfolded_ucf as ucf
 from unfolded_ucf.evaluation.counting import multiplications_per_row
+from unfolded_ucf.evaluation.methods import make_method
 from unfolded_ucf.problem.receivers import user_rates
 from unfolded_ucf.problem.slots import find_slots, slots_in_turns
 from unfolded_ucf.unfolded.checkpoints import build_network
@@ -145,8 +146,9 @@ def test_a_deepened_network_repeats_its_middle_layers(network):
 
 
 def test_the_default_model_keeps_its_size(downlink):
-    net, d = ucf.load_model(), downlink(drops=3, double=False)
-    assert net.spec.layers == 5 and 2 * multiplications_per_row(net, d) <= 1.5e6
+    method = make_method("unfolded", lambda _: ucf.load_model())
+    assert method.depth == 5
+    assert 2 * multiplications_per_row(method, downlink(drops=3, double=False)) <= 1.5e6
 
 
 def test_shrinkage_is_each_aps_own_and_leaves_exact_channels_alone(downlink, network):

@@ -87,21 +87,23 @@ def _draw_directly(scenario: Scenario, count: int, source: torch.Generator) -> D
 
 def _draw_scattered(scenario: Scenario, count: int, source: torch.Generator) -> Drops:
     """Uncorrelated Rayleigh fading on each pair's shadowed path loss."""
-    site = _place(scenario, count, source)
+    drops, site = _place(scenario, count, source)
     variance = _shadowed(*SCATTERING[scenario.model](site), source)
     h = rayleigh(scenario, count, source) * variance.sqrt()[:, None, :, :, None, None]
-    return Drops(h, distance_m=site.distance_m(), variance=variance)
+    return drops._replace(h=h, variance=variance)
 
 
-def _place(scenario: Scenario, count: int, source: torch.Generator) -> Site:
-    """APs and users, uniform on the square. Wrapped around, it has no edge."""
-    aps = uniform(source, count, scenario.aps, 1, 2)
-    offset = aps - uniform(source, count, 1, scenario.users, 2)
+def _place(scenario: Scenario, count: int, source: torch.Generator) -> tuple[Drops, Site]:
+    """Drops with no channels yet: APs and users, uniform on the square."""
+    aps, users = uniform(source, count, scenario.aps, 2), uniform(source, count, scenario.users, 2)
+    offset, side_m = aps[:, :, None] - users[:, None], scenario.side_m
     if scenario.wrap_around:
         offset = offset - offset.round()
-    ground_m = offset.square().sum(-1).sqrt() * scenario.side_m
+    ground_m = offset.square().sum(-1).sqrt() * side_m
     heights = scenario.ap_height_m, scenario.user_height_m
-    return Site(ground_m, scenario.carrier_ghz, *heights, scenario.blockage)
+    site = Site(ground_m, scenario.carrier_ghz, *heights, scenario.blockage)
+    placed = {"distance_m": site.distance_m(), "aps_m": aps * side_m, "users_m": users * side_m}
+    return Drops(aps.new_empty(count, 0), **placed), site
 
 
 def _shadowed(median_db: Tensor, sigma_db: float, source: torch.Generator) -> Tensor:
@@ -111,14 +113,14 @@ def _shadowed(median_db: Tensor, sigma_db: float, source: torch.Generator) -> Te
 
 
 def _draw_umi(scenario: Scenario, count: int, source: torch.Generator) -> tuple[Drops, Paths]:
-    """Drops with no channels yet, and paths with amplitudes CN(0, 1) √PL_p and uniform φ_p."""
+    """Placed drops, and their paths, with amplitudes CN(0, 1) √PL_p and uniform φ_p."""
     if min(scenario.grid) > 1:
         raise InputError(
             f"scenario.model={scenario.model} draws linear arrays: leave scenario.rows and "
             "scenario.columns unset, or give planar channels with channels.path"
         )
     pairs = (count, scenario.aps, scenario.users)
-    site = _place(scenario, count, source)
+    drops, site = _place(scenario, count, source)
     loss = PATH_LOSS[scenario.model](site)
     los = _shadowed(loss.los_db, loss.los_sigma_db, source)
     los = los * (uniform(source, *pairs) < loss.los_probability)
@@ -133,8 +135,9 @@ def _draw_umi(scenario: Scenario, count: int, source: torch.Generator) -> tuple[
         amplitudes.append(complex_normal(source, *pairs) * (power * array_gain).sqrt())
         departures.append(_direction(source, *pairs))
     variance = (los + scenario.nlos_paths * nlos) * (array_gain / scenario.antennas)
-    drops = Drops(variance.new_empty(count, 0), distance_m=site.distance_m(), variance=variance)
-    return drops, Paths(torch.stack(amplitudes), torch.stack(departures))
+    return drops._replace(variance=variance), Paths(
+        torch.stack(amplitudes), torch.stack(departures)
+    )
 
 
 def _direction(source: torch.Generator, *shape: int) -> Tensor:

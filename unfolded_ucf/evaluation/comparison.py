@@ -3,11 +3,13 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from unfolded_ucf.base.terminal import Progress
 from unfolded_ucf.evaluation.config import Evaluation
 from unfolded_ucf.evaluation.report import plots, tables
+from unfolded_ucf.evaluation.report.drop import draw_drop
 from unfolded_ucf.evaluation.results import PrecoderWriter, environment, save_json, save_rates
 from unfolded_ucf.evaluation.scoring import score
 from unfolded_ucf.evaluation.setup import Setup
@@ -84,4 +86,14 @@ class Comparison:
         plots.plot_traces(scores.traces(), measure, band > 1, folder / "rate_by_layer")
         values, rates = ({name: of(name) for name in rows} for of in (scores.values, scores.rates))
         plots.plot_cdfs(values, rates, measure, folder / "cdfs")
+        self._draw_first_drop(rates, folder / "drop")
         return results
+
+    def _draw_first_drop(self, rates: dict[str, np.ndarray], stem: Path) -> None:
+        """With the rates of two methods: ours and WMMSE, if they ran, and else the last named."""
+        setup = self.setup
+        drop = next(setup.chunks()).take(slice(1))
+        beams = setup.select_beams_and_pose(drop).beams[0].cpu().numpy()
+        preferred = dict.fromkeys(("unfolded", "wmmse", *reversed(rates)))
+        shown = {name: rates[name][0] for name in [n for n in preferred if n in rates][:2]}
+        draw_drop(drop, setup.scenario, beams, shown, drop.positions(setup.scenario), stem)

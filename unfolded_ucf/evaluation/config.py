@@ -26,6 +26,7 @@ COLUMNS = {
     "geometric_mean_rate": "Geometric mean of the users' rates (bit/s/Hz)",
     "objective_value": "The objective's measure",
     "percent_of_best": "Percent of the best classical rate",
+    "percent_of_socp": "Percent of the max-min optimum",
     "stationarity": "Stationarity gap, median",
     "user_rate_p5": "5th-percentile user rate (bit/s/Hz)",
     "ms_per_drop": "Time per drop (ms)",
@@ -40,6 +41,7 @@ INTERVALS = {
     "geometric_mean_rate": "geometric_mean_rate_ci95",
     "objective_value": "objective_ci95",
     "percent_of_best": "percent_of_best_ci95",
+    "percent_of_socp": "percent_of_socp_ci95",
 }
 """The columns that have a 95% interval, and the name of its half-width."""
 

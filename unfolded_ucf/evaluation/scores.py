@@ -9,6 +9,9 @@ import torch
 from unfolded_ucf.evaluation.intervals import interval, mean, paired_percent
 from unfolded_ucf.problem.objectives import MAX_MIN, PROPORTIONAL_FAIR, SUM_RATE, Objective
 
+YARDSTICKS = ("best", "socp")
+"""The methods of which the others are given in percent."""
+
 
 @dataclass
 class Score:
@@ -88,7 +91,7 @@ class Scores:
         }
         if name == "socp":
             figures["failed_drops"] = int((~solved).sum())
-        for yardstick in ("best", "socp"):
+        for yardstick in YARDSTICKS:
             if yardstick in self.methods:
                 percent, half = paired_percent(values, self.values(yardstick))
                 figures |= {

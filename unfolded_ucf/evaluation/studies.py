@@ -18,7 +18,7 @@ from unfolded_ucf.evaluation.counting import multiplications_per_row
 from unfolded_ucf.evaluation.methods import SOLVERS, method_names
 from unfolded_ucf.evaluation.report import plots, tables
 from unfolded_ucf.evaluation.results import environment, load_json, save_json
-from unfolded_ucf.evaluation.scores import Scores
+from unfolded_ucf.evaluation.scores import YARDSTICKS, Scores
 from unfolded_ucf.evaluation.scoring import score
 from unfolded_ucf.evaluation.setup import Inputs, Setup
 from unfolded_ucf.evaluation.sheets import load_rows, save_rows
@@ -50,12 +50,14 @@ class Sweep:
         self._files = Inputs()
         self._inputs: dict[str, list[int]] = {}
         self._passed_over: dict[str, NoSuchFormError] = {}
-        self._bests: dict[str, Scores] = {}
+        self._yardsticks: dict[str, Scores] = {}
         for point in self._all_points():
             setup = point.setup
             (method,) = setup.methods.values()
             if point.labels["vary"] == "steps" and setup.config.steps != method.depth:
                 continue  # past this method's last iteration
+            for other in self._wanted_yardsticks():  # which may have no form here
+                self._setup(replace(setup.config, methods=(other,)), {})
             setup.announce()
             self.points.append(point)
             self._note_inputs(setup)
@@ -194,9 +196,9 @@ class Sweep:
         ((name, method),) = setup.methods.items()
         setup.use_threads()
         wanted = self.study.x + self.study.y
-        scores = self._best(setup) if name == "best" else score(setup)
-        if "percent_of_best" in wanted:
-            scores = replace(scores, methods=scores.methods | self._best(setup).methods)
+        scores = self._yardstick(name, setup) if name in YARDSTICKS else score(setup)
+        for other in self._wanted_yardsticks():
+            scores = replace(scores, methods=scores.methods | self._yardstick(other, setup).methods)
         figures, engine = scores.summary(name), method.engine
         row: dict[str, Any] = {
             key: figures.get(key) for key in (*chain(*INTERVALS.items()), *COLUMNS)
@@ -211,13 +213,16 @@ class Sweep:
             )
         return row | {"drops": len(setup.drop_set), "engine": engine}
 
-    def _best(self, setup: Setup) -> Scores:
-        """The scores of `best` on a point's problem. All points that pose it share one run."""
+    def _wanted_yardsticks(self) -> list[str]:
+        return [name for name in YARDSTICKS if f"percent_of_{name}" in self.study.x + self.study.y]
+
+    def _yardstick(self, name: str, setup: Setup) -> Scores:
+        """Its scores on a point's problem. All points that pose that problem share one run."""
         values = setup.config.plain()
-        key = json.dumps({k: v for k, v in values.items() if k not in _OF_METHODS})
-        if key not in self._bests:
-            self._bests[key] = score(self._setup(replace(setup.config, methods=("best",)), {}))
-        return self._bests[key]
+        key = name + json.dumps({k: v for k, v in values.items() if k not in _OF_METHODS})
+        if key not in self._yardsticks:
+            self._yardsticks[key] = score(self._setup(replace(setup.config, methods=(name,)), {}))
+        return self._yardsticks[key]
 
     def _note_inputs(self, setup: Setup) -> None:
         paths = find_files(setup.file.path) if setup.file else []

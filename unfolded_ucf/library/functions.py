@@ -15,7 +15,7 @@ from unfolded_ucf.base.machine import find_device
 from unfolded_ucf.beams.selection import BeamRule
 from unfolded_ucf.channels.clusters import form_clusters
 from unfolded_ucf.channels.drop_set import DropSet, chunk_size, rows_at_once
-from unfolded_ucf.channels.drops import Drops
+from unfolded_ucf.channels.drops import Drops, Positions
 from unfolded_ucf.channels.estimation import Pilots
 from unfolded_ucf.channels.scenario import NOISE_DBM, Scenario
 from unfolded_ucf.evaluation.methods import (
@@ -37,10 +37,7 @@ from unfolded_ucf.problem.constraints import check_precoders
 from unfolded_ucf.problem.job import Job
 from unfolded_ucf.problem.posing import select_beams_and_pose
 from unfolded_ucf.problem.receivers import rates_on
-from unfolded_ucf.unfolded.checkpoints import (
-    load_checkpoint,
-    locate,
-)
+from unfolded_ucf.unfolded.checkpoints import load_checkpoint, locate
 from unfolded_ucf.unfolded.network import Network
 from unfolded_ucf.unfolded.ranges import characterise, warn_if_below_rzf
 
@@ -74,11 +71,16 @@ class Selection(NamedTuple):
     serving: Any
 
 
-class Drawn(NamedTuple):
-    """The result of `draw_channels`: `h` as `precode` takes it, and bool [drop, AP, user]."""
-
+class _Pair(NamedTuple):
     h: Tensor
     serving: Tensor
+
+
+class Drawn(_Pair):
+    """The result of `draw_channels`. It unpacks as `h` and `serving`, as `precode` takes them."""
+
+    positions: Positions | None = None
+    """For `plot_drop`, if the channel model has any."""
 
 
 def precode(
@@ -255,7 +257,9 @@ def draw_channels(drops: int = 1, seed: int = 0, **scenario: Any) -> Drawn:
         raise InputError(f"drops={drops!r} is out of range: give a whole number from 1 to {most:,}")
     drawn = DropSet(built, range(drops), Job.check_one("seed", seed), "test").first(drops)
     h = drawn.h if built.subcarriers > 1 else drawn.h[:, 0].squeeze(3)
-    return Drawn(h, _serving(drawn, built))
+    result = Drawn(h, _serving(drawn, built))
+    result.positions = drawn.positions(built)
+    return result
 
 
 def load_model(

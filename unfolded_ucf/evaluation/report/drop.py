@@ -1,0 +1,134 @@
+"""A picture of one drop: who serves whom, the selected beams, and each user's rate."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from unfolded_ucf.base.arithmetic import squared
+from unfolded_ucf.beams.beamspace import to_beamspace
+from unfolded_ucf.channels.drops import Drops, Positions
+from unfolded_ucf.channels.scenario import Scenario
+from unfolded_ucf.evaluation.report.style import drawing, look, plain_text
+
+MOST_NUMBERED = 40
+"""With more users or APs than this, their numbers would cover the map."""
+
+
+def draw_drop(
+    drop: Drops,
+    scenario: Scenario,
+    beams: np.ndarray,
+    rates: Mapping[str, np.ndarray],
+    positions: Positions | None,
+    stem: Path | None = None,
+) -> Figure:
+    """The first of `drop`, which has its clusters; its beams [AP, chain]; and rates [user]."""
+    assert drop.serving is not None
+    serving = drop.serving[0].cpu().numpy()
+    seen = to_beamspace(drop.h[0].detach(), scenario.grid, scenario.gain)
+    power = squared(seen).mean((0, 3)).cpu().numpy()  # [AP, user, beam], over the noise
+    colours = colormaps["tab10"](np.arange(scenario.users) % 10)
+    with drawing(12, 4.2, stem) as figure:
+        first, second, third = figure.subplots(1, 3, width_ratios=[1.15, 1, 1])
+        if positions is None:
+            _who_hears_whom(first, power.sum(-1), serving)
+        else:
+            _map(first, positions, serving, colours)
+        _beams(second, power, beams, serving, colours, is_linear=min(scenario.grid) == 1)
+        _rates(third, rates, colours)
+    return figure
+
+
+def _map(axes: Axes, positions: Positions, serving: np.ndarray, colours: np.ndarray) -> None:
+    aps, users = (x[0].cpu().numpy() for x in (positions.aps_m, positions.users_m))
+    ap, user = serving.nonzero()
+    offset = aps[ap] - users[user]
+    if positions.wrap_m:  # a link leaves by one edge, and comes in at the other
+        offset -= positions.wrap_m * np.round(offset / positions.wrap_m)
+        axes.set(xlim=(0, positions.wrap_m), ylim=(0, positions.wrap_m))
+    for start in (users[user], aps[ap] - offset)[: 2 if positions.wrap_m else 1]:
+        links = np.stack([start, start + offset], 1)
+        axes.add_collection(LineCollection(list(links), colors=colours[user], linewidths=1))
+    active, few = serving.sum(1) > 0, len(users) <= MOST_NUMBERED
+    (x, y), size = aps.T, 30 if len(aps) <= MOST_NUMBERED else 10
+    axes.scatter(x[active], y[active], s=size, c="black", marker="^", label="AP", zorder=3)
+    if not active.all():
+        axes.scatter(x[~active], y[~active], s=size, c="silver", marker="^", label="idle AP")
+    axes.scatter(users[:, 0], users[:, 1], s=110 if few else 20, c=colours, zorder=4)
+    axes.scatter([], [], 50, "grey", label="user")
+    axes.plot([], [], color="grey", label="link")
+    for k, (x, y) in enumerate(users if few else ()):
+        axes.text(x, y, str(k), color="white", size=7, ha="center", va="center_baseline", zorder=5)
+    for number in active.nonzero()[0] if len(aps) <= MOST_NUMBERED else ():
+        axes.annotate(str(number), aps[number], (4, 3), textcoords="offset points", size=6)
+    axes.set(title="Each user is served by a cluster of APs", xlabel="x (m)", ylabel="y (m)")
+    axes.set_aspect("equal")
+    _legend(axes)
+
+
+def _who_hears_whom(axes: Axes, snr: np.ndarray, serving: np.ndarray) -> None:
+    snr_db = 10 * np.ma.log10(snr)  # blank where there is no channel
+    image = axes.imshow(snr_db, aspect="auto", origin="lower", interpolation="nearest")
+    axes.figure.colorbar(image, ax=axes, label="SNR at full power (dB)")
+    ap, user = serving.nonzero()
+    size = min(20, 8000 / max(snr.shape) ** 1.7)
+    axes.scatter(user, ap, size, "white", edgecolors="black", linewidths=size / 40, label="link")
+    axes.set(title="Who hears whom", xlabel="User", ylabel="AP")
+    axes.grid(False)
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    _legend(axes)
+
+
+def _beams(
+    axes: Axes,
+    power: np.ndarray,
+    beams: np.ndarray,
+    serving: np.ndarray,
+    colours: np.ndarray,
+    is_linear: bool,
+) -> None:
+    ap, chain = (beams >= 0).nonzero()
+    beam, count = beams[ap, chain], power.shape[-1]
+    user = power[ap, :, beam].argmax(-1)
+    # Beam n is a(θ) at θ = (n − (N−1)/2) / N, and θ = ½ sin φ.
+    x = np.degrees(np.arcsin((2 * beam - count + 1) / count)) if is_linear else beam
+    faces = np.where(serving[ap, user, None], colours[user], 0)
+    size = 26 if len(beams) <= MOST_NUMBERED else 6
+    axes.scatter(x, ap, size, faces, edgecolors=colours[user], linewidths=size**0.5 / 5)
+    axes.scatter([], [], 26, "grey", label="a user of this AP")
+    axes.scatter([], [], 26, "none", edgecolors="grey", label="another user")
+    axes.set(title="Selected beams, by who hears each best", ylabel="AP")
+    axes.set(xlabel="Beam, row by row", ylim=(-0.8, len(beams) - 0.2))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    if is_linear:
+        ticks = range(-90, 91, 30)
+        axes.set(xlabel="Direction off the array's broadside (°)", xlim=(-90, 90), xticks=ticks)
+    axes.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    _legend(axes)
+
+
+def _rates(axes: Axes, rates: Mapping[str, np.ndarray], colours: np.ndarray) -> None:
+    users, width = np.arange(len(colours)), 0.8 / len(rates)
+    for place, (name, values) in enumerate(rates.items()):
+        x, label = users + (place + 0.5) * width - 0.4, f" {name}, sum {values.sum():.1f}"
+        axes.bar(x, values, width, color=look(name)["color"], label=plain_text(label))
+    axes.set(title="What each user gets", xlabel="User", ylabel="Rate (bit/s/Hz)")
+    axes.grid(False, axis="x")
+    axes.set_axisbelow(True)
+    if len(users) <= 20:
+        axes.set_xticks(users)
+        for tick, colour in zip(axes.get_xticklabels(), colours, strict=True):
+            tick.set(color=colour, weight="bold")
+    _legend(axes)
+
+
+def _legend(axes: Axes) -> None:
+    below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.13)}
+    axes.legend(frameon=False, ncols=4, handlelength=1, columnspacing=1, **below)

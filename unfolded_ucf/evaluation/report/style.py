@@ -1,0 +1,102 @@
+"""How every plot looks, and how it is saved. No pyplot state is used, so no display is needed."""
+
+import io
+import zlib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+from matplotlib.figure import Figure
+
+from unfolded_ucf.base.storage import replacing
+from unfolded_ucf.base.terminal import printable
+
+Look = dict[str, Any]
+_SETTINGS: Any = {
+    "font.size": 9,
+    "axes.titlesize": 9,
+    "axes.grid": True,
+    "grid.alpha": 0.3,
+    "legend.handlelength": 3,
+    "lines.linewidth": 1.3,
+    "lines.markersize": 4.5,
+    "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
+}
+METHODS = {
+    "unfolded": ("#d55e00", "o"),
+    "wmmse": ("#0072b2", "s"),
+    "lbfgs": ("#009e73", "^"),
+    "best": ("#000000", "*"),
+    "untrained": ("#e69f00", "h"),
+    "rzf_equal": ("#cc79a7", "D"),
+    "wsmse": ("#56b4e9", "v"),
+    "paper": ("#332288", "P"),
+    "rzf": ("#882255", "d"),
+    "mrt": ("#888888", "X"),
+    "zf": ("#999933", "<"),
+    "central_zf": ("#663300", ">"),
+    "robust_wmmse": ("#aa44cc", "p"),
+    "socp": ("#445566", "H"),
+}
+"""Each one's colour and marker, in every plot. Markers differ too, for print in grey."""
+_FOR_PLUGINS = ("#ee3377", "#44aa99", "#77aa00", "#6666ff", "#bb8866", "#006666", "#bbaa00")
+_VARIANTS = (
+    ("-", "full"),
+    ("--", "none"),
+    (":", "left"),
+    ("-.", "bottom"),
+    ((0, (6, 1, 1, 1, 1, 1)), "right"),
+    ((0, (9, 3)), "top"),
+)
+
+
+def look(method: str, variant: int = 0) -> Look:
+    """Variants of a method, such as its settings or models, differ in dashes and fill alone."""
+    code = zlib.crc32(method.encode())
+    colour, marker = METHODS.get(method) or (
+        _FOR_PLUGINS[code % len(_FOR_PLUGINS)],
+        (3 + code // 7 % 4, 1),  # a star with that many points
+    )
+    dashes, fill = _VARIANTS[variant % len(_VARIANTS)]
+    return {"color": colour, "marker": marker, "linestyle": dashes, "fillstyle": fill}
+
+
+def looks(schemes: Iterable[tuple[str, str]]) -> dict[tuple[str, str], Look]:
+    """For each (label, method), with the legend's entry as its `gid`."""
+    pairs = list(dict.fromkeys(schemes))
+    found = {}
+    for label, method in pairs:
+        variants = [other for other, its_method in pairs if its_method == method]
+        is_shared = sum(other == label for other, _ in pairs) > 1
+        entry = f"{label} ({method})" if is_shared else label
+        found[label, method] = look(method, variants.index(label)) | {"gid": entry}
+    return found
+
+
+def plain_text(label: str) -> str:
+    """A user's label, kept from being parsed as mathematics."""
+    return printable(label).replace("$", r"\$")
+
+
+class Picture(Figure):
+    """A figure that a notebook shows by itself, though pyplot does not know it."""
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        self.savefig(image, format="png", dpi=100)
+        return image.getvalue()
+
+
+@contextmanager
+def drawing(width: float, height: float, stem: Path | None) -> Iterator[Figure]:
+    """A figure of that size in inches. On exit it is written as PNG and PDF, if it has a `stem`."""
+    with matplotlib.rc_context(_SETTINGS):
+        figure = Picture(figsize=(width, height), layout="constrained")
+        yield figure
+        if stem is not None:
+            for suffix in ("png", "pdf"):
+                with replacing(stem.with_name(f"{stem.name}.{suffix}")) as file:
+                    figure.savefig(file, format=suffix, dpi=150)
+                figure.set_layout_engine("none")  # laying it out takes half the time
