@@ -4,7 +4,7 @@ INSTALLED := .venv/.installed
 RUN_DIR ?= outputs/run-$(shell date +%Y%m%d-%H%M%S)
 RUN_DIR := $(RUN_DIR)
 
-.PHONY: install run test lint models
+.PHONY: install run test lint models figures
 
 NATIVE := unfolded_ucf/kernel/native
 CXX_FILES := $(wildcard $(NATIVE)/*.h $(NATIVE)/*pp)
@@ -44,3 +44,11 @@ model-noncoherent-deep-max_min: model-noncoherent-default-max_min
 $(MODELS:%=model-%): model-%: install
 	OMP_NUM_THREADS=1 $(BIN)/python train.py experiment=$* run_dir='$(RUN_DIR)/$*'
 	cp '$(RUN_DIR)/$*/checkpoints/best.ckpt' unfolded_ucf/models/$*.ckpt
+
+# Draw the manual's figures again, and run the tutorial. Some have a time axis: keep the machine idle.
+STUDIES := layers complexity convergence power antennas csi streams bandwidth fairness
+figures: install
+	$(BIN)/python evaluate.py run_dir='$(RUN_DIR)' drops=1
+	for study in $(STUDIES); do $(BIN)/python evaluate.py run_dir='$(RUN_DIR)' study=$$study || exit; done
+	for name in drop layers_learned fairness_cdfs $(STUDIES); do cp '$(RUN_DIR)'/$$name.png docs/figures || exit; done
+	PATH='$(abspath $(BIN))':"$$PATH" $(BIN)/jupyter-execute --inplace docs/tutorial.ipynb

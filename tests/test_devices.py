@@ -35,6 +35,8 @@ class SecondDevice(TorchFunctionMode):
         there = any(map(is_elsewhere, tensors))
         if func == torch.Tensor.device.__get__:
             return ELSEWHERE if there else func(*args)
+        if func == torch.Tensor.is_cpu.__get__:
+            return not there
         if name in ("device", "_parse_to", "_has_compatible_shallow_copy_type", "__deepcopy__"):
             return func(*args, **kwargs)
         if name == "__set__":  # how a module moves its parameters
@@ -79,7 +81,9 @@ def test_every_method_follows_its_inputs_device(method, signal, monkeypatch):
     for name in ("FINISH", "STAGE"):  # the stand-in is slow
         monkeypatch.setattr(f"unfolded_ucf.classical.best.{name}", Lbfgs(iterations=2))
     keys = {"rf_chains": 2, "method": method, "signal": signal, "weights": np.arange(4)}
-    expected = ucf.precode(H, **keys).w
+    if method == "socp":
+        keys |= {"objective": "max_min", "signal": "coherent"}
+    expected = ucf.precode(H, compile=False, **keys).w
     with SecondDevice():
         w = ucf.precode(H.to(ELSEWHERE), **keys).w
         assert w.device == ELSEWHERE
@@ -92,7 +96,7 @@ def test_every_method_follows_its_inputs_device(method, signal, monkeypatch):
 def test_the_stand_in_notices_a_device_that_is_fixed_or_left_out(monkeypatch, device):
     arange = torch.arange
     monkeypatch.setattr(torch, "arange", lambda *a, **k: arange(*a, **k | {"device": device}))
-    ucf.precode(H)
+    ucf.precode(H, compile=False)
     with SecondDevice(), pytest.raises(AssertionError, match="mixes devices"):
         ucf.precode(H.to(ELSEWHERE))
 
@@ -106,7 +110,7 @@ def test_evaluation_runs_on_the_device(cli, monkeypatch):
         "pilots.power_w=1",
         "scenario.weight_spread=2",
     )
-    cli("evaluate", *keys, "run_dir=a")
+    cli("evaluate", *keys, "compile=false", "run_dir=a")
     with SecondDevice():
         cli("evaluate", *keys, "device=meta", "save_precoders=true", "run_dir=b")
     np.testing.assert_equal(ucf.load_results("b/rates.npz"), ucf.load_results("a/rates.npz"))
@@ -126,7 +130,7 @@ def test_the_loss_follows_the_device():
 @pytest.mark.parametrize("method", ["wsmse", "lbfgs", "unfolded"])
 def test_streams_and_subcarriers_follow_the_device(method):
     h = ucf.draw_channels(aps=3, users=2, user_antennas=2, subcarriers=2).h
-    expected = ucf.precode(h, method=method, streams=2, estimate=h)
+    expected = ucf.precode(h, method=method, streams=2, estimate=h, compile=False)
     with SecondDevice():
         moved = h.to(ELSEWHERE)
         result = ucf.precode(moved, method=method, streams=2, estimate=moved)

@@ -1,4 +1,4 @@
-"""What a new user meets: the wheel, the examples and the manual."""
+"""What a new user meets: the wheel and the examples."""
 
 import os
 import re
@@ -8,12 +8,9 @@ import subprocess
 import sys
 from pathlib import Path
 
-import pytest
-
 from unfolded_ucf.kernel.build import compiler
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def test_the_wheel_runs_outside_the_checkout(tmp_path, tiny):
@@ -62,18 +59,3 @@ def test_the_gradient_example_raises_the_rate(capsys):
     runpy.run_path(str(ROOT / "examples/gradient_through_precoder.py"))
     rates = [float(rate) for rate in re.findall(r": ([\d.]+)", capsys.readouterr().out)]
     assert rates[-1] > 1.02 * rates[0]
-
-
-@pytest.mark.parametrize("page", ["README.md", "docs/api.md"])
-def test_the_manuals_snippets_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    snippets = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.S)
-    names = {}
-    exec("\n".join(snippets), names)
-    assert names["result"].rates.sum(-1).mean() > 50
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_manuals_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []

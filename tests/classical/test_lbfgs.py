@@ -16,6 +16,7 @@ from unfolded_ucf.classical.landscape import Landscape
 from unfolded_ucf.classical.lbfgs import Lbfgs
 from unfolded_ucf.classical.wsmse import Wmmse
 from unfolded_ucf.problem.downlink import Downlink
+from unfolded_ucf.problem.objectives import Registered
 from unfolded_ucf.problem.problem import Problem
 from unfolded_ucf.problem.receivers import user_rates
 from unfolded_ucf.problem.stationarity import stationarity
@@ -94,9 +95,8 @@ def test_an_ap_may_use_less_than_its_power():
 
 def test_it_climbs_any_objective():
     p = single_cell(torch.tensor([[[10.0, 0], [0, 1]]]))
-    *_, state = Lbfgs().states(
-        Downlink.of(p), linear.mrt(p), lambda rates, _: 1 / (1 / rates).sum(-1)
-    )
+    harmonic = Registered("harmonic", lambda rates, _: 1 / (1 / rates).sum(-1))
+    *_, state = Lbfgs().states(Downlink.of(p).aiming_at(harmonic), linear.mrt(p))
     share = np.linspace(1e-4, 1 - 1e-4, 100_000)
     top = share[(1 / np.log2(1 + 100 * share) + 1 / np.log2(2 - share)).argmin()]
     assert state()[0, 0, 0].norm().square() == pytest.approx(top, abs=1e-4)

@@ -1,4 +1,5 @@
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -36,7 +37,7 @@ def test_the_reported_figures_follow_from_the_saved_precoders(cli, plain_rates, 
             "gain_ci95": (gain.high - gain.low) / 2,
         }
         assert {key: figures[key] for key in expected} == pytest.approx(expected, abs=2e-3)
-        assert f"{figures['sum_rate']:.2f} ±" in out
+        assert re.search(f"{name} +{figures['weighted_sum_rate']:.2f} ±.* {sums.mean():.2f} ", out)
     assert {"cdfs.png", "rate_by_layer.pdf"} <= {path.name for path in Path("007").iterdir()}
 
 

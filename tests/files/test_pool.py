@@ -102,7 +102,7 @@ def test_own_estimates_decide_everything_but_the_rates(cli, plain_rates):
         load_results("r/rates.npz")["unfolded"], plain_rates(h, believed.w), atol=1e-3
     )
     result = precode(h, estimate=guess)
-    np.testing.assert_array_equal(result.w, believed.w)
+    np.testing.assert_array_equal(result.w, precode(guess, estimate=guess).w)
     np.testing.assert_allclose(result.rates, plain_rates(h, believed.w), atol=1e-3)
 
 

@@ -129,6 +129,7 @@ def test_the_whole_way(kernel, network, plain_rates, seed):
     np.testing.assert_array_equal(found.serving, double.serving)
     np.testing.assert_array_equal(np.sort(found.beams), np.sort(double.beams))
     assert_as_good_as_float32(found.w, single.w, double.w)
+    assert (abs(found.w) ** 2).sum((2, 3)).max() <= 2 + 100 * np.finfo(h.dtype).eps
     heard = h.conj() if keys["conjugate"] else h
     true = plain_rates(heard, found.w, 10**0.3, signal == "coherent")
     np.testing.assert_allclose(found.rates, true, rtol=1e-6, atol=1e-12)

@@ -1,6 +1,8 @@
 """The objectives, and every method under them."""
 
+import copy
 import math
+import pickle
 import runpy
 
 import numpy as np
@@ -162,3 +164,11 @@ def test_training_raises_the_objective_and_the_checkpoint_knows_it(
         assert f"set objective={objective}" in refused("evaluate", *scored)
     finally:
         del OBJECTIVES["root_sum"]
+
+
+@pytest.mark.parametrize("objective", ["sum_rate", "max_min"])
+def test_a_copied_network_is_the_same_network(objective, problem):
+    net, p = ucf.load_model(objective=objective), problem(double=False)
+    for other in (copy.deepcopy(net), pickle.loads(pickle.dumps(net)), net.deepened(5)):
+        other.aim_at(OBJECTIVES[objective], torch.Generator())
+        assert torch.equal(other(p), net(p))

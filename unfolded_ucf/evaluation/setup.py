@@ -41,7 +41,7 @@ class Inputs:
     def __init__(self) -> None:
         self._open, self._say = cache(open_file), cache(say)
         self._files: dict[object, ChannelFile | None] = {}
-        self._surveys: dict[object, Survey | Dropped] = {}
+        self._surveys: dict[object, tuple[Dropped, Survey | None]] = {}
 
     def file(self, config: Evaluation) -> ChannelFile | None:
         """The config's channel file, if it has one."""
@@ -51,12 +51,13 @@ class Inputs:
             self._files[key] = config.open_channels(use, self._open)
         return self._files[key]
 
-    def survey(self, file: ChannelFile | None, drop_set: DropSet) -> Survey | Dropped:
-        """A file's survey, which is printed when it is first made; or else just what is dropped."""
+    def survey(self, file: ChannelFile | None, drop_set: DropSet) -> tuple[Dropped, Survey | None]:
+        """What hybrid APs drop; and a file's survey, which is printed when it is first made."""
         key = (file, drop_set.scenario, drop_set.numbers, drop_set.pilots, drop_set.seed)
         if key not in self._surveys:
-            self._surveys[key] = found = survey(file, drop_set) if file else count_dropped(drop_set)
-            if isinstance(found, Survey):
+            found = survey(file, drop_set) if file else None
+            self._surveys[key] = found.dropped if found else count_dropped(drop_set), found
+            if found:
                 self._say(found.text)
         return self._surveys[key]
 
@@ -98,9 +99,8 @@ class Setup:
             except NoSuchFormError as error:
                 if config.methods:
                     raise
-                self._left_out.setdefault(
-                    str(error).partition(" for ")[2].rpartition(":")[0], []
-                ).append(name)
+                case = str(error).partition(" for ")[2].rpartition(":")[0]
+                self._left_out.setdefault(case, []).append(name)
 
     @cached_property
     def checkpoint(self) -> Checkpoint:
@@ -127,7 +127,7 @@ class Setup:
 
     def announce(self) -> dict[str, object]:
         """Say what a file holds and what is amiss, and return that for the record."""
-        found = self._inputs.survey(self.file, self.drop_set)
+        dropped, found = self._inputs.survey(self.file, self.drop_set)
         for case, names in self._left_out.items():
             say(f"Left out, as they have no form for {case}: {', '.join(names)}")
         if "socp" in self.methods and (self.scenario.subcarriers > 1 or self.config.has_estimates):
@@ -135,17 +135,14 @@ class Setup:
                 "socp is the optimum of each subcarrier's problem as the APs know it: over a band, "
                 "or on the true channels, another method may pass it"
             )
-        dropped = found.dropped if isinstance(found, Survey) else found
-        record: dict[str, object] = (
-            {"channels_read": found.text} if isinstance(found, Survey) else {}
-        )
+        record: dict[str, object] = {"channels_read": found.text} if found else {}
         record |= {"links_dropped": dropped.links, "users_dropped": dropped.users}
         for name, method in self.methods.items():
             if name != "untrained":
                 warn_if_blind(name, method, self.config.knows_errors)
         if "unfolded" not in self.methods:
             return record
-        seen = found.count_seen(self.checkpoint.seen) if isinstance(found, Survey) else 0
+        seen = found.count_seen(self.checkpoint.seen) if found else 0
         if seen:
             warn(
                 f"the model was trained or validated on {seen} of these {len(self.drop_set)} "

@@ -25,13 +25,7 @@ BUILDS: dict[str, tuple[str, ...]] = {"baseline": ()}
 """From the oldest instruction set to the newest."""
 if platform.machine().lower() in ("x86_64", "amd64"):
     BUILDS["avx2"] = ("-mavx2", "-mfma")
-    BUILDS["avx512"] = (
-        "-mavx512f",
-        "-mavx512dq",
-        "-mavx512vl",
-        "-mfma",
-        "-mprefer-vector-width=512",
-    )
+    BUILDS["avx512"] = (*BUILDS["avx2"], "-mavx512dq", "-mavx512vl", "-mprefer-vector-width=512")
 
 
 def library_path(folder: Path, name: str) -> Path:

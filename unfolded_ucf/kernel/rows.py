@@ -7,11 +7,13 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from unfolded_ucf.base.arithmetic import squared
 from unfolded_ucf.classical.iterative import Iterative
 from unfolded_ucf.classical.lbfgs import Lbfgs
 from unfolded_ucf.kernel import binding
 from unfolded_ucf.kernel.binding import Rows, spread
 from unfolded_ucf.kernel.weights import OBJECTIVE_CODES, Model
+from unfolded_ucf.problem.constraints import power_cap
 from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.objectives import SUM_RATE
 from unfolded_ucf.problem.slots import count_slots
@@ -57,19 +59,13 @@ def _run(function: Callable[..., bytes | None], downlink: Downlink, passes: int)
         """Of exactly the size that the kernel will read."""
         return None if x is None else x.detach().to(dtype).expand(shape).resolve_conj().contiguous()
 
+    modes = downlink.modes if user_antennas > 1 else None
     z = torch.empty(count, aps, users * streams, chains, dtype=torch.complex64, device="cpu")
     arrays = (
         dense(downlink.h, torch.complex64, *downlink.h.shape),
         dense(downlink.serving, torch.bool, *pairs),
         dense(downlink.weights, torch.float32, count, users),
-        dense(
-            downlink.modes if user_antennas > 1 else None,
-            torch.complex128,
-            count,
-            users,
-            streams,
-            user_antennas,
-        ),
+        dense(modes, torch.complex128, count, users, streams, user_antennas),
         dense(downlink.error, torch.float32, *pairs),
         z,
     )
@@ -80,4 +76,7 @@ def _run(function: Callable[..., bytes | None], downlink: Downlink, passes: int)
     )
     work = passes * count_slots(downlink) * (users * streams) ** 2 * chains
     spread(partial(function, byref(rows)), count, work, arrays)
-    return z.to(downlink.h.dtype)
+    if downlink.h.dtype == z.dtype:
+        return z
+    z = z.to(downlink.h.dtype)  # which may be over the power by float32's rounding
+    return z * power_cap(squared(z).sum((2, 3), keepdim=True))

@@ -101,28 +101,12 @@ def precode_directly(
     """The fields of a `Precoding`; or None, if this call has to go the general way."""
     try:
         channels = as_plain(h)
-        if (
-            channels is None
-            or channels.dtype not in _REAL
-            or channels.ndim not in (3, 4)
-            or not channels.size
-        ):
+        if channels is None or channels.ndim not in (3, 4) or not channels.size:
             return None
-        real, lead, (aps, users, _) = (
-            _REAL[channels.dtype],
-            channels.shape[:-3],
-            channels.shape[-3:],
-        )
-        rule = sum(beams.items(), ()) if beams else ()
-        plan = plan_for(
-            channels.shape[-3:],
-            real is np.float64,
-            bool(conjugate),
-            signal,
-            objective,
-            *rule,
-            **keys,
-        )
+        lead, sizes, real = channels.shape[:-3], channels.shape[-3:], _REAL[channels.dtype]
+        rule, double = sum(beams.items(), ()) if beams else (), real is np.float64
+        plan = plan_for(sizes, double, bool(conjugate), signal, objective, *rule, **keys)
+        aps, users, _ = sizes
         if serving is not None:
             serving = _beside(serving, lead, (aps, users), bool)
             if serving is None or plan.scenario.cluster_size is not None:
@@ -145,28 +129,21 @@ def precode_directly(
     snr, notes = np.empty(count * users, np.float32), np.empty((count, NOTES))
     arrays = channels, serving, weights, *results, snr, notes
     buffers = Buffers(*[None if x is None else x.ctypes.data for x in arrays])
-    run, setup = native.kernel.library.ucf_precode, addressof(plan.setup)
-    cluster = (
-        s.cluster_members if serving is None else max(1, np.count_nonzero(serving) / count / users)
-    )
-    work = users * (
-        aps * s.antennas**2 + 10 * (1 + network.spec.layers) * cluster * users * s.chains
-    )
+    setup, drops = addressof(plan.setup), addressof(buffers)
+
+    def run(first: int, last: int) -> bytes | None:
+        library = native.kernel.library
+        return library.ucf_precode(native.handle, setup, drops, first, last, COMPARED_ROWS)
+
+    links = users * s.cluster_members if serving is None else np.count_nonzero(serving) / count
+    passes = 10 * (1 + network.spec.layers)
     try:
-        spread(
-            lambda a, b: run(native.handle, setup, addressof(buffers), a, b, COMPARED_ROWS),
-            count,
-            work,
-            arrays,
-        )
+        spread(run, count, users * (aps * s.antennas**2 + passes * links * s.chains), arrays)
     except InputError:
         return None
     _warn(plan, network, weights, snr, notes)
-    return (
-        *(map(torch.from_numpy, results) if isinstance(h, Tensor) else results),
-        None,
-        native.kernel.engine,
-    )
+    returned = map(torch.from_numpy, results) if isinstance(h, Tensor) else results
+    return *returned, None, native.kernel.engine
 
 
 def _beside(x: Any, lead: tuple[int, ...], shape: tuple[int, ...], kind: type) -> np.ndarray | None:
@@ -206,9 +183,8 @@ def _warn(
     plan: Plan, network: Network, weights: np.ndarray | None, snr: np.ndarray, notes: np.ndarray
 ) -> None:
     s = plan.scenario
-    wanted, dropped, lost, unserved, _, ours, rzf = (
-        notes.sum(0) if len(notes) > 1 else notes[0]
-    ).tolist()
+    totals = notes.sum(0) if len(notes) > 1 else notes[0]
+    wanted, dropped, lost, unserved, _, ours, rzf = totals.tolist()
     if network.spec.robust:
         warn_if_blind("unfolded", NetworkMethod(network=network), False)
     if dropped:

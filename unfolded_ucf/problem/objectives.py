@@ -31,6 +31,10 @@ class Objective:
         """The measure, which rises with each rate."""
         raise NotImplementedError
 
+    def __reduce__(self) -> tuple[Callable[[str], "Objective"], tuple[str]]:
+        """Objectives are compared by identity, so a copied or pickled network keeps this one."""
+        return _named, (self.name,)
+
     def smooth(self, rates: Tensor, weights: Tensor, sharpness: float = SHARPNESS) -> Tensor:
         """What training and L-BFGS climb."""
         return self(rates, weights)
@@ -139,6 +143,10 @@ PROPORTIONAL_FAIR = ProportionalFair()
 MAX_MIN = MaxMin()
 OBJECTIVES: dict[str, Objective] = {o.name: o for o in (SUM_RATE, PROPORTIONAL_FAIR, MAX_MIN)}
 """By their name in `objective=`. Users' are added here."""
+
+
+def _named(name: str) -> Objective:
+    return OBJECTIVES[name]
 
 
 def unit_mean(weights: Tensor) -> Tensor:

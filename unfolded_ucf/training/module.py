@@ -49,9 +49,8 @@ class RateMaximiser(lightning.LightningModule):
         rates = torch.stack(list(self.network.rates_by_layer(known, true, first)))
         value = true.objective.smooth(rates, true.weights)
         value = value / rates.shape[-1] if true.objective is SUM_RATE else value
-        utility = (
-            10 * torch.where(value < 0, -1, 1) * value.abs().log1p()
-        )  # a user's may be negative
+        sign = torch.where(value < 0, -1, 1)  # a user's own objective may be negative
+        utility = 10 * sign * value.abs().log1p()
         loss = -utility[-1]
         if self.config.optimizer.every_layer:
             loss = loss - self.config.optimizer.every_layer * utility.sum(0)
@@ -60,10 +59,8 @@ class RateMaximiser(lightning.LightningModule):
     def training_step(self, batch: Posed) -> Tensor:
         known, true = batch.known, batch.true
         count, aps, users, user_antennas, chains = known.h.shape
-        links, receivers = (
-            int(known.serving.sum(1).max()) * users * known.streams,
-            users * user_antennas,
-        )
+        links = int(known.serving.sum(1).max()) * users * known.streams
+        receivers = users * user_antennas
         entries = max(links, aps * chains) * receivers * chains
         size = limits.drops_per_chunk(entries * self.network.spec.layers // 40 + 1, most=count)
         if size == count:
@@ -95,9 +92,8 @@ class RateMaximiser(lightning.LightningModule):
                 chunks, self.start.untrained().to(self.device), reference
             )
         rates, baselines = rates_by_layer(chunks, self.network), self._baselines[name]
-        self.percents[name] = 100 + 100 * (rates[-1] - baselines[reference]) / (
-            abs(baselines[reference]) + 1e-9
-        )
+        theirs = baselines[reference]
+        self.percents[name] = 100 + 100 * (rates[-1] - theirs) / (abs(theirs) + 1e-9)
         scalars = {f"val_percent_of_{reference}/{name}": self.percents[name]}
         group = "val" if name == "nominal" else f"val_{name}"
         for method, value in {"unfolded": rates[-1], **baselines}.items():

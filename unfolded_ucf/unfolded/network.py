@@ -55,14 +55,8 @@ class NetworkSpec(LayerSpec):
     corrections: tuple[str, ...] = among((), CORRECTIONS)
 
     def check(self) -> None:
-        if self.layer == PAPER_LAYER and (
-            self.link_mlp
-            or self.user_mlp
-            or self.adaptive
-            or self.memory
-            or self.robust
-            or self.turns > 1
-        ):
+        additions = self.link_mlp, self.user_mlp, self.adaptive, self.memory, self.robust
+        if self.layer == PAPER_LAYER and (any(additions) or self.turns > 1):
             raise InputError(
                 "the paper's layer has no MLPs or other additions: use model=paper, and leave "
                 "them off"
@@ -72,7 +66,7 @@ class NetworkSpec(LayerSpec):
 
 
 class Runner:
-    """Calls a network's stages. This one is eager, and `compiled.Compiler` is not."""
+    """Calls a network's stages, eagerly. `kernel.compiled.Compiler` compiles them first."""
 
     engine = "torch"
     """As results name it."""

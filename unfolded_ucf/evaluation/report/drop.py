@@ -130,5 +130,6 @@ def _rates(axes: Axes, rates: Mapping[str, np.ndarray], colours: np.ndarray) -> 
 
 
 def _legend(axes: Axes) -> None:
-    below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.13)}
-    axes.legend(frameon=False, ncols=4, handlelength=1, columnspacing=1, **below)
+    axes.legend(
+        frameon=False, ncols=4, handlelength=1, loc="upper center", bbox_to_anchor=(0.5, -0.13)
+    )

@@ -10,6 +10,13 @@ from rich.text import Text
 
 from unfolded_ucf.base.terminal import printable, say
 
+_RATIOS = {
+    "scalars_ratio": "× scalars sent",
+    "arithmetic_ratio": "× arithmetic",
+    "time_ratio": "× time",
+    "one_drop_ratio": "× time, one drop",
+}
+
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], labels: int = 1) -> None:
     """The first `labels` columns are text, and the rest numbers. No cell is read as markup."""
@@ -46,10 +53,9 @@ def print_comparison(results: dict[str, Any], measure: str) -> None:
         if "untrained" in methods:
             row["over untrained"] = plus_minus(m["gain_over_untrained"], m["gain_ci95"], "+")
         row.setdefault("sum-rate", plus_minus(m["sum_rate"], None))
-        rows.append(
-            row
-            | {"5% user": plus_minus(m["user_rate_p5"], None), "ms/drop": f"{m['ms_per_drop']:.3g}"}
-        )
+        row["5% user"] = plus_minus(m["user_rate_p5"], None)
+        row["ms/drop"] = f"{m['ms_per_drop']:.3g}"
+        rows.append(row)
     band = results["scenario"]["subcarriers"]
     drops = f"{results['drops']} drops" + (f" of {band} subcarriers" if band > 1 else "")
     say(
@@ -82,48 +88,22 @@ def print_speed(rows: Sequence[dict[str, Any]], headline: dict[str, Any], measur
     def cell(value: float | None, digits: int) -> str:
         return "" if value is None else f"{value:,.{digits}f}"
 
+    def timing(row: dict[str, Any]) -> list[str]:
+        labels = [row["method"] or "(beams)", row["mode"], row["stage"]]
+        median, low, high = (1000 * row[key] for key in ("ms_per_drop", "ms_q1", "ms_q3"))
+        times = [f"{median:,.1f}", f"{low:,.0f}-{high:,.0f}"]
+        rest = [cell(row["sum_rate"], 2), cell(row["peak_mb"], 1), cell(row["compile_s"], 0)]
+        return [*labels, str(row["batch"]), str(row["threads"]), *times, *rest]
+
+    def costs(name: str, rival: dict[str, Any]) -> list[str]:
+        rounds = f"{'' if rival['rate_reached'] else 'over '}{rival['rounds']}"
+        return [name, rival["settings"], rounds, *(f"{rival[key]:,.1f}" for key in _RATIOS)]
+
     header = "method", "mode", "stage", "batch", "threads", "µs/drop", "quartiles"
-    lines = [
-        [
-            row["method"] or "(beams)",
-            row["mode"],
-            row["stage"],
-            str(row["batch"]),
-            str(row["threads"]),
-        ]
-        + [
-            cell(1000 * row["ms_per_drop"], 1),
-            f"{1000 * row['ms_q1']:,.0f}-{1000 * row['ms_q3']:,.0f}",
-        ]
-        + [cell(row["sum_rate"], 2), cell(row["peak_mb"], 1), cell(row["compile_s"], 0)]
-        for row in rows
-    ]
-    print_table([*header, measure, "peak MB", "compile s"], lines, labels=3)
+    print_table([*header, measure, "peak MB", "compile s"], map(timing, rows), labels=3)
     say("\nTo reach the network's rate, in multiples of what it needs; one thread, all eager:")
-    print_table(
-        [
-            "solver",
-            "settings",
-            "iterations",
-            "× scalars sent",
-            "× arithmetic",
-            "× time",
-            "× time, one drop",
-        ],
-        [
-            [
-                name,
-                rival["settings"],
-                f"{'' if rival['rate_reached'] else 'over '}{rival['rounds']}",
-            ]
-            + [
-                f"{rival[f'{key}_ratio']:,.1f}"
-                for key in ("scalars", "arithmetic", "time", "one_drop")
-            ]
-            for name, rival in headline["rivals"].items()
-        ],
-        labels=2,
-    )
+    lines = [costs(name, rival) for name, rival in headline["rivals"].items()]
+    print_table(["solver", "settings", "iterations", *_RATIOS.values()], lines, labels=2)
     if ratio := headline["rivals"]["tuned lbfgs"].get("kernel_ratio"):
         say(f"With both in the kernel, tuned lbfgs takes {ratio:.1f} times as long as the network.")
     say(

@@ -14,8 +14,8 @@ class Beams {
   void prepare(const ucf_setup& setup) {
     const bool same = setup.rows == s_.rows && setup.columns == s_.columns;
     s_ = setup, N = setup.rows * setup.columns, width_ = (N + W - 1) / W;
-    seen_.resize(s_.users, width_), power_.resize(s_.users, width_), leak_.resize(1, width_),
-        score_.resize(1, width_);
+    seen_.resize(s_.users, width_), power_.resize(s_.users, width_);
+    leak_.resize(1, width_), score_.resize(1, width_);
     if (same) return;
     s_.rows = 0;  // until the codebook is whole
     codebook.zeros(N, width_);

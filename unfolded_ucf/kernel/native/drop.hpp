@@ -32,6 +32,9 @@ class Pipeline {
     weigh(row, all.weights ? all.weights + drop * K : nullptr);
     network.run(model, row, model.is.layers);
     to_antennas(s, beams, w);
+    if constexpr (sizeof(T) > sizeof(float))
+      FOR (l, L)
+        if (beams[l * R] >= 0) cap(w + l * K * N, K * N, s.power_w);
     find_rates(s, &h->re, &w->re, static_cast<T*>(all.rates) + drop * K);
 
     if (compare) compare_with_rzf(row, notes);
@@ -103,8 +106,8 @@ class Pipeline {
     }
     notes.links_dropped = notes.links_wanted;
     for (double count : members_) {
-      notes.links_dropped -= count, notes.users_dropped -= count > 0,
-          notes.users_unserved += !count;
+      notes.links_dropped -= count, notes.users_dropped -= count > 0;
+      notes.users_unserved += !count;
       notes.largest_cluster = std::max(notes.largest_cluster, count);
     }
   }
@@ -172,6 +175,12 @@ class Pipeline {
             Complex<T>* out = w + (l * s.users + links.stream_of(b, j)) * N + first;
             FOR (n, std::min(W, N - first)) out[n] = {root * total.re[n], root * total.im[n]};
           }
+  }
+
+  // Float's rounding may leave an AP a little over its power, which would show in double.
+  static void cap(Double* w, int size, double power) {
+    const double scale = sqrt(power / inner(w, w, size));
+    FOR (n, scale < 1 ? size : 0) w[n] = scale * w[n];
   }
 
   // From the caller's own h and w, in double precision: deep nulls cancel in single.

@@ -35,8 +35,7 @@ class Emphasis {
     FOR (k, row.objective ? row.users : 0) log_[k] = weights[k] > 0 ? log(weights[k]) : 0;
   }
 
-  // ln ω ← ρ ln ω + τ · need, scaled to mean 1. `trained` is the layer's, if it has its own ρ and
-  // τ.
+  // ln ω ← ρ ln ω + τ · need, scaled to mean 1. `trained` is the layer's, if it has ρ and τ.
   void move(const Row& row, const Links& links, const Measured& users,
             const LayerWeights* trained) {
     FOR (k, row.users) rate_[k] = users.rate(links, k, row.streams);

@@ -54,8 +54,8 @@ class Stages {
     FOR (b, links.blocks) find_gradient(links, model, b);
 
     // 3. Per AP: p, λ0 and ρ.
-    links.ap_sum(power_ = link_power_), links.ap_sum(multiplier_ = slope_),
-        links.ap_sum(stiffness_);
+    power_ = link_power_, multiplier_ = slope_;
+    for (auto* x : {&power_, &multiplier_, &stiffness_}) links.ap_sum(*x);
     FOR (b, links.blocks) {
       power_[b] += FLOOR;
       multiplier_[b] = max(multiplier_[b], V{}) / power_[b], stiffness_[b] /= power_[b];
@@ -169,8 +169,8 @@ class Stages {
   // 4 to 6, for one group's links, turn by turn. The new precoders go where the previous ones were.
   void update(const Links& links, const ucf_model& model, const LayerWeights& layer, int g) {
     const int K = links.users, R = links.chains;
-    changed_.zeros(2,
-                   K);  // the leaks' change so far; and as of the last turn, times their curvature
+    // The leaks' change so far; and that as of the last turn, times their curvature.
+    changed_.zeros(2, K);
     FOR (place, links.depth) {
       const int b = g * links.depth + place, turn = links.turn[place];
       const auto [log_a, log_c, log_d, log_eta, e, q, nu] = coefficients(links, model, layer, b);

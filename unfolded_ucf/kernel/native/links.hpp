@@ -213,8 +213,8 @@ struct Measured {
 
   void measure(const Links& links, const Table<C>& z, bool robust = false, float noise = 1) {
     gains.resize(links.blocks, links.users), others_.assign(links.users, V{});
-    wanted.assign(links.groups, V{}), missed = wanted,
-                                      interference.assign(links.groups, all(noise));
+    wanted.assign(links.groups, V{}), missed = wanted;
+    interference.assign(links.groups, all(noise));
     FOR (b, links.blocks) links.gains(b, z[b], gains[b]);
     FOR (g, links.groups)
       FOR (k, links.users) {
