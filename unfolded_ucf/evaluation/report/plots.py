@@ -149,9 +149,10 @@ def _panel(
             (_points if named else _curve)(axes, xs, [row[y] for row in own], half, style)
     if x.endswith("rate"):  # no axis says which point is which value
         for row in {row["value"]: row for row in rows}.values():
-            keys: dict[str, Any] = {"textcoords": "offset points", "ha": "right", "fontsize": 8}
-            axes.annotate(plain_text(str(row["value"])), (row[x], row[y]), (-6, -11), **keys)
-        axes.margins(0.2)
+            name, place = plain_text(str(row["value"])), (row[x], row[y])
+            axes.annotate(name, place, (7, 4), textcoords="offset points", fontsize=8)
+        low, high = axes.get_xlim()
+        axes.set_xlim(low, high + 0.45 * (high - low))
     if y in _LOGARITHMIC and axes.lines:
         axes.set_yscale("log")
     if named:
