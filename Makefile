@@ -37,10 +37,14 @@ lint: install
 MODELS := $(basename $(notdir $(wildcard conf/experiment/*coherent-*.yaml)))
 models: $(MODELS:%=model-%)
 
-model-coherent-deep model-coherent-default-max_min: model-coherent-default
-model-noncoherent-deep model-noncoherent-default-max_min: model-noncoherent-default
-model-coherent-deep-max_min: model-coherent-default-max_min
-model-noncoherent-deep-max_min: model-noncoherent-default-max_min
+# Some start from another.
+define STARTS
+model-$1-deep model-$1-default-max_min model-$1-default-proportional_fair: model-$1-default
+model-$1-deep-max_min: model-$1-default-max_min
+model-$1-deep-proportional_fair: model-$1-deep
+endef
+$(foreach signal,coherent noncoherent,$(eval $(call STARTS,$(signal))))
+
 $(MODELS:%=model-%): model-%: install
 	OMP_NUM_THREADS=1 $(BIN)/python train.py experiment=$* run_dir='$(RUN_DIR)/$*'
 	cp '$(RUN_DIR)/$*/checkpoints/best.ckpt' unfolded_ucf/models/$*.ckpt

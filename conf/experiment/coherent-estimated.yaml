@@ -2,6 +2,7 @@
 defaults:
   - override /model: shipped
 
+signal: coherent
 model:
   robust: true
 pilots:

@@ -247,3 +247,30 @@ def test_the_c_interface_refuses_bad_sizes_and_pointers(kernel):
     assert run(model.handle, setup, buffers, -1, 1, 0)
     assert kernel.library.ucf_layers(model.handle, 5, None, 0, 1)
     assert kernel.library.ucf_lbfgs(5, 0, 0, ctypes.byref(binding.Rows()), 0, 1)
+
+
+@pytest.mark.parametrize("snr_db", [20, 60])
+def test_lbfgs_leaves_a_saddle_whose_slope_float32_hardly_shows(kernel, snr_db):
+    h = np.random.default_rng(0).normal(size=(20, 3, 7, 2)).view(complex)
+    keys = {"snr_db": snr_db, "signal": "noncoherent", "method": "lbfgs"}
+    found, expected = (ucf.precode(h, compile=c, **keys).rates.sum() for c in (None, False))
+    assert found > 0.93 * expected
+
+
+def test_of_equal_aps_the_first_serve(kernel):
+    h = ucf.draw_channels().h[0, [0] * 32]
+    for found in (ucf.precode(h), ucf.select_beams(h)):
+        assert found.serving[:4].all() and not found.serving[4:].any()
+
+
+def test_what_torch_refuses_the_kernel_refuses(kernel, monkeypatch):
+    with pytest.raises(ucf.InputError, match="over the limit"):
+        ucf.precode(np.ones((200, 200, 1), complex), np.ones((200, 200), bool), snr_db=0)
+    h, model = ucf.draw_channels(2).h, ucf.load_model()
+    for stage in model.stages().values():
+        stage.series.log_beta.fill_(10)
+    with pytest.raises(ucf.InputError, match="must be finite"):
+        ucf.precode(h, model=model)
+    monkeypatch.setattr("unfolded_ucf.base.limits.DROP_ENTRIES", 10_000)
+    with pytest.raises(ucf.InputError, match="links × chains²"):
+        ucf.precode(h[:, :, :4], method="lbfgs", rf_chains=16, cluster_size=16)

@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import torch
+from torch.autograd import forward_ad
 
 import unfolded_ucf as ucf
 from unfolded_ucf.kernel import binding, build
@@ -188,6 +189,32 @@ def test_a_model_that_changes_between_calls_is_read_again():
         after.w, before.w, atol=1e-3
     )
     torch.testing.assert_close(after.w, expected.w, atol=2e-4, rtol=0)
+
+
+def test_a_model_whose_parts_were_swapped_or_removed_gives_torchs_result():
+    h, model = ucf.draw_channels(2).h, ucf.load_model()
+    for other in (0, 1, None):
+        if other is None:
+            model.layers[0].link_mlp = None
+        else:
+            model.layers[2] = model.layers[other]
+        found, expected = (ucf.precode(h, model=model, compile=c) for c in (None, False))
+        torch.testing.assert_close(found.w, expected.w, atol=1e-3, rtol=0)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_every_kind_of_derivative_goes_through_torch():
+    h, one = ucf.draw_channels(2, aps=4, users=3).h, torch.tensor(1.0)
+
+    def total(x):
+        return ucf.precode(h * x).rates.sum()
+
+    expected = torch.autograd.functional.jacobian(total, one)
+    with forward_ad.dual_level():
+        tangent = forward_ad.unpack_dual(total(forward_ad.make_dual(one, one))).tangent
+    for found in (tangent, torch.func.jvp(total, (one,), (one,))[1], torch.func.grad(total)(one)):
+        torch.testing.assert_close(found, expected, rtol=1e-3, atol=0)
+    assert torch.func.grad(lambda x: ucf.compute_rates(h * x, ucf.precode(h).w).sum())(one) > 0
 
 
 @pytest.mark.filterwarnings("ignore::unfolded_ucf.InputWarning")

@@ -10,7 +10,10 @@ import pytest
 import torch
 
 import unfolded_ucf as ucf
+from unfolded_ucf.classical.iterative import iterates
+from unfolded_ucf.classical.wsmse import Wmmse
 from unfolded_ucf.problem.objectives import MAX_MIN, OBJECTIVES, PROPORTIONAL_FAIR
+from unfolded_ucf.problem.receivers import user_rates
 from unfolded_ucf.problem.reweighting import Emphasis
 
 FAIR = ["proportional_fair", "max_min"]
@@ -123,7 +126,14 @@ def test_an_objective_of_ones_own_is_climbed(root_sum, method):
 
 @pytest.mark.parametrize(
     "function, cause",
-    [(lambda r, w: r.sum(), "one value a drop"), (lambda r, w: r.detach().sum(-1), "no gradient")],
+    [
+        (lambda r, w: r.sum(), "one value a drop"),
+        (lambda r, w: r.detach().sum(-1), "no gradient"),
+        (lambda r, w: r.numpy().sum(-1), "with torch's functions"),
+        (lambda r: r.sum(-1), "TypeError"),
+        (lambda r, w: (r - 99).log().sum(-1), "gives NaN"),
+        (lambda r, w: -r.sum(-1), "change its sign"),
+    ],
 )
 def test_a_faulty_objective_is_named(function, cause, monkeypatch):
     monkeypatch.setitem(OBJECTIVES, "faulty", None)
@@ -172,3 +182,17 @@ def test_a_copied_network_is_the_same_network(objective, problem):
     for other in (copy.deepcopy(net), pickle.loads(pickle.dumps(net)), net.deepened(5)):
         other.aim_at(OBJECTIVES[objective], torch.Generator())
         assert torch.equal(other(p), net(p))
+
+
+def test_under_max_min_more_iterations_of_wmmse_never_lower_the_least_rate(downlink, signal):
+    d = downlink(signal, drops=2, users=24).aiming_at(MAX_MIN)
+    least = torch.stack([d.value(user_rates(d, z)) for z in iterates(d, Wmmse(iterations=25))])
+    assert (least[1:].diff(dim=0) >= -1e-9).all() and (least[-1] > least[1]).all()
+
+
+def test_proportional_fairness_beats_rzf_in_a_full_cell(signal):
+    keys = {"snr_db": 20, "rf_chains": 16}
+    h = ucf.draw_channels(16, model="rayleigh", aps=1, users=16, **keys).h
+    keys |= {"signal": signal, "objective": "proportional_fair"}
+    ours, rzf = (ucf.precode(h, method=m, **keys).rates for m in ("unfolded", "rzf_equal"))
+    assert geometric_mean(ours).mean() > geometric_mean(rzf).mean()

@@ -9,6 +9,10 @@ import pytest
 import torch
 
 import unfolded_ucf as ucf
+from unfolded_ucf.kernel.binding import find_kernel
+from unfolded_ucf.kernel.build import compiler
+from unfolded_ucf.kernel.rows import run_layers
+from unfolded_ucf.kernel.weights import Model
 
 V1 = Path(__file__).parents[1] / "fixtures" / "v1"
 
@@ -36,6 +40,14 @@ def test_version_1_runs_resume_rerun_and_replot(cli):
     torch.testing.assert_close(new.state_dict(), old.state_dict(), atol=0.01, rtol=0)
     cli("evaluate", "replot=old/chains.csv")
     assert Path("old/chains.png").exists()
+
+
+@pytest.mark.skipif(not compiler(), reason="no C++ compiler")
+def test_a_version_1_weights_file_gives_its_checkpoints_results(downlink):
+    model, d = Model(find_kernel(), (V1 / "last.ucf").read_bytes()), downlink(double=False)
+    network = ucf.load_model(V1 / "checkpoints/last.ckpt")
+    found = run_layers(model, d, network.spec.layers)
+    torch.testing.assert_close(found, network(d), atol=1e-4, rtol=0)
 
 
 def test_a_newer_version_is_refused_by_name(tmp_path):

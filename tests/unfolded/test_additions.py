@@ -205,3 +205,22 @@ def test_turns_cost_one_more_exchange_and_leave_noncoherent_signals_alone(downli
     assert network(turns=2).scalars(d, 5) == network().scalars(d, 5) + 5 * 18
     d = downlink("noncoherent")
     assert torch.equal(network("noncoherent", turns=2)(d), network("noncoherent")(d))
+
+
+@pytest.mark.parametrize("compile", [None, False])
+def test_a_loss_to_rzf_is_noticed_though_the_first_drops_are_quiet(compile):
+    h = ucf.draw_channels(64).h
+    h[20:] *= 100
+    with pytest.warns(ucf.InputWarning, match="loses to rzf_equal"):
+        ucf.precode(h, signal="noncoherent", compile=compile)
+
+
+def test_a_variance_that_is_ignored_or_in_other_units_is_named(signal):
+    h = ucf.draw_channels(2).h
+    keys = {"signal": signal, "estimate": h}
+    with pytest.warns(ucf.InputWarning, match="ignores their errors' variance"):
+        ucf.precode(h, error_variance=1e-13, model="deep", **keys)
+    with pytest.warns(ucf.InputWarning, match="in the channels' units"):
+        ucf.precode(h, error_variance=0.01, **keys)
+    with pytest.raises(ucf.InputError, match="in the channels' units"):
+        ucf.precode(h, error_variance=1e30, **keys)

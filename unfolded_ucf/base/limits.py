@@ -48,6 +48,11 @@ def check_links(cluster: int, streams: int, receivers: int, chains: int) -> None
     check_drop(entries, what, "use fewer users or smaller clusters")
 
 
+def check_matrices(links: int, chains: int) -> None:
+    """Refuse a drop whose links, each with a matrix over the chains, would not fit."""
+    check_drop(links * chains**2, "links × chains²", "use fewer beams")
+
+
 def check_cells(count: int, path: object) -> None:
     """Refuse a container whose elements would take too long to open."""
     if count > CELLS:

@@ -70,6 +70,6 @@ def _wanted(drops: Drops, scenario: Scenario, snr: Tensor) -> Tensor:
 
 
 def _best(score: Tensor, count: int, dim: int) -> Tensor:
-    """A mask of the `count` highest scores along `dim`."""
-    index = score.topk(count, dim, sorted=False).indices
+    """A mask of the `count` highest scores along `dim`. Of equal ones, the first win."""
+    index = score.argsort(dim=dim, descending=True, stable=True).narrow(dim, 0, count)
     return torch.zeros_like(score, dtype=torch.bool).scatter_(dim, index, True)

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from unfolded_ucf.base.errors import warn
+from unfolded_ucf.base import limits
+from unfolded_ucf.base.errors import InputError, warn
 from unfolded_ucf.channels.drops import Drops, strength
 from unfolded_ucf.channels.scenario import Scenario
 
@@ -40,3 +41,16 @@ def warn_of_estimate(h: Tensor, estimate: Tensor, name: str) -> None:
         warn(
             f"{name} is {believed / true:.2g} times as large as the channels: scale it as they are"
         )
+
+
+def check_error(drops: Drops, scenario: Scenario, name: str) -> None:
+    """Refuse a variance past the SNR's limit, and warn of one that dwarfs every estimate."""
+    assert drops.error is not None
+    error = drops.error.detach().double()
+    if float(error.max()) * scenario.gain**2 > 10 ** (limits.SNR_DB / 10):
+        raise InputError(
+            f"{name} is over {limits.SNR_DB} dB above the noise: give it in the channels' units"
+        )
+    strongest = float(strength(drops.known * scenario.gain).max())
+    if float(error.median()) * scenario.gain**2 > 10 * strongest > 0:
+        warn(f"{name} is far above the power of every estimate: give it in the channels' units")

@@ -35,7 +35,7 @@ class Landscape:
     def __init__(self, downlink: Downlink, z: Tensor, noise: float) -> None:
         self.downlink, self.shape = downlink, z.shape
         (count, self.aps, streams, chains), slots = z.shape, count_slots(downlink)
-        limits.check_drop(slots * streams * chains**2, "links × chains²", "use fewer beams")
+        limits.check_matrices(slots * streams, chains)
         ap = find_slots(downlink.as_users().serving, slots).mT
         self.present, self.ap = (ap >= 0)[..., None], ap.clamp_min(0).contiguous()
         drop = torch.arange(count, device=z.device)[:, None, None]

@@ -19,7 +19,7 @@ from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.objectives import MAX_MIN, SUM_RATE
 from unfolded_ucf.problem.problem import Problem
 from unfolded_ucf.problem.rates import mse_weight, split_powers
-from unfolded_ucf.problem.receivers import best_combiners, rates_on, separated
+from unfolded_ucf.problem.receivers import best_combiners, rates_on, separated, user_rates
 from unfolded_ucf.problem.reweighting import Emphasis, reweighting_scalars
 
 CORRECTIONS = ("a", "b", "c", "d")
@@ -60,7 +60,13 @@ class Solver(Iterative):
         if downlink.user_antennas == 1 and objective is SUM_RATE:  # one problem all the way
             yield from self._states(downlink, downlink.as_users(), z, noises)
             return
-        now, emphasis = downlink, Emphasis.of(downlink.weights)
+        steps = self._reposed(downlink, z, noises)
+        if objective is not SUM_RATE:
+            steps = _highest_so_far(downlink, steps)
+        yield from (step.clone for step in steps)
+
+    def _reposed(self, downlink: Downlink, z: Tensor, noises: list[float]) -> Iterator[Tensor]:
+        now, emphasis, objective = downlink, Emphasis.of(downlink.weights), downlink.objective
         for noise in noises:
             if objective is not SUM_RATE:
                 rates = rates_on(downlink.h, z, downlink.coherent, downlink.noise(z, noise))
@@ -71,8 +77,7 @@ class Solver(Iterative):
             z = separated(now, z, noise)
             combiners = best_combiners(now, z, noise) if now.user_antennas > 1 else None
             (state,) = self._states(now, now.as_users(combiners), z, [noise])
-            z = state()
-            yield state
+            yield (z := state())
 
     def _states(
         self, downlink: Downlink, problem: Problem, z: Tensor, noises: list[float]
@@ -103,6 +108,18 @@ class Solver(Iterative):
         turns = 2 * streams * downlink.streams * (downlink.streams > 1)
         each = 2 * streams + 2 * streams * changed + downlink.combiner_scalars + turns
         return downlink.combiner_scalars + iterations * each
+
+
+def _highest_so_far(downlink: Downlink, steps: Iterator[Tensor]) -> Iterator[Tensor]:
+    """Weights that follow the rates can swing, so the last iterate need not be a row's best."""
+    kept, highest = None, None
+    for z in steps:
+        value = downlink.value(user_rates(downlink, z.detach()))
+        if kept is not None and highest is not None:
+            z = z.where((value >= highest)[:, None, None, None], kept)
+            value = value.maximum(highest)
+        kept, highest = z, value
+        yield z
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -256,9 +256,14 @@ def make_method(
 
 
 def warn_if_blind(name: str, method: Method, has_variance: bool) -> None:
-    """Warn if a robust method has no errors to take into account."""
+    """Warn if a robust method has no errors to take into account, or a network ignores them."""
     if method.robust and not has_variance:
         warn(
             f"method {name} is for estimates, and needs their errors' variance to do well: set "
             "pilots.power_w or channels.error_key (error_variance= in the library)"
+        )
+    elif has_variance and name == "unfolded" and not method.robust:
+        warn(
+            "this model takes the estimates for exact, and ignores their errors' variance: choose "
+            "the model named estimated, or train one with model.robust=true"
         )

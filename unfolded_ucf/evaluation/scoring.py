@@ -90,12 +90,8 @@ def _run(name: str, method: Method, posed: Posed, outcome: Score, first: int) ->
     """Run a method on some rows, from row `first` on, and add them to its outcome."""
     z, seconds = timed(partial(method, posed.known), posed.beams.device, _repeat_s(first))
     check_precoders(name, z, posed.known, method.links(posed.known), method.may_fail)
-    if (
-        first == 0
-        and isinstance(method, NetworkMethod)
-        and name == "unfolded"
-        and method.depth == method.network.spec.layers
-    ):
+    is_whole = isinstance(method, NetworkMethod) and method.depth == method.network.spec.layers
+    if name == "unfolded" and is_whole:
         warn_if_below_rzf(posed.known, z)
     here = slice(first, first + len(z))
     outcome.rates[here] = posed.rates(z).cpu().numpy()

@@ -11,6 +11,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from unfolded_ucf.base.errors import InputError, first_line, unknown
 from unfolded_ucf.kernel import build
@@ -109,6 +111,16 @@ def find_kernel() -> Kernel | None:
             file=sys.stderr,
         )
         return None
+
+
+def is_plain(x: Tensor) -> bool:
+    """Whether the kernel may read it: it is on a CPU, and no kind of derivative depends on it."""
+    return (
+        x.is_cpu
+        and not (x.requires_grad and torch.is_grad_enabled())
+        and torch.func.debug_unwrap(x, recurse=False) is x
+        and unpack_dual(x).tangent is None
+    )
 
 
 def spread(

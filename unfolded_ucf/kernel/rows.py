@@ -7,11 +7,12 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from unfolded_ucf.base import limits
 from unfolded_ucf.base.arithmetic import squared
 from unfolded_ucf.classical.iterative import Iterative
 from unfolded_ucf.classical.lbfgs import Lbfgs
 from unfolded_ucf.kernel import binding
-from unfolded_ucf.kernel.binding import Rows, spread
+from unfolded_ucf.kernel.binding import Rows, is_plain, spread
 from unfolded_ucf.kernel.weights import OBJECTIVE_CODES, Model
 from unfolded_ucf.problem.constraints import power_cap
 from unfolded_ucf.problem.downlink import Downlink
@@ -21,12 +22,8 @@ from unfolded_ucf.problem.slots import count_slots
 
 def suits_kernel(downlink: Downlink) -> bool:
     """Whether it is on a CPU, needs no gradient, and has one of our own objectives."""
-    tensors = [x for x in downlink if isinstance(x, Tensor)]
-    return (
-        all(x.device.type == "cpu" for x in tensors)
-        and not (torch.is_grad_enabled() and any(x.requires_grad for x in tensors))
-        and downlink.objective.name in OBJECTIVE_CODES
-    )
+    tensors = (x for x in downlink if isinstance(x, Tensor))
+    return downlink.objective.name in OBJECTIVE_CODES and all(map(is_plain, tensors))
 
 
 def run_layers(model: Model, downlink: Downlink, depth: int) -> Tensor:
@@ -46,6 +43,8 @@ def try_lbfgs(solver: Iterative, downlink: Downlink) -> tuple[Tensor, str] | Non
         and (kernel := binding.find_kernel())
     ):
         return None
+    _, _, users, _, chains = downlink.h.shape
+    limits.check_matrices(count_slots(downlink) * users, chains)
     function = partial(kernel.library.ucf_lbfgs, solver.iterations, solver.memory, solver.anneal_db)
     return _run(function, downlink, 20 + 5 * solver.iterations), kernel.engine
 

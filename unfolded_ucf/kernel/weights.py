@@ -8,12 +8,12 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor, nn
 
+from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.base.storage import VERSIONS
 from unfolded_ucf.kernel import binding
-from unfolded_ucf.kernel.binding import Kernel, check
+from unfolded_ucf.kernel.binding import Kernel, check, is_plain
 from unfolded_ucf.unfolded.fairness import Reweighting
 from unfolded_ucf.unfolded.layer import Layer, Start
 from unfolded_ucf.unfolded.memory import Memory
@@ -96,14 +96,15 @@ _loaded: weakref.WeakKeyDictionary[Network, tuple[object, Model]] = weakref.Weak
 
 def native_model(network: Network) -> Model | None:
     """The network as its parameters are now; None if torch has to run it."""
-    parameters, learning = list(network.parameters()), torch.is_grad_enabled()
-    if any(not x.is_cpu or (learning and x.requires_grad) for x in parameters):
+    parameters = [x for _, x in network.named_parameters(remove_duplicate=False)]
+    if not (all(map(is_plain, parameters)) and has_native_form(network)):
         return None
-    if not has_native_form(network) or (kernel := binding.find_kernel()) is None:
+    if (kernel := binding.find_kernel()) is None:
         return None
     state = kernel, network.spec, [x.numpy(force=True).tobytes() for x in parameters]
     if (known := _loaded.get(network)) is None or known[0] != state:
-        if not all(x.isfinite().all() for x in parameters):
+        try:
+            known = _loaded[network] = state, Model(kernel, weights_file(network))
+        except InputError:  # a parameter is not finite, or a part was changed against the spec
             return None
-        known = _loaded[network] = state, Model(kernel, weights_file(network))
     return known[1]

@@ -20,7 +20,7 @@ from unfolded_ucf.channels.clusters import Dropped
 from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.evaluation.methods import NetworkMethod, warn_if_blind
 from unfolded_ucf.kernel import binding
-from unfolded_ucf.kernel.binding import Buffers, Kernel, Setup, spread
+from unfolded_ucf.kernel.binding import Buffers, Kernel, Setup, is_plain, spread
 from unfolded_ucf.kernel.weights import OBJECTIVE_CODES, Model, native_model
 from unfolded_ucf.library.doubts import warn_of_misfit, warn_of_unserved
 from unfolded_ucf.problem.job import Job
@@ -33,9 +33,9 @@ from unfolded_ucf.unfolded.checkpoints import (
 )
 from unfolded_ucf.unfolded.network import Network
 from unfolded_ucf.unfolded.ranges import (
-    COMPARED_ROWS,
     MEASURED_DROPS,
     characteristics,
+    compared_every,
     warn_of_loss,
 )
 
@@ -80,7 +80,7 @@ def plan_for(
 def as_plain(x: Any) -> np.ndarray | None:
     """A dense NumPy array, with no copy if it is one; None for what needs torch."""
     if isinstance(x, Tensor):
-        if not x.is_cpu or (x.requires_grad and torch.is_grad_enabled()):
+        if not is_plain(x):
             return None
         x = x.numpy(force=True)
     array = np.asarray(x, order="C")
@@ -129,11 +129,11 @@ def precode_directly(
     snr, notes = np.empty(count * users, np.float32), np.empty((count, NOTES))
     arrays = channels, serving, weights, *results, snr, notes
     buffers = Buffers(*[None if x is None else x.ctypes.data for x in arrays])
-    setup, drops = addressof(plan.setup), addressof(buffers)
+    setup, drops, every = addressof(plan.setup), addressof(buffers), compared_every(count)
 
     def run(first: int, last: int) -> bytes | None:
         library = native.kernel.library
-        return library.ucf_precode(native.handle, setup, drops, first, last, COMPARED_ROWS)
+        return library.ucf_precode(native.handle, setup, drops, first, last, every)
 
     links = users * s.cluster_members if serving is None else np.count_nonzero(serving) / count
     passes = 10 * (1 + network.spec.layers)

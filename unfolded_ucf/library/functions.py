@@ -18,6 +18,7 @@ from unfolded_ucf.channels.drop_set import DropSet, chunk_size, rows_at_once
 from unfolded_ucf.channels.drops import Drops, Positions
 from unfolded_ucf.channels.estimation import Pilots
 from unfolded_ucf.channels.scenario import NOISE_DBM, Scenario
+from unfolded_ucf.channels.snr import check_error
 from unfolded_ucf.evaluation.methods import (
     NETWORKS,
     Form,
@@ -155,6 +156,7 @@ def precode(
     drops, scenario = arrays.checked(serving, weights, estimate, **keys, **rule.scenario_keys)
     if error_variance is not None:
         drops = drops._replace(error=arrays.variance(error_variance, "error_variance"))
+        check_error(drops, scenario, "error_variance")
     if not isinstance(model, Network) and method in NETWORKS:
         model = locate(model, signal, drops.error is not None, objective)
     solve = make_method(
@@ -178,7 +180,7 @@ def precode(
         for part in posed.split(rows_at_once(scenario)):
             z, links = solve(part.known), solve.links(part.known)
             check_precoders(method, z, part.known, links, solve.may_fail)
-            if method == "unfolded" and not results:
+            if method == "unfolded":
                 warn_if_below_rzf(part.known, z)
             results.append((*part.transmission(z, scenario), part.beams, links, part.rates(z)))
     w, combiners, chosen, links, rates = (

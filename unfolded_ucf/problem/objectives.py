@@ -9,7 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from unfolded_ucf.base.errors import InputError
+from unfolded_ucf.base.errors import InputError, first_line
 
 SHARPNESS = 200.0
 """Of a soft minimum, unless a solver chooses: it is within 1% of the minimum of 8 users."""
@@ -110,22 +110,41 @@ class Registered(Objective):
 
     def __init__(self, name: str, function: Callable[[Tensor, Tensor], Tensor]) -> None:
         self.name, self.label, self._function = name, name, function
+        self._rises = False
 
     def __call__(self, rates: Tensor, weights: Tensor) -> Tensor:
         # Those who do not count get the highest rate, so that no minimum or logarithm sees a 0.
         rates = rates.where(weights > 0, rates.detach().amax(-1, keepdim=True)) + TINY
         flat = rates.reshape(-1, rates.shape[-1])
-        value = self._function(flat, weights.to(rates.dtype).expand_as(rates).reshape_as(flat))
-        if not (isinstance(value, Tensor) and value.shape == flat.shape[:1]):
-            raise InputError(
-                f"objective {self.name} must return a tensor with one value a drop: reduce over "
-                "the last axis alone, as in .sum(-1)"
+        own = weights.to(rates.dtype).expand_as(rates).reshape_as(flat)
+        value = self._checked(flat, own)
+        if not self._rises:
+            if (self._checked(flat.detach() + 1, own) < value).all():
+                raise self._fault("falls as the rates rise: it is maximised, so change its sign")
+            self._rises = True
+        return value.view(rates.shape[:-1]).where(weights.any(-1), 0)
+
+    def _checked(self, rates: Tensor, weights: Tensor) -> Tensor:
+        try:
+            value = self._function(rates, weights)
+        except Exception as error:
+            raise self._fault(
+                f"fails ({type(error).__name__}: {first_line(error)}): write it as "
+                "f(rates, weights), with torch's functions"
+            ) from error
+        if not (isinstance(value, Tensor) and value.shape == rates.shape[:1]):
+            raise self._fault(
+                "must return a tensor with one value a drop: reduce over the last axis alone, as "
+                "in .sum(-1)"
             )
         if rates.requires_grad and torch.is_grad_enabled() and not value.requires_grad:
-            raise InputError(
-                f"objective {self.name} has no gradient: write it with torch's functions"
-            )
-        return value.view(rates.shape[:-1]).where(weights.any(-1), 0)
+            raise self._fault("has no gradient: write it with torch's functions")
+        if (value.isnan() & rates.isfinite().all(-1) & weights.any(-1)).any():
+            raise self._fault("gives NaN: define it for all positive rates")
+        return value
+
+    def _fault(self, text: str) -> InputError:
+        return InputError(f"objective {self.name} {text}")
 
     def need(self, rates: Tensor, weights: Tensor) -> Tensor:
         learning = rates.requires_grad

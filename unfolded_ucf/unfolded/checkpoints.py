@@ -83,7 +83,7 @@ def locate(
     always the plain one.
     """
     shipped = _shipped(signal)
-    usual = "estimated" if knows_errors and "estimated" in shipped else "default"
+    usual = "estimated" if knows_errors else "default"
     text = usual if name is None else str(name)
     for key in (f"{text}-{objective}", text.removesuffix(f"-{SUM_RATE.name}")):
         if key in shipped:

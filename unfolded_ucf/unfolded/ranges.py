@@ -92,19 +92,25 @@ def warn_if_outside(values: dict[str, float], ranges: Ranges) -> list[str]:
     return beyond
 
 
+def compared_every(rows: int) -> int:
+    """The stride of a sample that is spread over all rows, as they may be sorted by SNR."""
+    return max(1, rows // COMPARED_ROWS)
+
+
 def warn_if_below_rzf(downlink: Downlink, z: Tensor) -> None:
-    """At very high SNR, warn if a network's z is worse than `rzf_equal` on the first rows.
+    """Warn if a network's z is worse than `rzf_equal` on a sample's rows of very high SNR.
 
     Where that begins depends on the network's size as much as on the SNR, so we measure it.
     """
-    first, z = downlink.take(slice(COMPARED_ROWS)), z[:COMPARED_ROWS]
+    rows = torch.arange(0, len(z), compared_every(len(z)), device=z.device)
     with torch.no_grad():
-        if energy(first.h).sum(-1).amax(1).median() < 10 ** (HIGH_SNR_DB / 10):
+        snr = energy(downlink.h[rows]).sum(-1).amax(1).median(-1).values
+        if not len(rows := rows[snr >= 10 ** (HIGH_SNR_DB / 10)]):
             return
-        first = first.double()
+        sample, z = downlink.take(rows).double(), z[rows]
         ours, theirs = (
-            float(first.value(user_rates(first, x.to(torch.complex128))).sum())
-            for x in (z, rzf(first.as_users(), equal_power=True))
+            float(sample.value(user_rates(sample, x.to(torch.complex128))).sum())
+            for x in (z, rzf(sample.as_users(), equal_power=True))
         )
     warn_of_loss(ours, theirs)
 
@@ -113,6 +119,6 @@ def warn_of_loss(ours: float, theirs: float) -> None:
     """The warning itself, from the network's measure and that of `rzf_equal`."""
     if ours < theirs - 0.005 * abs(theirs):  # where RZF is all but optimal, a tie is no loss
         warn(
-            "at so high an SNR, the network's short series loses to rzf_equal on the first "
+            "at so high an SNR, the network's short series loses to rzf_equal on a sample of the "
             "drops: use the method lbfgs, which starts from rzf_equal and only gains"
         )

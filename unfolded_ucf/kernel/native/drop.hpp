@@ -221,6 +221,9 @@ class Pipeline {
         }
       if (links.coherent) arrive(i);
     }
-    FOR (k, K) rates[k] = std::log1p(powers_[0][k] / (powers_[1][k] + s.noise_w)) / std::log(2.0);
+    FOR (k, K) {
+      rates[k] = std::log1p(powers_[0][k] / (powers_[1][k] + s.noise_w)) / std::log(2.0);
+      require(std::isfinite(rates[k]), "the model's precoders are not finite: use another model");
+    }
   }
 };

@@ -125,6 +125,7 @@ class Table {
   void resize(size_t rows, size_t length) { data_.resize(rows * (length_ = length)); }
   void zeros(size_t rows, size_t length) { data_.assign(rows * (length_ = length), T{}); }
   T* operator[](size_t row) { return data_.data() + row * length_; }
+  size_t bytes() const { return data_.capacity() * sizeof(T); }
   // In a table of vectors, one number of a row.
   float& at(size_t row, size_t n) { return reinterpret_cast<float*>((*this)[row])[n]; }
   const T* operator[](size_t row) const { return data_.data() + row * length_; }

@@ -84,7 +84,8 @@ class Lbfgs {
       }
       FOR (n, size) trial[n] = x[n] + step[n];
       const double reached = evaluate(links, trial, found);
-      failed = !(reached >= value + 1e-4 * std::max(0.0, dot(step, gradient)));
+      // A gain too small for float to show is no failure, or it would never leave a saddle.
+      failed = !(reached >= value * (1 - 3e-7) + 1e-4 * std::max(0.0, dot(step, gradient)));
       C* change = changes_[number % memory];
       FOR (n, size)
         change[n] = failed ? C{} : gradient[n] - found[n],

@@ -175,7 +175,9 @@ struct Links {
       if (const int count = (users + p - 1) / p; count * each < blocks)
         period = p, groups = count, depth = each, blocks = count * each;
     }
-    require(double(blocks) * W * users * row.user_antennas * chains < 1 << 30,
+    const double heard = 1.0 * row.users * row.user_antennas;  // the first limit is limits.py's
+    require(heard * slots * users * std::max(chains, slots) <= 1 << 27 &&
+                heard * blocks * W * chains < 1 << 30,
             "the links' channels would not fit: use fewer users or smaller clusters");
     turn.clear(), ap.resize(blocks, W), group_.resize(users), totals_.resize(row.aps + 1);
     stream.resize(groups), cluster.resize(groups), load.assign(blocks, all(1));

@@ -29,7 +29,7 @@ void with_buffers(double entries, F work) {
   thread_local std::unique_ptr<Pipeline> kept;
   auto pipeline = kept ? std::move(kept) : std::make_unique<Pipeline>();
   work(*pipeline);
-  if (entries < 1e5) kept = std::move(pipeline);
+  if (entries < 1e5 && pipeline->network.links.h.bytes() < 1e6) kept = std::move(pipeline);
 }
 
 // The limits of base/limits.py. The result is about the largest array's length.
@@ -93,7 +93,7 @@ const char* ucf_load(const void* bytes, size_t size, ucf_model** model) {
 void ucf_free(ucf_model* model) { delete model; }
 
 const char* ucf_precode(const ucf_model* model, const ucf_setup* s, const ucf_drops* d,
-                        int64_t first, int64_t last, int64_t compared) {
+                        int64_t first, int64_t last, int64_t every) {
   return guarded([&] {
     require(s && d && d->h && d->w && d->beams && d->serving && d->rates, "an array is NULL");
     check_model(model, s->objective);
@@ -106,9 +106,11 @@ const char* ucf_precode(const ucf_model* model, const ucf_setup* s, const ucf_dr
         s->power_w > 0 && s->noise_w > 0 && s->gamma >= 0 && std::isfinite(s->power_w + s->noise_w),
         "power_w and noise_w must be positive and finite, and gamma not negative");
     with_buffers(entries, [&](Pipeline& pipeline) {
-      for (int64_t n = first; n < last; ++n)
-        s->is_double ? pipeline.precode<double>(*model, *s, *d, n, n < compared)
-                     : pipeline.precode<float>(*model, *s, *d, n, n < compared);
+      for (int64_t n = first; n < last; ++n) {
+        const bool compare = every > 0 && n % every == 0;
+        s->is_double ? pipeline.precode<double>(*model, *s, *d, n, compare)
+                     : pipeline.precode<float>(*model, *s, *d, n, compare);
+      }
     });
   });
 }

@@ -44,9 +44,10 @@ typedef struct {
   ucf_notes* notes;      /* out, or NULL: [drop] */
 } ucf_drops;
 
-/* Drops first … last − 1, the whole way. Those before `compared` may be compared with rzf_equal. */
+/* Drops first … last − 1, the whole way. If `every` is above 0, then drops whose number is a
+ * multiple of it may be compared with rzf_equal. */
 const char* ucf_precode(const ucf_model* model, const ucf_setup* setup, const ucf_drops* drops,
-                        int64_t first, int64_t last, int64_t compared);
+                        int64_t first, int64_t last, int64_t every);
 
 /* Problems on the selected beams, with power and noise 1. A row is one subcarrier of one drop. */
 typedef struct {

@@ -1,0 +1,7 @@
+defaults:
+  - coherent-estimated
+  - _self_
+
+signal: noncoherent
+trainer:
+  max_steps: 2500
