@@ -1,6 +1,7 @@
 """The adaptive series, the memory of the price, turns, and the terms for estimation error."""
 
 import numpy as np
+import pytest
 import torch
 
 import unfolded_ucf as ucf

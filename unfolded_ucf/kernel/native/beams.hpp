@@ -145,8 +145,10 @@ class Beams {
     std::sort(order_.begin(), order_.end());
     for (const auto& entry : order_) {
       const V* power = power_[served_[entry.second]];
-      FOR (n, width_)
-        score_[0][n] = (leak_[0][n] <= gamma * power[n]) & (takers_[0][n] == 0) ? power[n] : V{};
+      FOR (n, width_) {
+        const Ints passes = (leak_[0][n] <= gamma * power[n]) & (takers_[0][n] == 0);
+        score_[0][n] = passes ? power[n] : V{};
+      }
       if (const auto [beam, passing] = highest(score_[0], width_); passing > 0)
         takers(std::exchange(own_[entry.second], beam)) = 0, takers(beam) = 1;
     }

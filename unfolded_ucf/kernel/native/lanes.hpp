@@ -86,7 +86,8 @@ inline std::pair<int, float> highest(const V* x, int count) {
   top = folded(top, 1, [](V a, V b) { return max(a, b); });
   FOR (n, count)
     place = min(place, x[n] < top ? place : lanes([](int j) { return j; }) + float(n * W));
-  return {folded(place, 1, [](V a, V b) { return min(a, b); })[0], top[0]};
+  place = folded(place, 1, [](V a, V b) { return min(a, b); });
+  return {int(place[0]), float(top[0])};
 }
 
 template <class T>
