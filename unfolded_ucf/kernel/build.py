@@ -25,7 +25,8 @@ BUILDS: dict[str, tuple[str, ...]] = {"baseline": ()}
 """From the oldest instruction set to the newest."""
 if platform.machine().lower() in ("x86_64", "amd64"):
     BUILDS["avx2"] = ("-mavx2", "-mfma")
-    BUILDS["avx512"] = (*BUILDS["avx2"], "-mavx512dq", "-mavx512vl", "-mprefer-vector-width=512")
+    _AVX512 = "-mavx512bw", "-mavx512dq", "-mavx512vl", "-mprefer-vector-width=512"
+    BUILDS["avx512"] = (*BUILDS["avx2"], *_AVX512)
 
 
 def library_path(folder: Path, name: str) -> Path:
