@@ -24,7 +24,8 @@ FLAGS = (
 BUILDS: dict[str, tuple[str, ...]] = {"baseline": ()}
 """From the oldest instruction set to the newest."""
 if platform.machine().lower() in ("x86_64", "amd64"):
-    BUILDS["avx2"] = ("-mavx2", "-mfma")
+    # Untuned, GCC copies vectors in narrow pieces, for which the next wide load has to wait.
+    BUILDS["avx2"] = ("-mavx2", "-mfma", "-mtune=skylake-avx512")
     _AVX512 = "-mavx512bw", "-mavx512dq", "-mavx512vl", "-mprefer-vector-width=512"
     BUILDS["avx512"] = (*BUILDS["avx2"], *_AVX512)
 

@@ -11,7 +11,9 @@ class Combiners {
   void update(const Row& row, const Links& links, const Table<C>& z, double noise) {
     const int Q = row.user_antennas, S = row.streams, R = row.chains;
     gains_.resize(links.blocks, row.users * Q);
-    FOR (b, links.blocks) multiply<true>(links.raw[b], R, 1, z[b], R, gains_[b], row.users * Q);
+    FOR (b, links.blocks)
+      multiply<true>(links.raw[b], R, 1, z[b], R, row.users * Q,
+                     [&](int n, C x) { gains_[b][n] = x; });
     FOR (k, row.users) {
       V missed{};
       FOR (b, row.error ? links.blocks : 0) missed += links.error[b][k * S] * inner(z[b], z[b], R);

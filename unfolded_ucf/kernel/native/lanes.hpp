@@ -4,10 +4,14 @@
 #include <cmath>
 #include <cstdint>
 #include <functional>
+#include <type_traits>
 #include <utility>
 #include <vector>
 
 #define FOR(i, count) for (int i = 0, i##_end = (count); i < i##_end; ++i)
+// With these two, a small array stays in registers.
+#define UNROLLED(i, count) _Pragma("GCC unroll 16") for (int i = 0; i < (count); ++i)
+#define INLINE [[gnu::always_inline]] inline
 
 #if defined(__AVX512F__)
 constexpr int W = 16;
@@ -79,6 +83,17 @@ auto sum(T x) {
   return folded(x, 1)[0];
 }
 
+// x[i][j] and x[j][i] change places, one bit of i and j at a time.
+template <int BIT = 1, size_t... J>
+INLINE void transpose_lanes(V* x, std::index_sequence<J...> order) {
+  UNROLLED (i, W)
+    if (!(i & BIT)) {
+      const V a = x[i], b = x[i + BIT];
+      x[i] = V{(J & BIT ? b[J ^ BIT] : a[J])...}, x[i + BIT] = V{(J & BIT ? b[J] : a[J ^ BIT])...};
+    }
+  if constexpr (2 * BIT < W) transpose_lanes<2 * BIT>(x, order);
+}
+
 // The place of the first highest value in that many vectors, and the value.
 inline std::pair<int, float> highest(const V* x, int count) {
   V top = x[0], place = all(1e9f);
@@ -111,12 +126,16 @@ using Single = Complex<float>;
 using Double = Complex<double>;
 inline C folded(C x, int period) { return {folded(x.re, period), folded(x.im, period)}; }
 
-// Re xᴴy.
+// Re xᴴy, in four sums that need not wait for each other.
 template <class T>
-T inner(const Complex<T>* x, const Complex<T>* y, int size) {
-  T re{}, im{};
-  FOR (n, size) re += x[n].re * y[n].re, im += x[n].im * y[n].im;
-  return re + im;
+INLINE T inner(const Complex<T>* x, const Complex<T>* y, int size) {
+  Complex<T> even{}, odd{};
+  auto add = [&](Complex<T>& total, int n) {
+    total.re += x[n].re * y[n].re, total.im += x[n].im * y[n].im;
+  };
+  FOR (n, size / 2) add(even, 2 * n), add(odd, 2 * n + 1);
+  if (size % 2) add(even, size - 1);
+  return (even.re + odd.re) + (even.im + odd.im);
 }
 
 // Rows of one length. It keeps its memory from drop to drop.

@@ -10,7 +10,7 @@ class Stages {
   // Local RZF by the series, at power 1/n_l a link.
   void start(Links& links, const ucf_model& model) {
     const int K = links.users, R = links.chains, B = links.blocks;
-    z.resize(B, R), gradient_.resize(B, R), scratch_.resize(2, std::max(K, R)), v_.resize(K);
+    z.resize(B, R), gradient_.resize(B, R), scratch_.resize(1, R), v_.resize(K);
     force_.zeros(links.groups, K), curvature_.resize(links.groups, K);
     for (auto* x : {&link_power_, &slope_, &push_, &power_, &multiplier_, &stiffness_, &risk_})
       x->resize(B);
@@ -24,7 +24,7 @@ class Stages {
       const V strength = inner(links.own[b], links.own[b], R);
       V exposure = links.load[b], errors{};
       FOR (k, K) v_[k] = links.is_own(g, k) ? V{} : all(1), errors += links.error[b][k];
-      FOR (n, R) exposure += links.diagonal_bound(b, v_.data(), n);
+      links.diagonal_bound(b, v_.data(), [&](int, V bound) { exposure += bound; });
       std::array<V, 2> out{all(model.start.log_u)};
       if (model.start.mlp) {
         const auto [own_error, risk] = doubts(links, model, b, errors);
@@ -100,16 +100,18 @@ class Stages {
     const float* m = layer.memory;  // bias, slope, cluster, keep, soften
     const V bias = m[0] + m[2] * log(links.cluster[g]);
     FOR (k, links.users) curvature_[g][k] = links.is_own(g, k) ? V{} : all(links.of_user(bend_, k));
-    FOR (k, model.is.memory ? links.users : 0) {
-      const float price = links.of_user(price_, k);
-      const V logit =
-          bias + links.of_user(log_kappa_, k) + m[1] * log(price * links.reach[g][k] + 1e-8f);
-      const V over = 1 + exp(logit), theta = 1 / over;
-      const C now =
-          (links.is_own(g, k) ? V{} : theta * price) * users.of(links, g * links.depth)[k];
-      force_[g][k] = now + (1 - theta) * m[3] * force_[g][k];
-      curvature_[g][k] *= exp(-m[4] * log(over));
+    if (!model.is.memory) return;
+    // In short loops, so that the processor works on several users at once.
+    V* over = v_.data();  // in the end 1 / θ, and then its logarithm
+    FOR (k, links.users) over[k] = log(links.of_user(price_, k) * links.reach[g][k] + 1e-8f);
+    FOR (k, links.users) over[k] = 1 + exp(bias + links.of_user(log_kappa_, k) + m[1] * over[k]);
+    FOR (k, links.users) {
+      const V theta = 1 / over[k], price = links.is_own(g, k) ? V{} : all(links.of_user(price_, k));
+      force_[g][k] =
+          theta * price * users.of(links, g * links.depth)[k] + (1 - theta) * m[3] * force_[g][k];
+      over[k] = log(over[k]);
     }
+    FOR (k, links.users) curvature_[g][k] *= exp(-m[4] * over[k]);
   }
 
   // 2. s = (X_ii / T_i) h_i, and the gradient r = s − Σ_{k≠i} w_k X_ki h_k.
@@ -118,15 +120,14 @@ class Stages {
     FOR (k, model.is.memory ? 0 : links.users)
       force_[g][k] =
           (links.is_own(g, k) ? V{} : all(links.of_user(price_, k))) * users.of(links, b)[k];
-    links.combine(b, force_[g], gradient_[b]);
     V risk{}, push{};
     FOR (k, model.is.robust ? links.users : 0) risk += links.of_user(price_, k) * links.error[b][k];
     const C signal = pull_[g] * users.own(links, b);
-    FOR (n, R) {
+    links.combine(b, force_[g], [&](int n, C leaks) {
       const C pull = signal * links.own[b][n];
-      gradient_[b][n] = pull - gradient_[b][n] - risk * z[b][n];
+      gradient_[b][n] = pull - leaks - risk * z[b][n];
       push += real_dot(z[b][n], pull);
-    }
+    });
     link_power_[b] = inner(z[b], z[b], R), slope_[b] = inner(z[b], gradient_[b], R);
     push_[b] = push, stiffness_[b] = abs(push), risk_[b] = risk;
   }
@@ -182,8 +183,7 @@ class Stages {
       if (turn > 0) {
         if (turn != links.turn[place - 1])
           FOR (k, K) changed_[1][k] = curvature_[g][k] * folded(changed_[0][k], links.period);
-        links.combine(b, changed_[1], step);
-        FOR (n, R) target[n] = target[n] - step[n];
+        links.combine(b, changed_[1], [&](int n, C x) { target[n] = target[n] - x; });
       }
       const C* x = series_.solve(links, b, layer.series, v_.data(), ridge, target);
       const V size = exp(log_eta - q * log(links.cluster[g]));
@@ -191,10 +191,8 @@ class Stages {
         previous_[b][n] = e * z[b][n] + size * x[n] + nu * (z[b][n] - previous_[b][n]);
         step[n] = previous_[b][n] - z[b][n];
       }
-      if (turn != links.turn.back()) {
-        links.gains(b, step, scratch_[1]);
-        FOR (k, K) changed_[0][k] = changed_[0][k] + scratch_[1][k];
-      }
+      if (turn != links.turn.back())
+        links.gains(b, step, [&](int k, C change) { changed_[0][k] = changed_[0][k] + change; });
     }
   }
 };

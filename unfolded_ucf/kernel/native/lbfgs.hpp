@@ -177,7 +177,7 @@ class Lbfgs {
       FOR (k, links.users)
         slope_[k] = 2 / LN2 * (links.is_own(g, k) ? pull_[g] : all(-links.of_user(price_, k))) *
                     users.of(links, b)[k];
-      links.combine(b, slope_.data(), gradient + b * (R + 1));
+      links.combine(b, slope_.data(), [&](int n, C entry) { gradient[b * (R + 1) + n] = entry; });
       each_[b] = inner(z[b], gradient + b * (R + 1), R);
     }
     links.ap_sum(each_);

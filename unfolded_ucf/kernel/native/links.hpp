@@ -21,19 +21,23 @@ struct Row {
   }
 };
 
-// out[o] = Σ_n m[o · across + n · along] x[n], in tiles whose sums stay in registers.
-template <bool CONJUGATE, int TILE = 4>
-void multiply(const C* m, int across, int along, const C* x, int size, C* out, int count) {
-  for (; count >= TILE; count -= TILE, out += TILE, m += TILE * across) {
-    C total[TILE] = {};
+// take(o, Σ_n m[o · across + n · along] x[n]) for each o, in tiles whose sums stay in registers.
+template <bool CONJUGATE, int TILE = 4, class T, class F>
+INLINE void multiply(const T* m, int across, int along, const T* x, int size, int count, F take,
+                     int first = 0) {
+  for (; first + TILE <= count; first += TILE) {
+    T total[TILE] = {};
     FOR (n, size)
-      FOR (o, TILE) {
-        const C entry = m[o * across + n * along];
-        total[o].add(CONJUGATE ? conj(entry) : entry, x[n]);
+      UNROLLED (o, TILE) {
+        const T entry = m[(first + o) * across + n * along];
+        if constexpr (std::is_same_v<T, V>)
+          total[o] += entry * x[n];
+        else
+          total[o].add(CONJUGATE ? conj(entry) : entry, x[n]);
       }
-    FOR (o, TILE) out[o] = total[o];
+    UNROLLED (o, TILE) take(first + o, total[o]);
   }
-  if constexpr (TILE > 1) multiply<CONJUGATE, TILE / 2>(m, across, along, x, size, out, count);
+  if constexpr (TILE > 1) multiply<CONJUGATE, 1>(m, across, along, x, size, count, take, first);
 }
 
 struct Links {
@@ -46,18 +50,19 @@ struct Links {
   Table<V> bound, error, reach;       // [block][user · chain], [block][user], [group][user]
   std::vector<V> load, stream, cluster;  // [block], and [group] twice
 
-  // h_kᴴ z for every user k; and its adjoint, Σ_k c_k h_k.
-  void gains(int b, const C* z, C* out) const {
-    multiply<true>(h[b], chains, 1, z, chains, out, users);
+  // take(k, h_kᴴ z) for every user k; and its adjoint, take(n, Σ_k c_k h_kn) for every chain n.
+  template <class F>
+  INLINE void gains(int b, const C* z, F take) const {
+    multiply<true>(h[b], chains, 1, z, chains, users, take);
   }
-  void combine(int b, const C* c, C* out) const {
-    multiply<false>(h[b], 1, chains, c, users, out, chains);
+  template <class F>
+  INLINE void combine(int b, const C* c, F take) const {
+    multiply<false>(h[b], 1, chains, c, users, chains, take);
   }
-  // D_n = Σ_k v_k |h_kn| ‖h_k‖₁.
-  V diagonal_bound(int b, const V* v, int n) const {
-    V total{};
-    FOR (k, users) total += v[k] * bound[b][k * chains + n];
-    return total;
+  // take(n, D_n), with D_n = Σ_k v_k |h_kn| ‖h_k‖₁.
+  template <class F>
+  INLINE void diagonal_bound(int b, const V* v, F take) const {
+    multiply<false, 8>(bound[b], 1, chains, v, users, chains, take);
   }
   Ints is_own(int group, int user) const { return stream[group] == float(user); }
   float of_user(const std::vector<V>& x, int user) const {
@@ -66,12 +71,10 @@ struct Links {
   int stream_of(int b, int lane) const { return b / depth * period + (lane & (period - 1)); }
 
   // Each link's x becomes the sum over its AP's links.
-  void ap_sum(std::vector<V>& x) {
-    FOR (b, blocks)
-      FOR (j, W) totals_[ap[b][j]] = 0;
-    FOR (b, blocks)
-      FOR (j, W) totals_[ap[b][j]] += x[b][j];
-    FOR (b, blocks) x[b] = lanes([&](int j) { return totals_[ap[b][j]]; });
+  void ap_sum(std::vector<V>& x) const {
+    float* each = reinterpret_cast<float*>(x.data());
+    for (const auto& [link, first] : shared_) each[first] += each[link];
+    for (const auto& [link, first] : shared_) each[link] = each[first];
   }
 
   void gather(const Row& row, int turns) {
@@ -131,14 +134,21 @@ struct Links {
   }
 
  private:
-  std::vector<float> totals_;
-  std::vector<int> group_, size_;
+  std::vector<std::pair<int, int>> shared_;  // each link but its AP's first, with that first
+  std::vector<int> group_, size_, first_;
   std::vector<Single> nothing_;
   Table<std::pair<float, int>> ranked_;  // [stream][rank]: minus the strength, and the AP
 
   static void transpose(const Single* const* from, int size, C* out) {
-    FOR (j, W)
-      FOR (n, size) out[n].re[j] = from[j][n].re, out[n].im[j] = from[j][n].im;
+    int n = 0;
+    for (; n + W / 2 <= size; n += W / 2) {
+      V x[W];
+      UNROLLED (j, W) memcpy(x + j, from[j] + n, sizeof(V));
+      transpose_lanes(x, std::make_index_sequence<W>());
+      UNROLLED (j, W / 2) out[n + j] = {x[2 * j], x[2 * j + 1]};
+    }
+    for (; n < size; ++n)
+      FOR (j, W) out[n].re[j] = from[j][n].re, out[n].im[j] = from[j][n].im;
   }
 
   // Each stream's APs, strongest first: problem/slots.py. An unused stream has none.
@@ -179,7 +189,7 @@ struct Links {
     require(heard * slots * users * std::max(chains, slots) <= 1 << 27 &&
                 heard * blocks * W * chains < 1 << 30,
             "the links' channels would not fit: use fewer users or smaller clusters");
-    turn.clear(), ap.resize(blocks, W), group_.resize(users), totals_.resize(row.aps + 1);
+    turn.clear(), ap.resize(blocks, W), group_.resize(users);
     stream.resize(groups), cluster.resize(groups), load.assign(blocks, all(1));
     FOR (t, turns)
       FOR (n, blocks_in(t, period)) {
@@ -193,6 +203,14 @@ struct Links {
         turn.push_back(t);
       }
     FOR (k, users) group_[k] = k / period;
+    shared_.clear(), first_.assign(row.aps, -1);
+    FOR (link, blocks * W)
+      if (const int l = ap[0][link]; l < row.aps) {
+        if (first_[l] < 0)
+          first_[l] = link;
+        else
+          shared_.emplace_back(link, first_[l]);
+      }
     ap_sum(load);
   }
 };
@@ -217,7 +235,7 @@ struct Measured {
     gains.resize(links.blocks, links.users), others_.assign(links.users, V{});
     wanted.assign(links.groups, V{}), missed = wanted;
     interference.assign(links.groups, all(noise));
-    FOR (b, links.blocks) links.gains(b, z[b], gains[b]);
+    FOR (b, links.blocks) links.gains(b, z[b], [&](int k, C x) { gains[b][k] = x; });
     FOR (g, links.groups)
       FOR (k, links.users) {
         const int first = g * links.depth;

@@ -7,42 +7,46 @@ class SeriesSolver {
   // `target` is used up.
   const C* solve(const Links& links, int b, const Series& series, const V* v, V ridge, C* target) {
     const int R = links.chains;
-    vectors_.resize(3, R), scale_.resize(R), gains_.resize(links.users);
-    C *x = vectors_[0], *direction = vectors_[1], *image = vectors_[2], *residual = target;
-    auto apply = [&](const C* y) {
-      links.gains(b, y, gains_.data());
-      FOR (k, links.users) gains_[k] = v[k] * gains_[k];
-      links.combine(b, gains_.data(), image);
-      FOR (n, R) image[n] = image[n] + ridge * y[n];
+    vectors_.resize(2, R), scales_.resize(R), gains_.resize(links.users);
+    C *x = vectors_[0], *direction = vectors_[1], *residual = target, *gains = gains_.data();
+    V* scale = scales_.data();
+    // Z y in two halves. The first gives yᴴ Z y, and the second each entry of Z y to `take`.
+    auto curvature = [&](const C* y) {
+      V total = ridge * inner(y, y, R);
+      links.gains(
+          b, y, [&](int k, C gain) { gains[k] = v[k] * gain, total += real_dot(gain, gains[k]); });
+      return total;
     };
-    FOR (n, R) scale_[n] = 1 / (links.diagonal_bound(b, v, n) + ridge + FLOOR);
+    auto image = [&](const C* y, auto take) {
+      links.combine(b, gains, [&](int n, C entry) { take(n, entry + ridge * y[n]); });
+    };
+    links.diagonal_bound(b, v, [&](int n, V bound) { scale[n] = 1 / (bound + ridge + FLOOR); });
 
     if (!series.adaptive) {
-      FOR (n, R) x[n] = direction[n] = series.beta[0] * scale_[n] * target[n];
+      FOR (n, R) x[n] = direction[n] = series.beta[0] * scale[n] * target[n];
       FOR (s, series.order) {
-        apply(x);
-        FOR (n, R) {
-          const C correction = series.beta[s + 1] * scale_[n] * (target[n] - image[n]);
+        curvature(x);
+        image(x, [&](int n, C entry) {
+          const C correction = series.beta[s + 1] * scale[n] * (target[n] - entry);
           direction[n] = correction + all(series.momentum[s]) * direction[n];
           x[n] = x[n] + direction[n];
-        }
+        });
       }
       return x;
     }
 
-    FOR (n, R) x[n] = C{}, direction[n] = scale_[n] * residual[n];
+    FOR (n, R) x[n] = C{}, direction[n] = scale[n] * residual[n];
     V size = inner(residual, direction, R);
     const V solved = 1e-6f * size + 1e-18f;
     FOR (s, series.order) {
-      apply(direction);
-      const V alpha = series.beta[s] * size / (inner(direction, image, R) + solved);
+      const V alpha = series.beta[s] * size / (curvature(direction) + solved);
       const V before = std::exchange(size, V{});
-      FOR (n, R) {
-        x[n] = x[n] + alpha * direction[n], residual[n] = residual[n] - alpha * image[n];
-        size += scale_[n] * norm(residual[n]);
-      }
+      image(direction, [&](int n, C entry) {
+        x[n] = x[n] + alpha * direction[n], residual[n] = residual[n] - alpha * entry;
+        size += scale[n] * norm(residual[n]);
+      });
       const V momentum = series.momentum[s] * size / (before + solved);
-      FOR (n, R) direction[n] = scale_[n] * residual[n] + momentum * direction[n];
+      FOR (n, R) direction[n] = scale[n] * residual[n] + momentum * direction[n];
     }
     FOR (n, R) x[n] = x[n] + all(series.beta[series.order]) * direction[n];
     return x;
@@ -50,6 +54,6 @@ class SeriesSolver {
 
  private:
   Table<C> vectors_;
-  std::vector<V> scale_;
+  std::vector<V> scales_;
   std::vector<C> gains_;
 };
