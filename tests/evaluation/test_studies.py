@@ -56,6 +56,16 @@ def test_each_study_writes_its_figures_and_plots(cli, name, points):
     assert Path(f"run/{name}.pdf").read_bytes()[:4] == b"%PDF"
 
 
+@pytest.mark.parametrize(
+    ("name", "other", "cases"), [("regimes", "rzf_equal", 16), ("max_min", "wmmse", 3)]
+)
+def test_each_case_runs_on_as_few_drops_as_are_asked(cli, name, other, cases):
+    keys = f"methods=[{other},unfolded]", "wmmse.iterations=3", "drops=2", "run_dir=run"
+    cli("evaluate", f"study={name}", "study.y=[sum_rate]", *keys)  # so with no yardstick
+    rows = sheet(f"run/{name}.csv")
+    assert len({row["value"] for row in rows}) == cases and {row["drops"] for row in rows} == {"2"}
+
+
 def test_a_users_study_agrees_with_a_plain_run_and_labels_stay_text(cli, refused):
     labels = ["=SUM(A1)", "[bold]$\\nope{$", "_hidden\x1b[31m"]
     Path("conf/study").mkdir(parents=True)

@@ -111,6 +111,8 @@ class Sweep:
             )
         ours, defaults = flatten(self.config.plain()), flatten(Evaluation().plain())
         for key, value, varied in self._values():
+            if key == "case" and self.config.drops is not None:  # for a quick look at every case
+                varied.pop("drops", None)
             for name in varied:
                 if ours.get(name) != defaults.get(name):
                     place = "study.cases" if key == "case" else f"study.vary.{name}=[...]"

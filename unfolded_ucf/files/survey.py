@@ -84,7 +84,12 @@ def _what_was_read(file: ChannelFile, count: int) -> str:
     ]
     return (
         f"Read {file.name}, of shape {list(channels.array.shape)}, as {channels.axes}, "
-        f"y = {'hᵀx (conjugated)' if file.conjugate else 'hᴴx'}: {drops}, {s.aps} APs, "
-        f"{s.users} users{arrays}, {s.antennas} antennas, {s.chains} RF chains, "
+        f"y = {'hᵀx (conjugated)' if file.conjugate else 'hᴴx'}: {drops}, {_some(s.aps, 'AP')}, "
+        f"{_some(s.users, 'user')}{arrays}, {_some(s.antennas, 'antenna')}, "
+        f"{_some(s.chains, 'RF chain')}, "
         f"{', '.join(['no serving mask'] * (not file.serving) + extras)}."
     )
+
+
+def _some(count: int, thing: str) -> str:
+    return f"{count} {thing}{'s' * (count != 1)}"
