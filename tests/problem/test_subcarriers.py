@@ -73,7 +73,7 @@ def test_splits_and_fingerprints_go_by_drop(cli):
 def test_commands_that_need_more_drops_than_a_band_has_still_run(cli):
     np.savez("a.npz", cfr=H[0].transpose(2, 1, 3, 0)[:, None, :, :, None])
     file = "channels.path=a.npz", "channels.preset=sionna_rt"
-    assert "1 drops of 4 subcarriers" in cli("evaluate", *file, "methods=[mrt]").out
+    assert "1 drop of 4 subcarriers" in cli("evaluate", *file, "methods=[mrt]").out
     for keys in (
         ("evaluate", "methods=[mrt]", "drops=3"),
         ("evaluate", "methods=[mrt]", "channels.split=test"),

@@ -19,6 +19,11 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
 
 
+def counted(count: int, thing: str) -> str:
+    """As in "1 drop" and "2 drops"."""
+    return f"{count} {thing}{'s' * (count != 1)}"
+
+
 def say(text: str) -> None:
     """Print on standard output, unwrapped, so that commands in it can be copied."""
     print(printable(text), flush=True)

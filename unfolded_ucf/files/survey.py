@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded_ucf.base.errors import warn
+from unfolded_ucf.base.terminal import counted
 from unfolded_ucf.channels.clusters import Dropped, form_clusters
 from unfolded_ucf.channels.drop_set import DropSet
 from unfolded_ucf.channels.drops import strength
@@ -84,12 +85,8 @@ def _what_was_read(file: ChannelFile, count: int) -> str:
     ]
     return (
         f"Read {file.name}, of shape {list(channels.array.shape)}, as {channels.axes}, "
-        f"y = {'hᵀx (conjugated)' if file.conjugate else 'hᴴx'}: {drops}, {_some(s.aps, 'AP')}, "
-        f"{_some(s.users, 'user')}{arrays}, {_some(s.antennas, 'antenna')}, "
-        f"{_some(s.chains, 'RF chain')}, "
+        f"y = {'hᵀx (conjugated)' if file.conjugate else 'hᴴx'}: {drops}, {counted(s.aps, 'AP')}, "
+        f"{counted(s.users, 'user')}{arrays}, {counted(s.antennas, 'antenna')}, "
+        f"{counted(s.chains, 'RF chain')}, "
         f"{', '.join(['no serving mask'] * (not file.serving) + extras)}."
     )
-
-
-def _some(count: int, thing: str) -> str:
-    return f"{count} {thing}{'s' * (count != 1)}"

@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from unfolded_ucf.base.terminal import printable, say
+from unfolded_ucf.base.terminal import counted, printable, say
 
 _RATIOS = {
     "scalars_ratio": "× scalars sent",
@@ -57,7 +57,7 @@ def print_comparison(results: dict[str, Any], measure: str) -> None:
         row["ms/drop"] = f"{m['ms_per_drop']:.3g}"
         rows.append(row)
     band = results["scenario"]["subcarriers"]
-    drops = f"{results['drops']} drops" + (f" of {band} subcarriers" if band > 1 else "")
+    drops = counted(results["drops"], "drop") + (f" of {band} subcarriers" if band > 1 else "")
     say(
         f"{drops}, {results['signal']}; bit/s/Hz with 95% intervals; all comparisons go by the "
         f"{measure}"
