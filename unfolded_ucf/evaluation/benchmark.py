@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +26,8 @@ from unfolded_ucf.problem.objectives import MAX_MIN
 
 AT_EQUAL_RATE = " at equal rate"
 SGEMM_SIZE = 768
+REPEAT_S = 0.15
+"""A short case is repeated for about this long in each round."""
 
 
 class Benchmark:
@@ -73,18 +74,18 @@ class Benchmark:
         say(f"Tuning the classical solvers to reach the network's {target:.2f} bit/s/Hz")
         rivals = dict(find_rivals(self.config, workload.posed, target))
         matched = {name + AT_EQUAL_RATE: rival.method for name, rival in rivals.items()}
-        rows: list[dict[str, Any]] = []
-        sgemm = {}
+        cases = list(workload.cases(setup.methods | matched, self.study.export))
+        # Only the headline needs the runs at equal rate, and they are the slowest.
+        cases += [
+            case._replace(threads=2)
+            for case in cases
+            if case.method not in matched and case.mode != "exported"
+        ]
         try:
-            # Only the headline needs the runs at equal rate, and they are the slowest.
-            for threads, methods in ((1, setup.methods | matched), (2, setup.methods)):
-                torch.set_num_threads(threads)
-                cases = list(workload.cases(methods, self.study.export and threads == 1))
-                measured, sgemm[str(threads)] = self._time(cases, threads)
-                rows += measured
-                save_rows(folder / f"{self.study.name}.csv", rows)
+            rows, sgemm = self._time(cases)
         finally:
             torch.set_num_threads(threads_before)
+        save_rows(folder / f"{self.study.name}.csv", rows)
         headline = self._headline(known, rows, rivals, sgemm)
         measure = known.objective.describe(weighted)
         record = {"measure": measure, "headline": headline, "config": self.config.plain()}
@@ -93,28 +94,32 @@ class Benchmark:
         plots.plot_speed(rows, measure, folder / self.study.name)
         return rows
 
-    def _time(self, cases: list[Case], threads: int) -> tuple[list[dict[str, Any]], float]:
-        """Round by round, so that a slow spell of the machine hits every case alike."""
+    def _time(self, cases: list[Case]) -> tuple[list[dict[str, Any]], dict[str, float]]:
+        """The cases' rows, and sgemm's GFLOP/s by the number of threads.
+
+        It goes round by round, so that a slow spell of the machine hits every case alike.
+        """
         device = self.setup.device
         matrix = torch.ones(SGEMM_SIZE, SGEMM_SIZE, device=device)
-        works = [case.work for case in cases] + [partial(torch.mm, matrix, matrix)]
-        with Progress(f"{threads} thread(s)", self.study.rounds + 1) as progress:
-            peaks = [peak_megabytes(case.work, device) for case in cases]  # also the warm-up
+        sgemms = [Case("", "", "", 1, matrix.mm, [matrix], threads=threads) for threads in (1, 2)]
+        with Progress("rounds", self.study.rounds + 1) as progress:
+            peaks = [peak_megabytes(case.ready(), device) for case in cases]  # also the warm-up
             progress.advance()
             rounds = []
             for _ in range(self.study.rounds):
-                rounds.append([timed(work, device, repeat_s=0.05)[1] for work in works])
+                rounds.append([timed(case.ready(), device, REPEAT_S)[1] for case in cases + sgemms])
                 progress.advance()
-        *quartiles, sgemm = np.percentile(rounds, [25, 50, 75], axis=0).T
+        *quartiles, one, two = np.percentile(rounds, [25, 50, 75], axis=0).T
         rows = []
         for case, peak, seconds in zip(cases, peaks, quartiles, strict=True):
             low, median, high = (1000 * seconds / (case.batch * len(case.inputs))).tolist()
             rows.append(
                 {"method": case.method, "mode": case.mode, "stage": case.stage, "batch": case.batch}
-                | {"threads": threads, "ms_per_drop": median, "ms_q1": low, "ms_q3": high}
+                | {"threads": case.threads, "ms_per_drop": median, "ms_q1": low, "ms_q3": high}
                 | {"sum_rate": case.value, "peak_mb": peak, "compile_s": case.compile_s}
             )
-        return rows, float(2 * SGEMM_SIZE**3 / sgemm[1] / 1e9)
+        gflop = 2 * SGEMM_SIZE**3 / 1e9
+        return rows, {"1": float(gflop / one[1]), "2": float(gflop / two[1])}
 
     def _headline(
         self,
@@ -138,15 +143,15 @@ class Benchmark:
         ours = multiplications_per_row(unfolded, known)
         compared: dict[str, dict[str, Any]] = {
             name: {
-                "settings": settings,
-                "rate_reached": reached,
-                "rounds": method.depth,
-                "scalars_ratio": method.scalars(known) / unfolded.scalars(known),
-                "arithmetic_ratio": multiplications_per_row(method, known) / ours,
+                "settings": rival.settings,
+                "rate_reached": rival.reached,
+                "rounds": rival.method.depth,
+                "scalars_ratio": rival.method.scalars(known) / unfolded.scalars(known),
+                "arithmetic_ratio": multiplications_per_row(rival.method, known) / ours,
                 "time_ratio": ratio(name + AT_EQUAL_RATE, count),
                 "one_drop_ratio": ratio(name + AT_EQUAL_RATE, 1),
             }
-            for name, (method, settings, reached) in rivals.items()
+            for name, rival in rivals.items()
         }
         theirs = times.get(("tuned lbfgs" + AT_EQUAL_RATE, "kernel", count))
         if theirs and (native := times.get(("unfolded", "kernel", count))):

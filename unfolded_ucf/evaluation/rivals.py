@@ -26,11 +26,16 @@ ANNEALING_DB = (25, 10, 0, 5, 15, 20)
 
 
 class Rival(NamedTuple):
-    """A method, how it is set, and whether it has `reached` the rate at its depth."""
+    """A method, how it is set, and its `shortfall` from the network's measure at its depth."""
 
     method: Method
     settings: str
-    reached: bool
+    shortfall: float
+
+    @property
+    def reached(self) -> bool:
+        """Whether it is as good as the network."""
+        return self.shortfall == 0
 
 
 def mean_value(posed: Posed, rates: Tensor) -> float:
@@ -54,11 +59,8 @@ def find_rivals(config: Evaluation, posed: Posed, target: float) -> Iterator[tup
     spec = NetworkSpec(layers=limits.LAYERS, tied=True, link_mlp=False, user_mlp=False)
     network = build_network(spec, config.signal, 0).requires_grad_(False).to(posed.known.weights)
     layers = NetworkMethod(network=network, depth=spec.layers)
-    depth = _first_along(layers, posed, target)
-    yield (
-        "untrained layers",
-        Rival(replace(layers, depth=depth or spec.layers), "", depth is not None),
-    )
+    depth, shortfall = _first_along(layers, posed, target)
+    yield "untrained layers", Rival(replace(layers, depth=depth), "", shortfall)
 
 
 def _variants(solver: Iterative, starts: Iterable[str]) -> list[Iterative]:
@@ -68,7 +70,7 @@ def _variants(solver: Iterative, starts: Iterable[str]) -> list[Iterative]:
 def _fewest(
     solvers: list[Iterative], posed: Posed, target: float, known: Rival | None = None
 ) -> Rival:
-    """The solver that needs the fewest iterations. Each must beat the one before it."""
+    """The solver that needs the fewest iterations; or if none gets there, the nearest."""
     for solver in solvers:
         if known and isinstance(known.method, SolverMethod) and known.method.solver == solver:
             continue
@@ -79,27 +81,29 @@ def _fewest(
         has_stairs = solver.anneal_db or (
             isinstance(solver, Lbfgs) and posed.known.objective.has_corners
         )
-        depth = (_by_bisection if has_stairs else _first_along)(method, posed, target)
-        if known is None or (depth is not None and depth <= most):
+        depth, shortfall = (_by_bisection if has_stairs else _first_along)(method, posed, target)
+        if known is None or (shortfall, depth) < (known.shortfall, known.method.depth):
             settings = f"start={solver.start} anneal_db={solver.anneal_db:g}"
-            known = Rival(replace(method, depth=depth or most), settings, depth is not None)
+            known = Rival(replace(method, depth=depth), settings, shortfall)
     assert known is not None
     return known
 
 
-def _first_along(method: Method, posed: Posed, target: float) -> int | None:
-    """The first depth from 1 up at which one run has reached the target."""
+def _first_along(method: Method, posed: Posed, target: float) -> tuple[int, float]:
+    """The first depth from 1 up at which a run is at the target, or its last; and the shortfall."""
     for depth, rates in enumerate(method.trace(posed.known, posed.true)):
-        if depth and mean_value(posed, rates) >= target:
-            return depth
-    return None
+        if (shortfall := target - mean_value(posed, rates)) <= 0 and depth:
+            return depth, 0
+    return method.depth, shortfall
 
 
-def _by_bisection(method: Method, posed: Posed, target: float) -> int | None:
+def _by_bisection(method: Method, posed: Posed, target: float) -> tuple[int, float]:
     """The same where each depth is a run of its own, as annealing spreads over all iterations."""
 
-    def reaches(depth: int) -> bool:
+    def shortfall(depth: int) -> float:
         z = replace(method, depth=depth)(posed.known)
-        return mean_value(posed, posed.rates(z)) >= target
+        return target - mean_value(posed, posed.rates(z))
 
-    return bisect_left(range(method.depth), True, 1, key=reaches) if reaches(method.depth) else None
+    if not (left := shortfall(method.depth)) <= 0:
+        return method.depth, left
+    return bisect_left(range(method.depth), True, 1, key=lambda depth: shortfall(depth) <= 0), 0

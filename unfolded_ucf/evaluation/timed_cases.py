@@ -35,9 +35,14 @@ class Case(NamedTuple):
     inputs: Sequence[Any]
     value: float | None = None
     compile_s: float | None = None
+    threads: int = 1
 
-    def work(self) -> None:
-        """Do it once."""
+    def ready(self) -> Callable[[], None]:
+        """Give torch this case's threads, and return what does the case once."""
+        torch.set_num_threads(self.threads)
+        return self._work
+
+    def _work(self) -> None:
         for argument in self.inputs:
             self.function(argument)
 
