@@ -3,6 +3,7 @@
 compile: false  # only some methods have a native form, so time them all in eager torch
 study:
   drops: 32
+  rounds: 30
   vary:
     scenario:
       antennas: [16, 32, 64]

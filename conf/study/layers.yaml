@@ -4,6 +4,7 @@ compile: false  # only some methods have a native form, so time them all in eage
 wsmse: {iterations: 100}
 study:
   drops: 128
+  rounds: 30
   vary:
     steps: [0, 1, 2, 3, 4, 5, 10, 20, 50, 100]
   x: [value, ms_per_drop, scalars]

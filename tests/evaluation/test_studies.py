@@ -48,6 +48,7 @@ def test_each_study_writes_its_figures_and_plots(cli, name, points):
         "wmmse.iterations=3",
         "lbfgs.iterations=3",
         "robust_wmmse.iterations=3",
+        "study.rounds=2",
         "run_dir=run",
     )
     rows = sheet(f"run/{name}.csv")

@@ -39,6 +39,18 @@ def timed(work: Callable[[], T], device: torch.device, repeat_s: float = 0.0) ->
     return result, statistics.median_low(times)
 
 
+@torch.no_grad()
+def least_ms(setup: Setup, method: Method, first_ms: float, repeats: int) -> float:
+    """The least time a drop, of a first run and of those repeats that fit into two seconds.
+
+    A busy spell of the machine only ever adds time, and would bend a plot's time axis.
+    """
+    drops = next(setup.chunks())
+    work, count = partial(method, setup.select_beams_and_pose(drops).known), len(drops.h)
+    repeats = min(repeats, int(2000 / (first_ms * count)))
+    return min([first_ms, *(1000 * timed(work, setup.device)[1] / count for _ in range(repeats))])
+
+
 def _wait(device: torch.device) -> None:
     if device.type != "cpu":
         torch.accelerator.synchronize(device)

@@ -19,7 +19,7 @@ from unfolded_ucf.evaluation.methods import SOLVERS, method_names
 from unfolded_ucf.evaluation.report import plots, tables
 from unfolded_ucf.evaluation.results import environment, load_json, save_json
 from unfolded_ucf.evaluation.scores import YARDSTICKS, Scores
-from unfolded_ucf.evaluation.scoring import score
+from unfolded_ucf.evaluation.scoring import least_ms, score
 from unfolded_ucf.evaluation.setup import Inputs, Setup
 from unfolded_ucf.evaluation.sheets import load_rows, save_rows
 from unfolded_ucf.files.channel_file import FILE_KEYS
@@ -213,6 +213,8 @@ class Sweep:
             row["multiplications"] = setup.scenario.subcarriers * multiplications_per_row(
                 method, known
             )
+        if "ms_per_drop" in wanted:
+            row["ms_per_drop"] = least_ms(setup, method, row["ms_per_drop"], self.study.rounds - 1)
         return row | {"drops": len(setup.drop_set), "engine": engine}
 
     def _wanted_yardsticks(self) -> list[str]:
