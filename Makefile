@@ -52,7 +52,7 @@ $(MODELS:%=model-%): model-%: install
 # Draw the manual's figures again, and run the tutorial. Some have a time axis: keep the machine idle.
 STUDIES := layers complexity convergence power antennas csi streams bandwidth fairness
 figures: install
-	$(BIN)/python evaluate.py run_dir='$(RUN_DIR)' drops=1
+	$(BIN)/python evaluate.py run_dir='$(RUN_DIR)' drops=1 seed=1
 	for study in $(STUDIES); do $(BIN)/python evaluate.py run_dir='$(RUN_DIR)' study=$$study || exit; done
 	for name in drop layers_learned fairness_cdfs $(STUDIES); do cp '$(RUN_DIR)'/$$name.png docs/figures || exit; done
 	PATH='$(abspath $(BIN))':"$$PATH" $(BIN)/jupyter-execute --inplace docs/tutorial.ipynb

@@ -29,6 +29,7 @@ from unfolded_ucf.unfolded.checkpoints import SHIPPED
         ("train resume=none.ckpt", "none.ckpt does not exist"),
         ("train init=deep model.layers=3", "leave model.layers unset"),
         ("evaluate methods=[wmse]", "did you mean 'w"),
+        ("evaluate model=deep", "give checkpoint="),
         ("evaluate methods=mrt", "methods=[mrt]"),
         ("evaluate methods=mrt,zf", "key=[a,b]"),
         ("evaluate methods=[]", "at least one"),

@@ -35,6 +35,8 @@ def explain(error: Exception, defaults: dict[str, Any]) -> str:
             return f"{match[1]} is not set yet: put a + in front to add it"
         if match[1].startswith("experiment@"):
             return "experiment= is for training: give a study, or the keys themselves"
+        if match[1] == "model" and "checkpoint" in keys:
+            return "model= is for training: to evaluate a model, give checkpoint=NAME or a path"
         if match[1] not in keys:
             return str(unknown("key", match[1], keys)).partition(" Known:")[0] + " See --help"
     if isinstance(error, OverrideParseException):

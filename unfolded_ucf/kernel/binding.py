@@ -107,7 +107,7 @@ def find_kernel() -> Kernel | None:
         first = "" if build.compiler() else "install g++, and "
         print(
             f"torch is doing the native kernel's work, far more slowly ({first_line(error)}): "
-            f"{first}run python -m unfolded_ucf.kernel.build",
+            f"{first}run python -m unfolded_ucf.kernel",
             file=sys.stderr,
         )
         return None

@@ -1,4 +1,4 @@
-"""Compiling the kernel: `python -m unfolded_ucf.kernel.build`. setup.py runs this file by itself.
+"""Compiling the kernel. setup.py and the Makefile run this file by itself, without torch.
 
 There is one library for each instruction set, so that no newer instruction can reach an older
 processor. There is no OpenMP, which would clash with torch's, and no -ffast-math, which can change

@@ -67,10 +67,9 @@ def _points(axes: Axes, x: Any, y: Any, half: Any, style: Look) -> None:
 
 
 def _level(axes: Axes, y: float, style: Look) -> None:
-    """A thin line across the axes, for a method that has no iterations."""
-    across = np.linspace(0, 1, 11)
-    keys: Look = {"transform": axes.get_yaxis_transform(), "markevery": [1, 5, 9], "linewidth": 0.8}
-    axes.plot(across, np.full(len(across), y), scalex=False, **keys, **style)
+    """A thin line across the axes, marked at their edge, for a method that has no iterations."""
+    keys: Look = {"transform": axes.get_yaxis_transform(), "markevery": [1], "linewidth": 0.8}
+    axes.plot([0, 1], [y, y], scalex=False, clip_on=False, **keys, **style)
 
 
 def plot_traces(traces: Mapping[str, np.ndarray], measure: str, of_band: bool, stem: Path) -> None:
