@@ -182,9 +182,26 @@ def test_a_tuned_rival_has_the_fewest_iterations_that_reach_the_rate(downlink):
 
     target = 0.97 * rate(make_method("lbfgs", None), 100)
     rivals = dict(find_rivals(Evaluation(), posed, target))
-    for method, _, reached in (rivals[name] for name in ("wmmse", "tuned wmmse", "tuned lbfgs")):
+    for name in ("wmmse", "tuned wmmse", "tuned lbfgs"):
+        method, reached = rivals[name].method, rivals[name].reached
         assert reached and rate(method, method.depth) >= target > rate(method, method.depth - 1)
     assert rivals["tuned wmmse"].method.depth < rivals["wmmse"].method.depth
+
+
+def test_a_tuned_rival_that_falls_short_is_the_nearest(downlink, monkeypatch):
+    for name in ("MOST_ITERATIONS", "MOST_WHEN_TUNED"):
+        monkeypatch.setattr(f"unfolded_ucf.evaluation.rivals.{name}", 3)
+    p = downlink(aps=6, users=4)
+    rivals = dict(find_rivals(Evaluation(), Posed(p, p, None), 1000))
+    solvers = [
+        replace(Evaluation().wmmse, start=start, anneal_db=db, iterations=3)
+        for start in ("mrt", "rzf_equal")
+        for db in range(0, 30, 5)
+    ]
+    methods = [make_method("wmmse", None, {"wmmse": solver}) for solver in solvers]
+    rates = [user_rates(p, method(p)).sum(-1).mean().item() for method in methods]
+    assert not any(rival.reached for rival in rivals.values()) and max(rates) > rates[0]
+    assert 1000 - rivals["tuned wmmse"].shortfall == pytest.approx(max(rates))
 
 
 def test_a_studys_percent_is_of_best_on_each_points_own_drops(cli):

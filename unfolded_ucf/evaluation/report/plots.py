@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, NullLocator, ScalarFormatter
 
+from unfolded_ucf.base.terminal import counted
 from unfolded_ucf.evaluation.config import COLUMNS, INTERVALS, Study
 from unfolded_ucf.evaluation.intervals import interval
 from unfolded_ucf.evaluation.report.style import METHODS, Look, drawing, look, looks, plain_text
@@ -82,7 +83,7 @@ def plot_traces(traces: Mapping[str, np.ndarray], measure: str, of_band: bool, s
                 _level(axes, means[0], style)
             else:
                 _curve(axes, range(len(values)), means, [interval(x) for x in values], style)
-        shown = f"First {values.shape[1]} drops{', middle subcarrier' * of_band}"
+        shown = f"First {counted(values.shape[1], 'drop')}{', middle subcarrier' * of_band}"
         axes.set_title(f"{shown}, 95% intervals")
         deepest = max(len(values) for values in traces.values()) - 1
         axes.set_xscale("symlog", linthresh=5, linscale=1.5)
