@@ -131,7 +131,7 @@ def test_with_no_fit_build_one_line_says_that_torch_works(
     h = ucf.draw_channels(2).h
     assert [ucf.precode(h).engine for _ in range(2)] == ["torch", "torch"]
     (line,) = capsys.readouterr().err.splitlines()
-    assert cause in line and "python -m unfolded_ucf.kernel" in line
+    assert cause in line and line.endswith("python -m unfolded_ucf.kernel")
 
 
 def test_the_install_succeeds_with_no_compiler(root, tmp_path):

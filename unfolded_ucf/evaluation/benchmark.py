@@ -74,14 +74,15 @@ class Benchmark:
         say(f"Tuning the classical solvers to reach the network's {target:.2f} bit/s/Hz")
         rivals = dict(find_rivals(self.config, workload.posed, target))
         matched = {name + AT_EQUAL_RATE: rival.method for name, rival in rivals.items()}
-        cases = list(workload.cases(setup.methods | matched, self.study.export))
-        # Only the headline needs the runs at equal rate, and they are the slowest.
-        cases += [
-            case._replace(threads=2)
-            for case in cases
-            if case.method not in matched and case.mode != "exported"
-        ]
         try:
+            torch.set_num_threads(1)  # an export is built for the threads that torch then has
+            cases = list(workload.cases(setup.methods | matched, self.study.export))
+            # Only the headline needs the runs at equal rate, and they are the slowest.
+            cases += [
+                case._replace(threads=2)
+                for case in cases
+                if case.method not in matched and case.mode != "exported"
+            ]
             rows, sgemm = self._time(cases)
         finally:
             torch.set_num_threads(threads_before)
