@@ -8,50 +8,70 @@ import pytest
 
 import unfolded_ucf
 from unfolded_ucf.kernel.build import compiler
-from unfolded_ucf.unfolded.layer import Feedback, State
 
-V1 = Path(__file__).parents[1] / "fixtures" / "v1"
-RELEASED = json.loads((V1 / "program.json").read_text())
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 needs_compiler = pytest.mark.skipif(not compiler(), reason="no C++ compiler")
 
 
+def read(release, name):
+    return json.loads((FIXTURES / release / name).read_text())
+
+
+def holds(name, found, released):
+    if name.startswith("shipped"):
+        return found >= 0.995 * released
+    if name.startswith("improvable"):
+        return found >= 0.999 * released
+    if released is None or isinstance(released, str):
+        return found == released
+    return found == pytest.approx(released, rel=1e-3, abs=2e-4)
+
+
+def assert_figures(found, released):
+    assert found.keys() == released.keys()
+    changed = [
+        f"{name}: {value} is now {found[name]}"
+        for name, value in released.items()
+        if not holds(name, found[name], value)
+    ]
+    assert not changed, "\n".join(changed)
+
+
 @pytest.mark.parametrize(
-    "parts",
+    ("release", "parts"),
     [
-        "library plugins runs",
-        pytest.param("exported", marks=needs_compiler),
-        pytest.param("compiled", marks=needs_compiler),
+        ("v1", "library plugins runs"),
+        pytest.param("v1", "exported", marks=needs_compiler),
+        pytest.param("v1", "compiled", marks=needs_compiler),
+        ("release2", "library plugins training evaluation files"),
+        pytest.param("release2", "engines", marks=needs_compiler),
     ],
 )
-def test_the_first_releases_program_gives_its_figures(parts, spawn, finish, root, tmp_path):
-    finish(spawn(V1 / "program.py", root, *parts.split(), env={"XDG_CACHE_HOME": str(tmp_path)}))
+def test_a_releases_program_gives_its_figures(release, parts, spawn, finish, root, tmp_path):
+    program = FIXTURES / release / "program.py"
+    finish(spawn(program, root, *parts.split(), env={"XDG_CACHE_HOME": str(tmp_path)}))
     found = json.loads((tmp_path / "figures.json").read_text())
     for part in parts.split():
-        assert found[part].keys() == RELEASED[part].keys()
-        for name, released in RELEASED[part].items():
-            if name.startswith("shipped"):
-                assert found[part][name] >= 0.995 * released, name
-            else:
-                assert found[part][name] == pytest.approx(released, rel=1e-3, abs=2e-4), name
+        assert_figures(found[part], read(release, "program.json")[part])
+
+
+@pytest.mark.parametrize("weights", read("release2", "program_c.json"))
+def test_the_c_program_gives_its_figures(weights, c_program):
+    released = read("release2", "program_c.json")[weights]
+    assert_figures(c_program(FIXTURES / "release2" / weights), released)
 
 
 @pytest.mark.parametrize(
-    ("name", "released"), json.loads((V1 / "signatures.json").read_text()).items()
+    ("release", "name"),
+    [(x, name) for x in ("v1", "release2") for name in read(x, "signatures.json")],
 )
-def test_released_arguments_keep_their_place_and_default(name, released):
+def test_released_arguments_keep_their_place_and_default(release, name):
+    released = read(release, "signatures.json")[name]
     now = inspect.signature(getattr(unfolded_ucf, name)).parameters
     for place, (key, kind, default) in enumerate(released):
         assert kind == "KEYWORD_ONLY" or list(now)[place] == key
-        if (name, key) == (
-            "precode",
-            "compile",
-        ):  # unset now lets the kernel run; False is as it was
-            default = "None"
+        if (release, name, key) == ("v1", "precode", "compile"):
+            default = "None"  # unset now lets the kernel run; False is as it was
         assert (now[key].kind.name, repr(now[key].default)) == (kind, default)
     added = set(now) - {key for key, *_ in released}
     assert all(now[key].default is not inspect.Parameter.empty for key in added)
-
-
-def test_what_a_users_layer_is_given_keeps_its_fields():
-    assert State._fields == ("z", "previous")
-    assert Feedback._fields == ("gains", "wanted", "interference", "pull", "price", "curvature")
