@@ -16,11 +16,11 @@ from hypothesis import settings
 
 from unfolded_ucf.beams.selection import BeamRule
 from unfolded_ucf.channels.clusters import with_clusters
-from unfolded_ucf.channels.randomness import generator
+from unfolded_ucf.channels.randomness import seeded_generator
 from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.channels.synthesis import draw
+from unfolded_ucf.problem.beamspace_problem import to_beamspace_problem
 from unfolded_ucf.problem.objectives import SUM_RATE
-from unfolded_ucf.problem.posing import select_beams_and_pose
 from unfolded_ucf.unfolded.checkpoints import build_network
 from unfolded_ucf.unfolded.network import NetworkSpec
 
@@ -54,11 +54,11 @@ def signal(request):
 def downlink():
     def make(signal="coherent", drops=4, seed=0, double=True, **keys):
         scenario = Scenario(**keys)
-        drawn = draw(scenario, drops, generator(seed, "test"))
+        drawn = draw(scenario, drops, seeded_generator(seed, "test"))
         if double:
             drawn = drawn.in_precision(torch.complex128)
         clustered = with_clusters(drawn, scenario)
-        return select_beams_and_pose(clustered, scenario, BeamRule(), signal).known
+        return to_beamspace_problem(clustered, scenario, BeamRule(), signal).known
 
     return make
 
@@ -74,10 +74,10 @@ def network():
 
     def make(signal="coherent", objective=SUM_RATE, **keys):
         net = build_network(NetworkSpec(**keys), signal, 0, objective).double()
-        source = torch.Generator().manual_seed(1)
+        generator = torch.Generator().manual_seed(1)
         with torch.no_grad():
             for p in net.parameters():
-                p += 0.05 * torch.randn(p.shape, generator=source)
+                p += 0.05 * torch.randn(p.shape, generator=generator)
         return net
 
     return make

@@ -8,7 +8,7 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 import unfolded_ucf as ucf
 from unfolded_ucf.classical.lbfgs import Lbfgs
-from unfolded_ucf.evaluation.methods import method_names
+from unfolded_ucf.methods.registry import method_names
 from unfolded_ucf.training.config import Training
 from unfolded_ucf.training.data import ChannelData
 from unfolded_ucf.training.module import RateMaximiser

@@ -10,7 +10,8 @@ import pytest
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "unfolded_ucf"
 ROOMS = re.findall(r"^\| `(\w+)/` \| \w", (ROOT / "docs/extending.md").read_text(), re.M)
-FRAMEWORKS = {"lightning": "training", "hydra": "cli", "omegaconf": "cli", "matplotlib": "report"}
+FRAMEWORKS = {"lightning": ["training"], "hydra": ["cli"], "omegaconf": ["cli"]}
+FRAMEWORKS["matplotlib"] = ["drawing", "report"]
 
 
 def imports(path):
@@ -39,4 +40,4 @@ def test_imports_point_up(room):
         for name in imports(path):
             top, _, rest = name.partition(".")
             assert top != "unfolded_ucf" or rest.split(".")[0] in allowed, (path.name, name)
-            assert FRAMEWORKS.get(top, path.parent.name) == path.parent.name, (path.name, name)
+            assert path.parent.name in FRAMEWORKS.get(top, [path.parent.name]), (path.name, name)

@@ -13,7 +13,7 @@ from nbclient import NotebookClient
 import unfolded_ucf
 from unfolded_ucf.base.settings import flatten
 from unfolded_ucf.evaluation.config import Evaluation, Study
-from unfolded_ucf.evaluation.methods import method_names
+from unfolded_ucf.methods.registry import method_names
 from unfolded_ucf.training.config import Training
 
 ROOT = Path(__file__).parents[1]

@@ -8,13 +8,13 @@ import torch
 from scipy import stats
 
 from unfolded_ucf import draw_channels
-from unfolded_ucf.channels.randomness import generator
+from unfolded_ucf.channels.randomness import seeded_generator
 from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.channels.synthesis import draw
 
 
 def drawn(count=20, **keys):
-    return draw(Scenario(**keys), count, generator(3, "test"))
+    return draw(Scenario(**keys), count, seeded_generator(3, "test"))
 
 
 def test_the_middle_antenna_and_subcarrier_are_the_narrowband_drop():

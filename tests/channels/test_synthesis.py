@@ -12,17 +12,17 @@ from unfolded_ucf.channels.drop_set import DropSet
 from unfolded_ucf.channels.drops import Drops
 from unfolded_ucf.channels.estimation import Pilots, estimate
 from unfolded_ucf.channels.pathloss import PATH_LOSS, Site
-from unfolded_ucf.channels.randomness import SPLITS, generator
+from unfolded_ucf.channels.randomness import SPLITS, seeded_generator
 from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.channels.synthesis import draw
-from unfolded_ucf.evaluation.methods import make_method
-from unfolded_ucf.problem.posing import select_beams_and_pose
+from unfolded_ucf.methods.registry import make_method
+from unfolded_ucf.problem.beamspace_problem import to_beamspace_problem
 
 FIRST_METRE_DB = 61.391  # free space at 28 GHz
 
 
 def drawn(count=40, **keys):
-    return draw(Scenario(**keys), count, generator(3, "test"))
+    return draw(Scenario(**keys), count, seeded_generator(3, "test"))
 
 
 def narrow(h):
@@ -88,7 +88,7 @@ def test_array_gain_is_root_n_and_the_3gpp_default():
 def test_splits_never_share_a_stream_and_the_global_generator_is_untouched():
     before = torch.get_rng_state()
     for index, split in enumerate(SPLITS):
-        assert {generator(s, split, s).initial_seed() >> 30 for s in range(200)} == {index}
+        assert {seeded_generator(s, split, s).initial_seed() >> 30 for s in range(200)} == {index}
     drawn()
     assert torch.equal(before, torch.get_rng_state())
 
@@ -133,9 +133,11 @@ def test_a_hybrid_ap_keeps_its_strongest_users_and_none_keeps_a_zero_channel():
 def test_lmmse_error_has_its_theoretical_variance(count, error):
     # β = (1, 2) and p/σ² = 1: the error is β − τβ² / (1 + τ Σβ), the sum over one pilot.
     beta = torch.tensor([1.0, 2.0])
-    h = torch.randn(4000, 1, 2, 8, dtype=torch.cfloat, generator=generator(0, "test"))
+    h = torch.randn(4000, 1, 2, 8, dtype=torch.cfloat, generator=seeded_generator(0, "test"))
     drops = Drops(narrow(h * beta.sqrt()[:, None]), variance=beta.expand(4000, 1, 2))
-    known = estimate(drops, Pilots(power_w=1, count=count), 1.0, generator(1, "test")).estimate
+    known = estimate(
+        drops, Pilots(power_w=1, count=count), 1.0, seeded_generator(1, "test")
+    ).estimate
     assert (known - drops.h).abs().square().mean((0, 1, 2, 4, 5)).tolist() == pytest.approx(
         error, 0.03
     )
@@ -159,12 +161,12 @@ def test_each_of_the_papers_paths_has_the_whole_gain():
 
 def test_with_no_statistics_an_estimate_depends_on_the_received_pilots_alone():
     # Two users on one pilot: channels with the same sum cannot be told apart.
-    h = torch.randn(50, 2, 2, 8, dtype=torch.cdouble, generator=generator(0, "test"))
+    h = torch.randn(50, 2, 2, 8, dtype=torch.cdouble, generator=seeded_generator(0, "test"))
     moved = h + h[:, :, :1] * torch.tensor([[0.9], [-0.9]])
     with pytest.warns(InputWarning, match="share a pilot"):
         first, second = (
             estimate(
-                Drops(narrow(x)), Pilots(power_w=1, count=1), 1.0, generator(1, "test")
+                Drops(narrow(x)), Pilots(power_w=1, count=1), 1.0, seeded_generator(1, "test")
             ).estimate
             for x in (h, moved)
         )
@@ -172,24 +174,24 @@ def test_with_no_statistics_an_estimate_depends_on_the_received_pilots_alone():
 
 
 def test_an_estimate_from_the_pilots_own_power_is_nearly_the_lmmse_one():
-    h = torch.randn(500, 1, 2, 64, dtype=torch.cfloat, generator=generator(0, "test"))
-    known = estimate(Drops(narrow(h)), Pilots(power_w=1), 1.0, generator(1, "test")).estimate
+    h = torch.randn(500, 1, 2, 64, dtype=torch.cfloat, generator=seeded_generator(0, "test"))
+    known = estimate(Drops(narrow(h)), Pilots(power_w=1), 1.0, seeded_generator(1, "test")).estimate
     assert 1 / 3 < (known - narrow(h)).abs().square().mean() < 1.03 / 3
 
 
 @pytest.mark.parametrize("rule", ["nearest", "strongest", "ap_strongest"])
 def test_with_estimates_held_fixed_the_true_channels_change_only_the_score(rule, signal, network):
     scenario = Scenario(aps=6, users=5, rf_chains=3, cluster=rule, cluster_size=3)
-    drops = draw(scenario, 2, generator(0, "test"))
+    drops = draw(scenario, 2, seeded_generator(0, "test"))
     drops = estimate(
         drops._replace(h=drops.h.cdouble()),
         Pilots(power_w=0.01),
         scenario.noise_w,
-        generator(1, "test"),
+        seeded_generator(1, "test"),
     )
     other = drops._replace(h=drops.h.flip(0, 2) * (torch.arange(5) > 0)[:, None, None])
     a, b = (
-        select_beams_and_pose(with_clusters(x, scenario), scenario, BeamRule(), signal)
+        to_beamspace_problem(with_clusters(x, scenario), scenario, BeamRule(), signal)
         for x in (drops, other)
     )
     assert torch.equal(a.known.serving, b.known.serving) and torch.equal(a.beams, b.beams)

@@ -9,11 +9,11 @@ from scipy.optimize import rosen, rosen_der
 from unfolded_ucf import draw_channels, precode
 from unfolded_ucf.base import limits
 from unfolded_ucf.classical import linear
-from unfolded_ucf.classical.ascent import Ascent
+from unfolded_ucf.classical.batched_lbfgs import BatchedLbfgs
 from unfolded_ucf.classical.best import best
 from unfolded_ucf.classical.iterative import iterates, solve
-from unfolded_ucf.classical.landscape import Landscape
 from unfolded_ucf.classical.lbfgs import Lbfgs
+from unfolded_ucf.classical.preconditioned import PreconditionedObjective
 from unfolded_ucf.classical.wsmse import Wmmse
 from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.objectives import Registered
@@ -37,7 +37,7 @@ def test_the_ascent_finds_rosenbrocks_optimum_from_each_start():
         gradient = np.stack([rosen_der(row) for row in x.numpy()])
         return -torch.tensor(rosen(x.numpy().T))[:, None], -torch.tensor(gradient)
 
-    ascent = Ascent(function, torch.tensor([[-1.2, 1], [3, -2], [1, 1]]).double(), 10)
+    ascent = BatchedLbfgs(function, torch.tensor([[-1.2, 1], [3, -2], [1, 1]]).double(), 10)
     for _ in range(120):
         ascent.advance()
     torch.testing.assert_close(ascent.x, torch.ones(3, 2).double(), atol=1e-6, rtol=0)
@@ -46,9 +46,11 @@ def test_the_ascent_finds_rosenbrocks_optimum_from_each_start():
 def test_the_gradient_is_that_of_the_true_objective(problem, signal):
     p = problem(signal, drops=2, aps=5, users=4, weight_spread=5)
     p = p._replace(serving=p.serving & (torch.arange(5)[:, None] != torch.arange(4)))  # uneven
-    landscape = Landscape(Downlink.of(p), 0.8 * linear.mrt(p), 1.0)
-    source = torch.Generator().manual_seed(0)
-    x, way = 0.1 * torch.randn(2, *landscape.origin().shape, generator=source, dtype=torch.double)
+    landscape = PreconditionedObjective(Downlink.of(p), 0.8 * linear.mrt(p), 1.0)
+    generator = torch.Generator().manual_seed(0)
+    x, way = 0.1 * torch.randn(
+        2, *landscape.origin().shape, generator=generator, dtype=torch.double
+    )
     found, gradient = landscape(x, 1.0, 1.0)
     here, up, down = (value(p, landscape.precoders(x + t * way)) for t in (0, 1e-6, -1e-6))
     torch.testing.assert_close(found[:, 0], here)
@@ -96,7 +98,7 @@ def test_an_ap_may_use_less_than_its_power():
 def test_it_climbs_any_objective():
     p = single_cell(torch.tensor([[[10.0, 0], [0, 1]]]))
     harmonic = Registered("harmonic", lambda rates, _: 1 / (1 / rates).sum(-1))
-    *_, state = Lbfgs().states(Downlink.of(p).aiming_at(harmonic), linear.mrt(p))
+    *_, state = Lbfgs().states(Downlink.of(p).with_objective(harmonic), linear.mrt(p))
     share = np.linspace(1e-4, 1 - 1e-4, 100_000)
     top = share[(1 / np.log2(1 + 100 * share) + 1 / np.log2(2 - share)).argmin()]
     assert state()[0, 0, 0].norm().square() == pytest.approx(top, abs=1e-4)
@@ -147,8 +149,8 @@ def test_stationarity_is_the_gap_worked_by_hand():
 
 
 def test_a_solver_that_only_crawls_is_not_called_converged():
-    source = torch.Generator().manual_seed(0)
-    p = single_cell(100 * torch.randn(60, 4, 4, dtype=torch.cdouble, generator=source))
+    generator = torch.Generator().manual_seed(0)
+    p = single_cell(100 * torch.randn(60, 4, 4, dtype=torch.cdouble, generator=generator))
     crawling, quick = (solve(p, solver(tolerance=1e-3)) for solver in (Wmmse, Lbfgs))
     assert crawling.converged.double().mean() < 0.2 and quick.converged.all()
     for solution in (crawling, quick):

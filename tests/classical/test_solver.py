@@ -14,9 +14,9 @@ from unfolded_ucf.problem.receivers import user_rates
 
 
 def low_rank(scale=1.0, rank=3):
-    source = torch.Generator().manual_seed(0)
-    h = torch.randn(50, rank, 6, dtype=torch.complex128, generator=source)
-    mix = torch.randn(50, 2, rank, dtype=torch.complex128, generator=source)
+    generator = torch.Generator().manual_seed(0)
+    h = torch.randn(50, rank, 6, dtype=torch.complex128, generator=generator)
+    mix = torch.randn(50, 2, rank, dtype=torch.complex128, generator=generator)
     return decompose(h.mT @ h.conj()), scale * mix @ h
 
 

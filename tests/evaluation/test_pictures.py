@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 import unfolded_ucf as ucf
 from unfolded_ucf.channels.synthesis import steering
-from unfolded_ucf.evaluation.report.style import METHODS, looks
+from unfolded_ucf.drawing.style import METHODS, looks
 
 
 @pytest.fixture

@@ -8,14 +8,14 @@ import pytest
 import torch
 from torch.utils.flop_counter import FlopCounterMode
 
+from unfolded_ucf.benchmark.rivals import find_rivals
 from unfolded_ucf.classical.linear import mrt
 from unfolded_ucf.evaluation.config import Evaluation
 from unfolded_ucf.evaluation.counting import count_multiplications
-from unfolded_ucf.evaluation.methods import make_method
-from unfolded_ucf.evaluation.rivals import find_rivals
-from unfolded_ucf.problem.posing import Posed
+from unfolded_ucf.methods.registry import make_method
+from unfolded_ucf.problem.beamspace_problem import BeamspaceProblem
+from unfolded_ucf.problem.link_layout import cluster_members
 from unfolded_ucf.problem.receivers import user_rates
-from unfolded_ucf.problem.slots import find_slots
 from unfolded_ucf.unfolded.layer import LAYERS, Layer
 from unfolded_ucf.unfolded.links import gather_links
 
@@ -129,7 +129,7 @@ def test_the_benchmark_matches_wmmse_to_the_networks_rate(cli):
 
 def test_multiplications_agree_with_a_hand_count_and_torchs_counter(problem):
     p = problem(drops=1, aps=2, users=3, antennas=5)
-    links = gather_links(torch.view_as_real(p.h), find_slots(p.serving, 2), p.weights)
+    links = gather_links(torch.view_as_real(p.h), cluster_members(p.serving, 2), p.weights)
     # 6 links × 3 users × 5 chains, and 4 real products in a complex one
     assert count_multiplications(lambda: links.combine(links.gains(links.own))) == 2 * 360
     # per entry: two squares and a scaling, and the mask; the last two are complex times real
@@ -175,7 +175,7 @@ def test_what_a_layer_adds_to_its_report_is_counted(downlink, network, signal, m
 
 def test_a_tuned_rival_has_the_fewest_iterations_that_reach_the_rate(downlink):
     p = downlink(aps=6, users=4)
-    posed = Posed(p, p, None)
+    posed = BeamspaceProblem(p, p, None)
 
     def rate(method, depth):
         return user_rates(p, replace(method, depth=depth)(p)).sum(-1).mean()
@@ -190,9 +190,9 @@ def test_a_tuned_rival_has_the_fewest_iterations_that_reach_the_rate(downlink):
 
 def test_a_tuned_rival_that_falls_short_is_the_nearest(downlink, monkeypatch):
     for name in ("MOST_ITERATIONS", "MOST_WHEN_TUNED"):
-        monkeypatch.setattr(f"unfolded_ucf.evaluation.rivals.{name}", 3)
+        monkeypatch.setattr(f"unfolded_ucf.benchmark.rivals.{name}", 3)
     p = downlink(aps=6, users=4)
-    rivals = dict(find_rivals(Evaluation(), Posed(p, p, None), 1000))
+    rivals = dict(find_rivals(Evaluation(), BeamspaceProblem(p, p, None), 1000))
     solvers = [
         replace(Evaluation().wmmse, start=start, anneal_db=db, iterations=3)
         for start in ("mrt", "rzf_equal")

@@ -67,7 +67,7 @@ def test_the_layers(kernel, network, seed):
     h, weights = h.cfloat(), torch.from_numpy(some_weights(rng, users)).float()
     modes = strongest_modes(h, serving, int(rng.integers(1, antennas + 1)))
     error = 0.03 * h.abs().square().mean((3, 4)) if rng.random() < 0.5 else None
-    d = Downlink(h, serving, weights, modes, signal == "coherent", error).aiming_at(objective)
+    d = Downlink(h, serving, weights, modes, signal == "coherent", error).with_objective(objective)
     net = some_network(rng, network, str(signal), objective)
     depth = int(rng.integers(net.spec.layers + 1)) if rng.random() < 0.2 else net.spec.layers
 

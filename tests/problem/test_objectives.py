@@ -14,7 +14,7 @@ from unfolded_ucf.classical.iterative import iterates
 from unfolded_ucf.classical.wsmse import Wmmse
 from unfolded_ucf.problem.objectives import MAX_MIN, OBJECTIVES, PROPORTIONAL_FAIR
 from unfolded_ucf.problem.receivers import user_rates
-from unfolded_ucf.problem.reweighting import Emphasis
+from unfolded_ucf.problem.reweighting import FairnessWeights
 
 FAIR = ["proportional_fair", "max_min"]
 SMALL = {"aps": 6, "users": 4, "side_m": 120}
@@ -42,7 +42,7 @@ def test_the_measures_by_hand():
 
 def test_proportional_fairness_weighs_each_user_by_its_inverse_rate():
     rates, weights = torch.tensor([[2.0, 4, 6]]), torch.ones(1, 3)
-    now = Emphasis.of(weights).needing(PROPORTIONAL_FAIR, rates, weights)
+    now = FairnessWeights.of(weights).needing(PROPORTIONAL_FAIR, rates, weights)
     expected = 1 / (rates + 0.04)
     torch.testing.assert_close(now.moved(0, 1).weights, expected / expected.mean())
 
@@ -180,12 +180,12 @@ def test_training_raises_the_objective_and_the_checkpoint_knows_it(
 def test_a_copied_network_is_the_same_network(objective, problem):
     net, p = ucf.load_model(objective=objective), problem(double=False)
     for other in (copy.deepcopy(net), pickle.loads(pickle.dumps(net)), net.deepened(5)):
-        other.aim_at(OBJECTIVES[objective], torch.Generator())
+        other.set_objective(OBJECTIVES[objective], torch.Generator())
         assert torch.equal(other(p), net(p))
 
 
 def test_under_max_min_more_iterations_of_wmmse_never_lower_the_least_rate(downlink, signal):
-    d = downlink(signal, drops=2, users=24).aiming_at(MAX_MIN)
+    d = downlink(signal, drops=2, users=24).with_objective(MAX_MIN)
     least = torch.stack([d.value(user_rates(d, z)) for z in iterates(d, Wmmse(iterations=25))])
     assert (least[1:].diff(dim=0) >= -1e-9).all() and (least[-1] > least[1]).all()
 

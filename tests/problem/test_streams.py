@@ -10,10 +10,10 @@ import unfolded_ucf as ucf
 from unfolded_ucf.classical.iterative import iterates
 from unfolded_ucf.classical.lbfgs import Lbfgs
 from unfolded_ucf.classical.wsmse import Wmmse
-from unfolded_ucf.evaluation.methods import ONE_SHOT
+from unfolded_ucf.methods.registry import ONE_SHOT
 from unfolded_ucf.problem.downlink import Downlink, strongest_modes
+from unfolded_ucf.problem.link_layout import cluster_members
 from unfolded_ucf.problem.receivers import receive, user_rates
-from unfolded_ucf.problem.slots import find_slots
 from unfolded_ucf.unfolded.links import gather_links, scatter_links
 
 BOTH_SIGNALS = ["mrt", "zf", "rzf", "rzf_equal", "central_zf", "lbfgs", "untrained", "unfolded"]
@@ -139,7 +139,7 @@ def test_a_layer_sees_each_stream_through_its_mmse_receiver(downlink, network):
     receivers = torch.linalg.solve(torch.eye(3) + gains @ gains.mH, gains)
     u = torch.stack([receivers[k, :, 2 * k : 2 * k + 2].T for k in range(3)])
     first, then = d.as_users(), d.as_users((u / u.norm(dim=-1, keepdim=True))[None])
-    ap = find_slots(first.serving, 4)
+    ap = cluster_members(first.serving, 4)
     before, after = (gather_links(torch.view_as_real(p.h), ap, p.weights) for p in (first, then))
     z = scatter_links(net.layers[0](after, net.start(before)).z, ap, 4)
     torch.testing.assert_close(net(d), torch.view_as_complex(z))
@@ -205,9 +205,9 @@ def test_commands_leave_out_or_refuse_a_method_with_no_such_form(cli, refused, l
     assert saved["combiners"].shape == (2, 3, 2, 3) and saved["subcarriers"] == 1
     rates = log_det_rates(H, saved["w"], coherent=False)
     np.testing.assert_allclose(ucf.load_results("r/rates.npz")["best"], rates, atol=1e-3)
-    assert "wmmse has no form" in refused("evaluate", *keys, "methods=[wmmse]")
-    assert "no form" in refused("train", "model=paper", "scenario.user_antennas=2")
-    with pytest.raises(ucf.InputError, match="paper has no form"):
+    assert "wmmse does not support" in refused("evaluate", *keys, "methods=[wmmse]")
+    assert "does not support" in refused("train", "model=paper", "scenario.user_antennas=2")
+    with pytest.raises(ucf.InputError, match="paper does not support"):
         ucf.precode(H, method="paper")
 
 

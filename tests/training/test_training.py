@@ -10,7 +10,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from unfolded_ucf import draw_channels
 from unfolded_ucf.base import limits
-from unfolded_ucf.channels.randomness import generator
+from unfolded_ucf.channels.randomness import seeded_generator
 from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.training.config import Training
 from unfolded_ucf.training.data import ChannelData
@@ -78,11 +78,11 @@ def test_a_batch_split_to_fit_memory_gives_the_same_step(cli, tiny, monkeypatch)
 
 def test_the_mix_covers_its_ranges_and_never_replaces_what_the_user_set():
     mix = Mixture(aps=(2, 4), cluster_size=(1, 8), parts={"big": {"share": 0.25, "users": [9, 9]}})
-    drawn = [mix.draw({}, generator(0, "train", n)).scenario for n in range(400)]
+    drawn = [mix.draw({}, seeded_generator(0, "train", n)).scenario for n in range(400)]
     assert {s.aps for s in drawn} == {2, 3, 4} and {s.cluster_size for s in drawn} == {1, 2, 3, 4}
     assert np.mean([s.users == 9 for s in drawn]) == pytest.approx(0.25, abs=0.07)
     given = {"users": 5, "cluster_size": 3}
-    drawn = [mix.draw(given, generator(0, "train", n)).scenario for n in range(50)]
+    drawn = [mix.draw(given, seeded_generator(0, "train", n)).scenario for n in range(50)]
     assert {(s.users, s.cluster_size) for s in drawn} == {(5, 3)}
 
 
@@ -151,9 +151,14 @@ def test_a_part_that_is_another_workload_stands_alone_and_gives_way_to_the_user(
         "scenario": {"model": "rayleigh", "aps": 1, "noise_dbm": 10},
         "users": [2, 2],
     }
-    mix, source = Mixture(aps=(8, 8), antennas=(4, 4), parts={"cell": cell}), generator(0, "train")
-    assert mix.draw({}, source).scenario == Scenario(model="rayleigh", aps=1, noise_dbm=10, users=2)
-    assert mix.draw({"snr_db": 5}, source).scenario == Scenario(aps=8, antennas=4, snr_db=5)
+    mix, generator = (
+        Mixture(aps=(8, 8), antennas=(4, 4), parts={"cell": cell}),
+        seeded_generator(0, "train"),
+    )
+    assert mix.draw({}, generator).scenario == Scenario(
+        model="rayleigh", aps=1, noise_dbm=10, users=2
+    )
+    assert mix.draw({"snr_db": 5}, generator).scenario == Scenario(aps=8, antennas=4, snr_db=5)
 
 
 def test_a_model_may_start_from_a_shallower_one(cli, tiny):

@@ -6,9 +6,9 @@ import torch
 
 import unfolded_ucf as ucf
 from unfolded_ucf.evaluation.counting import multiplications_per_row
-from unfolded_ucf.evaluation.methods import make_method
+from unfolded_ucf.methods.registry import make_method
+from unfolded_ucf.problem.link_layout import cluster_members, members_in_turns
 from unfolded_ucf.problem.receivers import user_rates
-from unfolded_ucf.problem.slots import find_slots, slots_in_turns
 from unfolded_ucf.unfolded.checkpoints import build_network
 from unfolded_ucf.unfolded.layer import StateWithMemory
 from unfolded_ucf.unfolded.links import gather_error, gather_links, scatter_links
@@ -20,7 +20,7 @@ PLAIN = {"link_mlp": False, "user_mlp": False}
 
 
 def links_of(d):
-    ap = find_slots(d.serving, int(d.serving.sum(1).max()))
+    ap = cluster_members(d.serving, int(d.serving.sum(1).max()))
     links = gather_links(torch.view_as_real(d.as_users().h), ap, d.weights)
     return links if d.error is None else links._replace(error=gather_error(d.error, ap)), ap
 
@@ -194,7 +194,7 @@ def test_the_second_turn_answers_what_the_first_has_changed(downlink, network):
 def test_turns_go_by_strength_and_not_by_an_aps_number(downlink, network):
     strength, serving = torch.tensor([1.0, 9, 5, 7, 3])[None, :, None], torch.ones(1, 5, 1) > 0
     serving[0, 3] = False
-    assert slots_in_turns(strength, serving, 5, 2).flatten().tolist() == [1, 4, -1, 2, 0]
+    assert members_in_turns(strength, serving, 5, 2).flatten().tolist() == [1, 4, -1, 2, 0]
     d, net = downlink(cluster="ap_strongest", cluster_size=2, aps=12), network(turns=2, memory=True)
     renumbered = d._replace(h=d.h.flip(1), serving=d.serving.flip(1))
     torch.testing.assert_close(net(renumbered).flip(1), net(d))

@@ -5,8 +5,8 @@ import torch
 from unfolded_ucf.classical.iterative import solve
 from unfolded_ucf.classical.wsmse import Solver
 from unfolded_ucf.problem.downlink import Downlink
+from unfolded_ucf.problem.link_layout import cluster_members
 from unfolded_ucf.problem.receivers import user_rates
-from unfolded_ucf.problem.slots import find_slots
 from unfolded_ucf.unfolded.checkpoints import build_network
 from unfolded_ucf.unfolded.layer import State
 from unfolded_ucf.unfolded.links import gather_links, inner
@@ -17,7 +17,7 @@ SMALL = {"aps": 3, "users": 3, "antennas": 3, "cluster_size": 2, "side_m": 100, 
 
 
 def links_of(problem):
-    ap = find_slots(problem.serving, int(problem.serving.sum(1).max()))
+    ap = cluster_members(problem.serving, int(problem.serving.sum(1).max()))
     return gather_links(torch.view_as_real(problem.h), ap, problem.weights), ap
 
 
@@ -83,9 +83,9 @@ def test_mlps_start_with_no_effect(problem, network, signal):
 
 def test_gains_and_combine_are_adjoint_and_d_bounds_z(problem):
     links, _ = links_of(problem())
-    source = torch.Generator().manual_seed(0)
-    z = torch.randn(links.own.shape, dtype=torch.double, generator=source)
-    c = torch.randn(links.gains(z).shape, dtype=torch.double, generator=source)
+    generator = torch.Generator().manual_seed(0)
+    z = torch.randn(links.own.shape, dtype=torch.double, generator=generator)
+    c = torch.randn(links.gains(z).shape, dtype=torch.double, generator=generator)
     torch.testing.assert_close(inner(links.gains(z), c), inner(z, links.combine(c)))
     v = c[:, :1].abs()
     h = torch.complex(*links.h.unbind(1))

@@ -10,8 +10,23 @@ class InputError(ValueError):
     """Bad input. The message is one line that names the cause and the fix."""
 
 
-class NoSuchFormError(InputError):
-    """A method or a number of streams that these users rule out. A study passes over that point."""
+class UnsupportedError(InputError):
+    """Valid input that a method or a model cannot handle. A study passes over such a point."""
+
+    def __init__(self, subject: str, case: str, fix: str) -> None:
+        super().__init__(subject, case, fix)
+        self.case, self.cause = case, f"{subject} does not support {case}"
+
+    def __str__(self) -> str:
+        return f"{self.cause}: {self.args[2]}"
+
+
+class FixedByFileError(InputError):
+    """A setting contradicts the channel file. `key` names the setting, as in `scenario.users`."""
+
+    def __init__(self, message: str, key: str = "") -> None:
+        super().__init__(message)
+        self.key = key
 
 
 class InputWarning(UserWarning):
@@ -27,11 +42,15 @@ def warn(message: str) -> None:
 
 
 def unknown(what: str, name: object, known: Iterable[str], hint: str = "") -> InputError:
-    """The error for a name that is not among `known`, with the nearest one suggested."""
+    """Make the error for a name that is not among `known`, which it lists."""
     names = list(known)
-    nearest = difflib.get_close_matches(str(name).casefold(), names, n=1, cutoff=0.5)
-    guess = f" did you mean '{nearest[0]}'?" if nearest else ""
-    return InputError(f"unknown {what} {name!r}:{guess} Known: {', '.join(names)}{hint}")
+    return InputError(f"{did_you_mean(what, name, names)} Known: {', '.join(names)}{hint}")
+
+
+def did_you_mean(what: str, name: object, known: list[str]) -> str:
+    """Say that a name is unknown, and suggest the nearest known one."""
+    nearest = difflib.get_close_matches(str(name).casefold(), known, n=1, cutoff=0.5)
+    return f"unknown {what} {name!r}:" + (f" did you mean '{nearest[0]}'?" if nearest else "")
 
 
 def first_line(error: BaseException) -> str:

@@ -12,7 +12,7 @@ from unfolded_ucf.channels.clusters import Dropped, form_clusters
 from unfolded_ucf.channels.drops import Drops, join
 from unfolded_ucf.channels.estimation import Pilots, estimate
 from unfolded_ucf.channels.pathloss import PATH_LOSS
-from unfolded_ucf.channels.randomness import generator
+from unfolded_ucf.channels.randomness import seeded_generator
 from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.channels.synthesis import draw
 
@@ -95,12 +95,12 @@ class DropSet:
         drawn, size = self._block_sizes
         if self.file is None:
             address, first = divmod(index * size, drawn)
-            source = generator(self.seed, self.split, address)
-            drops = draw(self.scenario, drawn, source, slice(first, first + size))
+            generator = seeded_generator(self.seed, self.split, address)
+            drops = draw(self.scenario, drawn, generator, slice(first, first + size))
         else:
             drops = self.file.read(index * size, min((index + 1) * size, self.file.count))
         drops = drops.in_precision(self.dtype)
-        noise = generator(self.seed, self.split, index, "pilots")
+        noise = seeded_generator(self.seed, self.split, index, "pilots")
         return estimate(drops, self.pilots, self.scenario.noise_w, noise)
 
 

@@ -7,7 +7,7 @@ import torch
 SPLITS = ("train", "validation", "test")
 
 
-def generator(seed: int, split: str, *address: int | str) -> torch.Generator:
+def seeded_generator(seed: int, split: str, *address: int | str) -> torch.Generator:
     """The CPU generator for one (seed, split, address), such as a rank and a step.
 
     torch keeps 32 bits of a seed. Two of them name the split, so that no two splits can share a
@@ -18,16 +18,16 @@ def generator(seed: int, split: str, *address: int | str) -> torch.Generator:
     return torch.Generator("cpu").manual_seed(state)
 
 
-def uniform(source: torch.Generator, *shape: int) -> torch.Tensor:
+def uniform(generator: torch.Generator, *shape: int) -> torch.Tensor:
     """U[0, 1), float32."""
-    return torch.rand(shape, generator=source, device=source.device, dtype=torch.float32)
+    return torch.rand(shape, generator=generator, device=generator.device, dtype=torch.float32)
 
 
-def normal(source: torch.Generator, *shape: int) -> torch.Tensor:
+def normal(generator: torch.Generator, *shape: int) -> torch.Tensor:
     """N(0, 1), float32."""
-    return torch.randn(shape, generator=source, device=source.device, dtype=torch.float32)
+    return torch.randn(shape, generator=generator, device=generator.device, dtype=torch.float32)
 
 
-def complex_normal(source: torch.Generator, *shape: int) -> torch.Tensor:
+def complex_normal(generator: torch.Generator, *shape: int) -> torch.Tensor:
     """CN(0, 1), complex64."""
-    return torch.view_as_complex(normal(source, *shape, 2) * 0.5**0.5)
+    return torch.view_as_complex(normal(generator, *shape, 2) * 0.5**0.5)

@@ -37,24 +37,24 @@ class Paths(NamedTuple):
     """θ = ½ sin φ at the AP."""
 
 
-def draw(scenario: Scenario, count: int, source: torch.Generator, some: slice = ALL) -> Drops:
+def draw(scenario: Scenario, count: int, generator: torch.Generator, some: slice = ALL) -> Drops:
     """`some` of `count` drops of the scenario's channel model, on the generator's device.
 
     Users' antennas and the band change no position, path or weight that a generator gives.
     """
     paths = None
     if scenario.model in PATH_LOSS:
-        drops, paths = _draw_umi(scenario, count, source)
+        drops, paths = _draw_umi(scenario, count, generator)
     elif scenario.model in SCATTERING:
-        drops = _draw_scattered(scenario, count, source)
+        drops = _draw_scattered(scenario, count, generator)
     else:
-        drops = _draw_directly(scenario, count, source)
+        drops = _draw_directly(scenario, count, generator)
     if scenario.weight_spread != 1:
-        exponent = 2 * uniform(source, count, scenario.users) - 1
+        exponent = 2 * uniform(generator, count, scenario.users) - 1
         drops = drops._replace(weights=scenario.weight_spread**exponent)
     if paths is not None:
         assert drops.distance_m is not None
-        h = _add_up(paths, drops.distance_m, scenario, source, some)
+        h = _add_up(paths, drops.distance_m, scenario, generator, some)
         drops = drops.take(some)._replace(h=h)
     else:
         drops = drops.take(some)
@@ -62,9 +62,9 @@ def draw(scenario: Scenario, count: int, source: torch.Generator, some: slice = 
     return drops
 
 
-def _draw_directly(scenario: Scenario, count: int, source: torch.Generator) -> Drops:
+def _draw_directly(scenario: Scenario, count: int, generator: torch.Generator) -> Drops:
     """A model may leave out the subcarrier axis, and then the user antenna's, if it is 1 long."""
-    h, full = DIRECT_MODELS[scenario.model](scenario, count, source), (count, *scenario.shape)
+    h, full = DIRECT_MODELS[scenario.model](scenario, count, generator), (count, *scenario.shape)
     forms: dict[tuple[int, ...], str] = {full: "drop, subcarrier, AP, user, user antenna, antenna"}
     if scenario.subcarriers == 1:
         forms[count, *full[2:]] = "drop, AP, user, user antenna, antenna"
@@ -85,17 +85,20 @@ def _draw_directly(scenario: Scenario, count: int, source: torch.Generator) -> D
     )
 
 
-def _draw_scattered(scenario: Scenario, count: int, source: torch.Generator) -> Drops:
+def _draw_scattered(scenario: Scenario, count: int, generator: torch.Generator) -> Drops:
     """Uncorrelated Rayleigh fading on each pair's shadowed path loss."""
-    drops, site = _place(scenario, count, source)
-    variance = _shadowed(*SCATTERING[scenario.model](site), source)
-    h = rayleigh(scenario, count, source) * variance.sqrt()[:, None, :, :, None, None]
+    drops, site = _place(scenario, count, generator)
+    variance = _shadowed(*SCATTERING[scenario.model](site), generator)
+    h = rayleigh(scenario, count, generator) * variance.sqrt()[:, None, :, :, None, None]
     return drops._replace(h=h, variance=variance)
 
 
-def _place(scenario: Scenario, count: int, source: torch.Generator) -> tuple[Drops, Site]:
+def _place(scenario: Scenario, count: int, generator: torch.Generator) -> tuple[Drops, Site]:
     """Drops with no channels yet: APs and users, uniform on the square."""
-    aps, users = uniform(source, count, scenario.aps, 2), uniform(source, count, scenario.users, 2)
+    aps, users = (
+        uniform(generator, count, scenario.aps, 2),
+        uniform(generator, count, scenario.users, 2),
+    )
     offset, side_m = aps[:, :, None] - users[:, None], scenario.side_m
     if scenario.wrap_around:
         offset = offset - offset.round()
@@ -106,13 +109,13 @@ def _place(scenario: Scenario, count: int, source: torch.Generator) -> tuple[Dro
     return Drops(aps.new_empty(count, 0), **placed), site
 
 
-def _shadowed(median_db: Tensor, sigma_db: float, source: torch.Generator) -> Tensor:
+def _shadowed(median_db: Tensor, sigma_db: float, generator: torch.Generator) -> Tensor:
     """A power gain, from its median loss."""
-    loss_db = median_db + sigma_db * normal(source, *median_db.shape)
+    loss_db = median_db + sigma_db * normal(generator, *median_db.shape)
     return torch.exp(loss_db * (-math.log(10) / 10))
 
 
-def _draw_umi(scenario: Scenario, count: int, source: torch.Generator) -> tuple[Drops, Paths]:
+def _draw_umi(scenario: Scenario, count: int, generator: torch.Generator) -> tuple[Drops, Paths]:
     """Placed drops, and their paths, with amplitudes CN(0, 1) √PL_p and uniform φ_p."""
     if min(scenario.grid) > 1:
         raise InputError(
@@ -120,11 +123,11 @@ def _draw_umi(scenario: Scenario, count: int, source: torch.Generator) -> tuple[
             "scenario.columns unset, or give planar channels with channels.path"
         )
     pairs = (count, scenario.aps, scenario.users)
-    drops, site = _place(scenario, count, source)
+    drops, site = _place(scenario, count, generator)
     loss = PATH_LOSS[scenario.model](site)
-    los = _shadowed(loss.los_db, loss.los_sigma_db, source)
-    los = los * (uniform(source, *pairs) < loss.los_probability)
-    nlos = _shadowed(loss.nlos_db, loss.nlos_sigma_db, source)
+    los = _shadowed(loss.los_db, loss.los_sigma_db, generator)
+    los = los * (uniform(generator, *pairs) < loss.los_probability)
+    nlos = _shadowed(loss.nlos_db, loss.nlos_sigma_db, generator)
     if loss.nlos_is_total:
         nlos = nlos / max(1, scenario.nlos_paths)
     physical = scenario.model == "tr38901" if scenario.array_gain is None else scenario.array_gain
@@ -132,20 +135,20 @@ def _draw_umi(scenario: Scenario, count: int, source: torch.Generator) -> tuple[
 
     amplitudes, departures = [], []
     for power in [los] + [nlos] * scenario.nlos_paths:
-        amplitudes.append(complex_normal(source, *pairs) * (power * array_gain).sqrt())
-        departures.append(_direction(source, *pairs))
+        amplitudes.append(complex_normal(generator, *pairs) * (power * array_gain).sqrt())
+        departures.append(_direction(generator, *pairs))
     variance = (los + scenario.nlos_paths * nlos) * (array_gain / scenario.antennas)
     return drops._replace(variance=variance), Paths(
         torch.stack(amplitudes), torch.stack(departures)
     )
 
 
-def _direction(source: torch.Generator, *shape: int) -> Tensor:
-    return 0.5 * torch.sin(2 * math.pi * uniform(source, *shape))
+def _direction(generator: torch.Generator, *shape: int) -> Tensor:
+    return 0.5 * torch.sin(2 * math.pi * uniform(generator, *shape))
 
 
 def _add_up(
-    paths: Paths, distance_m: Tensor, s: Scenario, source: torch.Generator, some: slice
+    paths: Paths, distance_m: Tensor, s: Scenario, generator: torch.Generator, some: slice
 ) -> Tensor:
     """h_q(f) = Σ_p c_p e^(j2πfτ_p) √Q a_q(κθ'_p) a(κθ_p), at f off the carrier; κ = 1 + f/f_c.
 
@@ -153,11 +156,11 @@ def _add_up(
     """
     arrival = delay_s = torch.zeros_like(paths.departure)
     if s.user_antennas * s.subcarriers > 1:
-        arrival = _direction(source, *arrival.shape)
-        excess_s = -EXCESS_DELAY_S * torch.log1p(-uniform(source, *delay_s.shape))
+        arrival = _direction(generator, *arrival.shape)
+        excess_s = -EXCESS_DELAY_S * torch.log1p(-uniform(generator, *delay_s.shape))
         excess_s[0] = 0
         delay_s = distance_m.double() / LIGHT_M_S + excess_s
-    place = torch.arange(s.subcarriers, dtype=torch.float64, device=source.device)
+    place = torch.arange(s.subcarriers, dtype=torch.float64, device=generator.device)
     offset_hz = ((place - (s.subcarriers - 1) / 2) * (1e6 * s.bandwidth_mhz / s.subcarriers))[
         :, None, None
     ]

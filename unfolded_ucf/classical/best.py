@@ -8,9 +8,9 @@ from unfolded_ucf.classical.iterative import Iterative, last_state, solve
 from unfolded_ucf.classical.lbfgs import Lbfgs
 from unfolded_ucf.classical.wsmse import RobustWmmse, Wmmse
 from unfolded_ucf.problem.downlink import Downlink
+from unfolded_ucf.problem.link_layout import pieces
 from unfolded_ucf.problem.problem import Problem
 from unfolded_ucf.problem.receivers import user_rates
-from unfolded_ucf.problem.slots import pieces
 
 RUNS: tuple[Iterative, ...] = (Wmmse(), Lbfgs(), Lbfgs(anneal_db=15))
 """With the first two, `best` is on no drop below `wmmse` or `lbfgs` as they run by default."""
@@ -32,12 +32,14 @@ def best(problem: Problem | Downlink) -> Tensor:
 
 def _highest(downlink: Downlink) -> Tensor:
     runs = [
-        run for run in RUNS if downlink.user_antennas == 1 or run.serves_arrays(downlink.coherent)
+        run
+        for run in RUNS
+        if downlink.user_antennas == 1 or run.supports_user_antennas(downlink.coherent)
     ]
     trusting = downlink.assuming(errors=False)
     starts = [*(solve(trusting, run).z for run in runs), _by_stages(trusting)]
     ends = [last_state(trusting, FINISH, z) for z in starts]
-    if downlink.objective.has_corners:  # there a run can end below its start
+    if downlink.objective.is_nonsmooth:  # there a run can end below its start
         ends += [*starts, *(last_state(trusting, SHARP_FINISH, z) for z in ends)]
     if downlink.error is not None and Wmmse() in runs:
         ends += [solve(downlink, run).z for run in ROBUST_RUNS]

@@ -13,8 +13,8 @@ from unfolded_ucf.base import limits
 from unfolded_ucf.base.settings import Settings, among, within
 from unfolded_ucf.classical import linear
 from unfolded_ucf.problem.downlink import Downlink
+from unfolded_ucf.problem.link_layout import pieces
 from unfolded_ucf.problem.problem import Problem
-from unfolded_ucf.problem.slots import pieces
 from unfolded_ucf.problem.stationarity import stationarity
 
 STARTS: dict[str, Callable[[Problem], Tensor]] = {
@@ -46,7 +46,7 @@ class Iterative(Settings):
         """The start, on each user's strongest modes."""
         return STARTS[self.start](downlink.as_users())
 
-    def serves_arrays(self, coherent: bool) -> bool:
+    def supports_user_antennas(self, coherent: bool) -> bool:
         """Whether it has a form for users with several antennas."""
         return True
 

@@ -7,9 +7,9 @@ from functools import partial
 from torch import Tensor
 
 from unfolded_ucf.base.settings import among, within
-from unfolded_ucf.classical.ascent import Ascent
+from unfolded_ucf.classical.batched_lbfgs import BatchedLbfgs
 from unfolded_ucf.classical.iterative import STARTS, Iterative, State, falling_noise
-from unfolded_ucf.classical.landscape import Landscape
+from unfolded_ucf.classical.preconditioned import PreconditionedObjective
 from unfolded_ucf.problem.downlink import Downlink
 
 STAIRS = 4
@@ -33,13 +33,13 @@ class Lbfgs(Iterative):
         if not self.iterations:
             return
         noises = falling_noise(self.anneal_db, min(STAIRS, self.iterations))
-        growth = 3 if downlink.objective.has_corners else 1
+        growth = 3 if downlink.objective.is_nonsmooth else 1
         stairs = [
             {"noise": noise, "sharpness": self.sharpness / growth ** (len(noises) - 1 - number)}
             for number, noise in enumerate(noises)
         ]
-        stair, landscape = stairs[0], Landscape(downlink, z, noises[0])
-        ascent = Ascent(partial(landscape, **stair), landscape.origin(), self.memory)
+        stair, landscape = stairs[0], PreconditionedObjective(downlink, z, noises[0])
+        ascent = BatchedLbfgs(partial(landscape, **stair), landscape.origin(), self.memory)
         for number in range(self.iterations):
             if stair != (stair := stairs[number * len(stairs) // self.iterations]):
                 ascent.go_on_with(partial(landscape, **stair))

@@ -4,19 +4,19 @@ import torch
 from torch import Tensor
 
 from unfolded_ucf.base.arithmetic import energy
-from unfolded_ucf.classical.stations import find_stations, full_power, unit
+from unfolded_ucf.classical.active_aps import find_active_aps, full_power, unit
 from unfolded_ucf.problem.problem import Problem
 
 
 def mrt(problem: Problem) -> Tensor:
     """z_i ∝ h_i, with one factor per AP that gives it full power."""
-    stations = find_stations(problem)
+    stations = find_active_aps(problem)
     return stations.dense(full_power(stations.own), problem)
 
 
 def zf(problem: Problem) -> Tensor:
     """Local zero forcing: each AP nulls its served users, and gives each the same power."""
-    stations = find_stations(problem)
+    stations = find_active_aps(problem)
     z = _zero_forcing(stations.own) * stations.valid[..., None]
     return stations.dense(full_power(z), problem)
 
@@ -27,7 +27,7 @@ def rzf(problem: Problem, equal_power: bool = False) -> Tensor:
     One factor per AP gives it full power, which favours weak users. With `equal_power`, each of its
     users gets the same, which gives a higher sum-rate.
     """
-    stations = find_stations(problem)
+    stations = find_active_aps(problem)
     matrix = stations.covariance(torch.ones_like(stations.h.real[..., 0]))
     diagonal = matrix.diagonal(dim1=1, dim2=2)
     # From about 140 dB of SNR, n_l alone would be lost in rounding and leave the matrix singular.

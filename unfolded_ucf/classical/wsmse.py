@@ -11,8 +11,8 @@ from torch import Tensor
 from unfolded_ucf.base import limits
 from unfolded_ucf.base.arithmetic import energy, squared
 from unfolded_ucf.base.settings import among, within
+from unfolded_ucf.classical.active_aps import find_active_aps, full_power
 from unfolded_ucf.classical.iterative import Iterative, State, falling_noise
-from unfolded_ucf.classical.stations import find_stations, full_power
 from unfolded_ucf.classical.subproblem import LowRank, decompose, find_multiplier, series_solve
 from unfolded_ucf.problem.constraints import power_cap
 from unfolded_ucf.problem.downlink import Downlink
@@ -20,7 +20,7 @@ from unfolded_ucf.problem.objectives import MAX_MIN, SUM_RATE
 from unfolded_ucf.problem.problem import Problem
 from unfolded_ucf.problem.rates import mse_weight, split_powers
 from unfolded_ucf.problem.receivers import best_combiners, rates_on, separated, user_rates
-from unfolded_ucf.problem.reweighting import Emphasis, reweighting_scalars
+from unfolded_ucf.problem.reweighting import FairnessWeights, reweighting_scalars
 
 CORRECTIONS = ("a", "b", "c", "d")
 DAMPING = 0.6
@@ -47,7 +47,7 @@ class Solver(Iterative):
     in_turn: bool = False
     pace: float = within(3.0, 0, 100)
 
-    def serves_arrays(self, coherent: bool) -> bool:
+    def supports_user_antennas(self, coherent: bool) -> bool:
         return coherent and {"a", "c", "d"} <= set(self.corrections)
 
     def states(self, downlink: Downlink, z: Tensor) -> Iterator[State]:
@@ -66,7 +66,11 @@ class Solver(Iterative):
         yield from (step.clone for step in steps)
 
     def _reposed(self, downlink: Downlink, z: Tensor, noises: list[float]) -> Iterator[Tensor]:
-        now, emphasis, objective = downlink, Emphasis.of(downlink.weights), downlink.objective
+        now, emphasis, objective = (
+            downlink,
+            FairnessWeights.of(downlink.weights),
+            downlink.objective,
+        )
         for noise in noises:
             if objective is not SUM_RATE:
                 rates = rates_on(downlink.h, z, downlink.coherent, downlink.noise(z, noise))
@@ -159,7 +163,7 @@ class Iteration:
     def __init__(self, problem: Problem, solver: Solver, error: Tensor | None = None) -> None:
         self.problem, self.solver = problem, solver
         self.coupled = problem.coherent and "d" in solver.corrections
-        stations = find_stations(problem)
+        stations = find_active_aps(problem)
         self.turns = [slice(None)]
         self.damping: Tensor | float = 1.0
         if self.coupled and solver.in_turn:

@@ -23,7 +23,7 @@ def evaluate(values: dict[str, Any]) -> None:
     config = Evaluation.build(values | {"study": _study(values.get("study"))})
 
     # matplotlib is slow to import, and a mistake should not wait for it
-    from unfolded_ucf.evaluation.benchmark import Benchmark
+    from unfolded_ucf.benchmark.speed import Benchmark
     from unfolded_ucf.evaluation.comparison import Comparison
     from unfolded_ucf.evaluation.studies import Sweep, load_study, show
 

@@ -13,7 +13,7 @@ from hydra.types import RunMode
 
 from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.base.storage import replacing, writing
-from unfolded_ucf.problem.job import Job
+from unfolded_ucf.runs.job import Job
 from unfolded_ucf.training.slurm import job_id
 
 _PACKAGE = Path(__file__).parents[1]

@@ -22,7 +22,7 @@ from unfolded_ucf.cli.folders import CONF, in_sweep, sweep_overrides
 from unfolded_ucf.cli.mistakes import explain
 from unfolded_ucf.cli.output import tidy_output
 from unfolded_ucf.library.plugins import load_plugins
-from unfolded_ucf.problem.job import Job
+from unfolded_ucf.runs.job import Job
 
 _TEXT_KEYS = re.compile(r"\+*(run_dir|checkpoint|resume|init|replot|channels\.(path|\w*key))")
 # Hydra would otherwise make a folder and a log of its own before we have checked anything.

@@ -9,7 +9,7 @@ from typing import Any
 import yaml
 from hydra.errors import MissingConfigException, OverrideParseException
 
-from unfolded_ucf.base.errors import InputError, first_line, unknown
+from unfolded_ucf.base.errors import InputError, did_you_mean, first_line, unknown
 from unfolded_ucf.base.settings import flatten
 from unfolded_ucf.cli.folders import CONF
 
@@ -38,7 +38,7 @@ def explain(error: Exception, defaults: dict[str, Any]) -> str:
         if match[1] == "model" and "checkpoint" in keys:
             return "model= is for training: to evaluate a model, give checkpoint=NAME or a path"
         if match[1] not in keys:
-            return str(unknown("key", match[1], keys)).partition(" Known:")[0] + " See --help"
+            return did_you_mean("key", match[1], keys) + " See --help"
     if isinstance(error, OverrideParseException):
         return (
             f"cannot read the override {error.override!r}: write key=value, or key=[a,b] for a list"

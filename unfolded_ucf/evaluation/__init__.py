@@ -1,1 +1,1 @@
-"""Comparing methods: their names, scores, studies and the benchmark."""
+"""Comparing methods on the same drops: scores, tables, plots and studies."""

@@ -7,13 +7,13 @@ import numpy as np
 from torch import Tensor
 
 from unfolded_ucf.base.terminal import Progress
+from unfolded_ucf.drawing.drop import draw_drop
 from unfolded_ucf.evaluation.config import Evaluation
 from unfolded_ucf.evaluation.report import plots, tables
-from unfolded_ucf.evaluation.report.drop import draw_drop
-from unfolded_ucf.evaluation.results import PrecoderWriter, environment, save_json, save_rates
 from unfolded_ucf.evaluation.scoring import score
 from unfolded_ucf.evaluation.setup import Setup
-from unfolded_ucf.problem.posing import Posed
+from unfolded_ucf.problem.beamspace_problem import BeamspaceProblem
+from unfolded_ucf.runs.results import PrecoderWriter, environment, save_json, save_rates
 
 
 class Comparison:
@@ -38,7 +38,7 @@ class Comparison:
         }
         with Progress("drops", count) as progress:
 
-            def on_result(name: str, z: Tensor, posed: Posed) -> None:
+            def on_result(name: str, z: Tensor, posed: BeamspaceProblem) -> None:
                 progress.advance(len(z) / band / len(setup.methods))
                 if name in writers:
                     w, combiners = posed.transmission(z, scenario)
@@ -93,7 +93,7 @@ class Comparison:
         """With the rates of two methods: ours and WMMSE, if they ran, and else the last named."""
         setup = self.setup
         drop = next(setup.chunks()).take(slice(1))
-        beams = setup.select_beams_and_pose(drop).beams[0].cpu().numpy()
+        beams = setup.to_beamspace_problem(drop).beams[0].cpu().numpy()
         preferred = dict.fromkeys(("unfolded", "wmmse", *reversed(rates)))
         shown = {name: rates[name][0] for name in [n for n in preferred if n in rates][:2]}
         draw_drop(drop, setup.scenario, beams, shown, drop.positions(setup.scenario), stem)

@@ -9,9 +9,9 @@ from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.base.settings import PLUGIN_HINT, Settings, among, within
 from unfolded_ucf.classical.lbfgs import Lbfgs
 from unfolded_ucf.classical.wsmse import RobustWmmse, Solver, Wmmse, Wsmse
-from unfolded_ucf.evaluation.methods import NETWORKS, ONE_SHOT, SOLVERS
-from unfolded_ucf.problem.job import Job
+from unfolded_ucf.methods.registry import NETWORKS, ONE_SHOT, SOLVERS
 from unfolded_ucf.problem.objectives import OBJECTIVES
+from unfolded_ucf.runs.job import Job
 from unfolded_ucf.unfolded.checkpoints import locate
 
 STANDARD_METHODS = (
@@ -100,7 +100,7 @@ class Evaluation(Job):
         super().check()
         if self.methods == ():
             raise InputError("methods is empty: name at least one, as in methods=[rzf,unfolded]")
-        if OBJECTIVES[self.objective].has_corners and (
+        if OBJECTIVES[self.objective].is_nonsmooth and (
             stopping := [name for name in SOLVERS if getattr(self, name).tolerance]
         ):
             raise InputError(

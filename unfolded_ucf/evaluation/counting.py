@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from unfolded_ucf.evaluation.methods import Method
+from unfolded_ucf.methods.registry import Method
 from unfolded_ucf.problem.downlink import Downlink
 
 COUNTED_ROWS = 3

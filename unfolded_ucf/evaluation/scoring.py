@@ -12,13 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_ucf.evaluation.methods import Best, Method, NetworkMethod, Socp, SolverMethod
 from unfolded_ucf.evaluation.scores import Score, Scores
 from unfolded_ucf.evaluation.setup import Setup
+from unfolded_ucf.methods.registry import Best, Method, NetworkMethod, Socp, SolverMethod
+from unfolded_ucf.problem.beamspace_problem import BeamspaceProblem
 from unfolded_ucf.problem.constraints import check_precoders
+from unfolded_ucf.problem.link_layout import pieces
 from unfolded_ucf.problem.objectives import OBJECTIVES
-from unfolded_ucf.problem.posing import Posed
-from unfolded_ucf.problem.slots import pieces
 from unfolded_ucf.problem.stationarity import stationarity
 from unfolded_ucf.unfolded.ranges import warn_if_below_rzf
 
@@ -46,7 +46,7 @@ def least_ms(setup: Setup, method: Method, first_ms: float, repeats: int) -> flo
     A busy spell of the machine only ever adds time, and would bend a plot's time axis.
     """
     drops = next(setup.chunks())
-    work, count = partial(method, setup.select_beams_and_pose(drops).known), len(drops.h)
+    work, count = partial(method, setup.to_beamspace_problem(drops).known), len(drops.h)
     repeats = min(repeats, int(2000 / (first_ms * count)))
     return min([first_ms, *(1000 * timed(work, setup.device)[1] / count for _ in range(repeats))])
 
@@ -60,18 +60,18 @@ def _wait(device: torch.device) -> None:
 def score(
     setup: Setup,
     trace: bool = False,
-    on_result: Callable[[str, Tensor, Posed], None] = lambda *_: None,
+    on_result: Callable[[str, Tensor, BeamspaceProblem], None] = lambda *_: None,
 ) -> Scores:
     """Run every method on every drop. `on_result` gets each method's z, a few rows at a time."""
     count, band, users = len(setup.drop_set), setup.scenario.subcarriers, setup.scenario.users
     objective, done = OBJECTIVES[setup.config.objective], 0
     scores = Scores({}, band, objective, np.ones((count, users)), np.ones((count, users), bool))
     for name, method in setup.methods.items():
-        gaps = np.empty(count * band) if method.depth and not objective.has_corners else None
+        gaps = np.empty(count * band) if method.depth and not objective.is_nonsmooth else None
         scores.methods[name] = Score(np.empty((count * band, users), np.float32), gaps)
     for drops in setup.chunks():
         posed, seconds = timed(
-            partial(setup.select_beams_and_pose, drops), setup.device, _repeat_s(done)
+            partial(setup.to_beamspace_problem, drops), setup.device, _repeat_s(done)
         )
         scores.selection_seconds += seconds
         here = slice(done // band, done // band + len(drops.h))
@@ -98,7 +98,7 @@ def _repeat_s(done: int) -> float:
     return 0.1 if done == 0 else 0.0
 
 
-def _run(name: str, method: Method, posed: Posed, outcome: Score, first: int) -> Tensor:
+def _run(name: str, method: Method, posed: BeamspaceProblem, outcome: Score, first: int) -> Tensor:
     """Run a method on some rows, from row `first` on, and add them to its outcome."""
     z, seconds = timed(partial(method, posed.known), posed.beams.device, _repeat_s(first))
     check_precoders(name, z, posed.known, method.links(posed.known), method.may_fail)
@@ -119,14 +119,14 @@ def _run(name: str, method: Method, posed: Posed, outcome: Score, first: int) ->
     return z
 
 
-def _warm_up(name: str, method: Method, posed: Posed) -> None:
+def _warm_up(name: str, method: Method, posed: BeamspaceProblem) -> None:
     """One short run, which is where a network compiles."""
     if not isinstance(method, Best | Socp):  # which have no short run
         few, shallow = posed.known.take(slice(2)), replace(method, depth=min(method.depth, 1))
         check_precoders(name, shallow(few), few, method.links(few))
 
 
-def _trace(method: Method, posed: Posed) -> np.ndarray:
+def _trace(method: Method, posed: BeamspaceProblem) -> np.ndarray:
     """Rates [depth, row, user]."""
     columns = []
     for piece in pieces(posed.known):

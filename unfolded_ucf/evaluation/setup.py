@@ -7,7 +7,7 @@ from functools import cache, cached_property
 import torch
 
 from unfolded_ucf.base import limits
-from unfolded_ucf.base.errors import InputError, NoSuchFormError, warn
+from unfolded_ucf.base.errors import FixedByFileError, InputError, UnsupportedError, warn
 from unfolded_ucf.base.machine import find_device, threads_for
 from unfolded_ucf.base.terminal import say
 from unfolded_ucf.channels.clusters import Dropped, with_clusters
@@ -15,7 +15,11 @@ from unfolded_ucf.channels.drop_set import DropSet, count_dropped, rows_at_once
 from unfolded_ucf.channels.drops import Drops
 from unfolded_ucf.channels.scenario import DRAWING_KEYS, Scenario
 from unfolded_ucf.evaluation.config import Evaluation
-from unfolded_ucf.evaluation.methods import (
+from unfolded_ucf.files.channel_file import ChannelFile, Use
+from unfolded_ucf.files.formats import open_file
+from unfolded_ucf.files.survey import Survey, survey
+from unfolded_ucf.kernel.compiled import use_compiler
+from unfolded_ucf.methods.registry import (
     NETWORKS,
     SOLVERS,
     Form,
@@ -23,11 +27,7 @@ from unfolded_ucf.evaluation.methods import (
     make_method,
     warn_if_blind,
 )
-from unfolded_ucf.files.channel_file import ChannelFile, Use
-from unfolded_ucf.files.formats import open_file
-from unfolded_ucf.files.survey import Survey, survey
-from unfolded_ucf.kernel.compiled import use_compiler
-from unfolded_ucf.problem.posing import Posed, select_beams_and_pose
+from unfolded_ucf.problem.beamspace_problem import BeamspaceProblem, to_beamspace_problem
 from unfolded_ucf.unfolded.checkpoints import Checkpoint, load_checkpoint
 from unfolded_ucf.unfolded.network import Network
 from unfolded_ucf.unfolded.ranges import characterise_first, warn_if_outside
@@ -96,11 +96,10 @@ class Setup:
                     name, Form(self.scenario.user_antennas, config.signal, config.objective)
                 )
                 self.methods[name] = method
-            except NoSuchFormError as error:
+            except UnsupportedError as error:
                 if config.methods:
                     raise
-                case = str(error).partition(" for ")[2].rpartition(":")[0]
-                self._left_out.setdefault(case, []).append(name)
+                self._left_out.setdefault(error.case, []).append(name)
 
     @cached_property
     def checkpoint(self) -> Checkpoint:
@@ -119,9 +118,9 @@ class Setup:
             moved = drops.map(lambda part: part.to(self.device))
             yield with_clusters(moved, self.scenario)
 
-    def select_beams_and_pose(self, drops: Drops) -> Posed:
+    def to_beamspace_problem(self, drops: Drops) -> BeamspaceProblem:
         """The problem of one of `chunks`."""
-        return select_beams_and_pose(
+        return to_beamspace_problem(
             drops, self.scenario, self.config.beams, self.config.signal, self.config.objective
         )
 
@@ -129,7 +128,7 @@ class Setup:
         """Say what a file holds and what is amiss, and return that for the record."""
         dropped, found = self._inputs.survey(self.file, self.drop_set)
         for case, names in self._left_out.items():
-            say(f"Left out, as they have no form for {case}: {', '.join(names)}")
+            say(f"Left out, as they do not support {case}: {', '.join(names)}")
         if "socp" in self.methods and (self.scenario.subcarriers > 1 or self.config.has_estimates):
             warn(
                 "socp is the optimum of each subcarrier's problem as the APs know it: over a band, "
@@ -172,9 +171,10 @@ class Setup:
             file.split(config.channels.split, config.seed) if file else (None, range(limits.DROPS))
         )
         if (config.drops or 0) > len(numbers):
-            raise InputError(
+            raise FixedByFileError(
                 f"drops={config.drops}, but {config.channels.path} has {len(numbers)} to give: "
-                "ask for fewer, or leave drops unset"
+                "ask for fewer, or leave drops unset",
+                "drops",
             )
         endless = file is None or file.pool is not None
         numbers = numbers[

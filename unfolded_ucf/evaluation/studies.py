@@ -9,22 +9,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from unfolded_ucf.base.errors import InputError, NoSuchFormError, unknown
+from unfolded_ucf.base.errors import FixedByFileError, InputError, UnsupportedError, unknown
 from unfolded_ucf.base.settings import PLUGIN_HINT, flatten
 from unfolded_ucf.base.terminal import Progress, say
 from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.evaluation.config import COLUMNS, INTERVALS, Evaluation, Study
 from unfolded_ucf.evaluation.counting import multiplications_per_row
-from unfolded_ucf.evaluation.methods import SOLVERS, method_names
 from unfolded_ucf.evaluation.report import plots, tables
-from unfolded_ucf.evaluation.results import environment, load_json, save_json
 from unfolded_ucf.evaluation.scores import YARDSTICKS, Scores
 from unfolded_ucf.evaluation.scoring import least_ms, score
 from unfolded_ucf.evaluation.setup import Inputs, Setup
-from unfolded_ucf.evaluation.sheets import load_rows, save_rows
-from unfolded_ucf.files.channel_file import FILE_KEYS
+from unfolded_ucf.evaluation.study_csv import load_rows, save_rows
 from unfolded_ucf.files.formats import find_files
+from unfolded_ucf.methods.registry import SOLVERS, method_names
 from unfolded_ucf.problem.objectives import SUM_RATE
+from unfolded_ucf.runs.results import environment, load_json, save_json
 from unfolded_ucf.unfolded.checkpoints import load_checkpoint
 
 CDF_POINTS = 101
@@ -49,7 +48,7 @@ class Sweep:
         self.points: list[Point] = []
         self._files = Inputs()
         self._inputs: dict[str, list[int]] = {}
-        self._passed_over: dict[str, NoSuchFormError] = {}
+        self._passed_over: dict[str, UnsupportedError] = {}
         self._yardsticks: dict[str, Scores] = {}
         for point in self._all_points():
             setup = point.setup
@@ -64,7 +63,7 @@ class Sweep:
         for label, error in self._passed_over.items():
             if not self.points:
                 raise error
-            say(f"Scheme {label!r} is left out where {str(error).rpartition(':')[0]}")
+            say(f"Scheme {label!r} is left out where {error.cause}")
         if not self.points:
             raise InputError("no scheme runs for as many steps as study.vary.steps asks: add 0")
 
@@ -134,7 +133,7 @@ class Sweep:
                 config = base.changed(own | varied | {"methods": [scheme["method"]]})
                 try:
                     yield Point(labels, self._setup(config, own | varied))
-                except NoSuchFormError as error:
+                except UnsupportedError as error:
                     self._passed_over[label] = error
 
     def _setup(self, config: Evaluation, changes: Mapping[str, Any]) -> Setup:
@@ -150,16 +149,13 @@ class Sweep:
             )
         try:
             return Setup(config, self._files, self.study.drops)
-        except InputError as error:
-            decided = (
-                ["drops", *(f"scenario.{key}" for key in FILE_KEYS)] if config.channels.path else []
-            )
-            for key in (key for key in decided if key in changes and str(error).startswith(key)):
-                raise InputError(
-                    f"study={self.study.name} sets {key}, which {config.channels.path} decides: "
-                    "run it without channels.path, or choose another study"
-                ) from error
-            raise
+        except FixedByFileError as error:
+            if error.key not in changes:
+                raise
+            raise InputError(
+                f"study={self.study.name} sets {error.key}, which {config.channels.path} decides: "
+                "run it without channels.path, or choose another study"
+            ) from error
 
     def _values(self) -> list[tuple[str, Any, dict[str, Any]]]:
         """Along the x axes: what varies, its value, and the keys which that sets."""
@@ -209,7 +205,7 @@ class Sweep:
             shares = np.nanquantile(scores.rates(name), np.linspace(0, 1, CDF_POINTS))
             row["user_rate_quantiles"] = " ".join(f"{rate:.4g}" for rate in shares)
         if "multiplications" in wanted:
-            known = setup.select_beams_and_pose(next(setup.chunks())).known
+            known = setup.to_beamspace_problem(next(setup.chunks())).known
             row["multiplications"] = setup.scenario.subcarriers * multiplications_per_row(
                 method, known
             )

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from unfolded_ucf.base import limits
-from unfolded_ucf.base.errors import InputError, warn
+from unfolded_ucf.base.errors import FixedByFileError, InputError, warn
 from unfolded_ucf.base.storage import named_damage
 from unfolded_ucf.channels.drop_set import Reader
 from unfolded_ucf.channels.drops import (
@@ -23,7 +23,7 @@ from unfolded_ucf.channels.drops import (
 )
 from unfolded_ucf.channels.scenario import DRAWING_KEYS, Scenario
 from unfolded_ucf.channels.snr import warn_of_estimate
-from unfolded_ucf.files import doubts
+from unfolded_ucf.files import diagnostics
 from unfolded_ucf.files.catalogue import Catalogue
 from unfolded_ucf.files.companions import Companion, Companions
 from unfolded_ucf.files.finding import find_channels, find_estimate
@@ -32,9 +32,6 @@ from unfolded_ucf.files.layout import EVERYONE, Layout
 from unfolded_ucf.files.options import FileOptions
 from unfolded_ucf.files.pool import Pool
 from unfolded_ucf.files.stored import Contents
-
-FILE_KEYS = ("aps", "users", "antennas", "user_antennas", "subcarriers", *DRAWING_KEYS)
-"""The scenario keys that a file decides."""
 
 
 class Use(NamedTuple):
@@ -190,10 +187,14 @@ class ChannelFile:
         }
         for key, value in given.items():
             if key in DRAWING_KEYS:
-                raise InputError(f"scenario.{key} would do nothing with channels.path: unset it")
+                raise FixedByFileError(
+                    f"scenario.{key} would do nothing with channels.path: unset it",
+                    f"scenario.{key}",
+                )
             if key == "users" and self.options.sample_users not in (None, value):
-                raise InputError(
-                    "scenario.users differs from channels.sample_users, which sets it: unset it"
+                raise FixedByFileError(
+                    "scenario.users differs from channels.sample_users, which sets it: unset it",
+                    "scenario.users",
                 )
             if sizes.get(key, value) != value:
                 fix = (
@@ -201,8 +202,9 @@ class ChannelFile:
                     if key == "users"
                     else "check channels.axes"
                 )
-                raise InputError(
-                    f"scenario.{key}={value}, but {self.name} has {sizes[key]}: unset it, or {fix}"
+                raise FixedByFileError(
+                    f"scenario.{key}={value}, but {self.name} has {sizes[key]}: unset it, or {fix}",
+                    f"scenario.{key}",
                 )
         try:
             Scenario.build(sizes)
@@ -237,10 +239,10 @@ class ChannelFile:
             warn_of_estimate(h, estimate, self.estimate.name)
             h = estimate  # what follows may change the beams
         if len(masks) > 1:
-            doubts.of_mask(h, {mask.layout: mask.read(0, count, users) for mask in masks})
+            diagnostics.of_mask(h, {mask.layout: mask.read(0, count, users) for mask in masks})
         if self.options.preset == "deepmimo" and not self.options.axes:
-            doubts.of_subcarriers(h, self.name)
-        if doubts.fits_better_swapped(h, s.grid):
+            diagnostics.of_subcarriers(h, self.name)
+        if diagnostics.fits_better_swapped(h, s.grid):
             rows, columns = s.grid
             better = f"{self.name} fits scenario.rows={columns} scenario.columns={rows} far better"
             if self.options.tool.column_first:

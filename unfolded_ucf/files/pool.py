@@ -103,9 +103,9 @@ class Sampler:
         return np.flatnonzero(self.usable.sum(1) >= self.pool.users_a_drop)
 
     def _drop(self, number: int) -> Drops:
-        source = np.random.default_rng([*self.address, number])
-        drop = int(source.choice(self._full_drops))
-        users = source.choice(
+        generator = np.random.default_rng([*self.address, number])
+        drop = int(generator.choice(self._full_drops))
+        users = generator.choice(
             np.flatnonzero(self.usable[drop]), self.pool.users_a_drop, replace=False
         )
         return join([self.pool.one_user(drop, user) for user in users.tolist()], users=True)

@@ -12,7 +12,7 @@ from unfolded_ucf.channels.clusters import Dropped, form_clusters
 from unfolded_ucf.channels.drop_set import DropSet
 from unfolded_ucf.channels.drops import strength
 from unfolded_ucf.channels.snr import best_snr_db, check_error, warn_of_scale
-from unfolded_ucf.files import doubts
+from unfolded_ucf.files import diagnostics
 from unfolded_ucf.files.channel_file import ChannelFile
 from unfolded_ucf.files.fingerprints import fingerprints, user_fingerprints
 
@@ -62,7 +62,7 @@ def survey(file: ChannelFile, drop_set: DropSet) -> Survey:
         warn_of_scale(float(median), scenario)
     else:
         warn(f"every channel of {file.name} is zero, so every rate will be: check channels.key")
-    doubts.of_path_loss(power / len(drop_set), file.name)
+    diagnostics.of_path_loss(power / len(drop_set), file.name)
     dropped.warn(scenario)
     return Survey(text, torch.cat(prints), torch.cat(user_prints), dropped)
 

@@ -16,8 +16,8 @@ from unfolded_ucf.kernel.binding import Rows, is_plain, spread
 from unfolded_ucf.kernel.weights import OBJECTIVE_CODES, Model
 from unfolded_ucf.problem.constraints import power_cap
 from unfolded_ucf.problem.downlink import Downlink
+from unfolded_ucf.problem.link_layout import largest_cluster
 from unfolded_ucf.problem.objectives import SUM_RATE
-from unfolded_ucf.problem.slots import count_slots
 
 
 def suits_kernel(downlink: Downlink) -> bool:
@@ -44,7 +44,7 @@ def try_lbfgs(solver: Iterative, downlink: Downlink) -> tuple[Tensor, str] | Non
     ):
         return None
     _, _, users, _, chains = downlink.h.shape
-    limits.check_matrices(count_slots(downlink) * users, chains)
+    limits.check_matrices(largest_cluster(downlink) * users, chains)
     function = partial(kernel.library.ucf_lbfgs, solver.iterations, solver.memory, solver.anneal_db)
     return _run(function, downlink, 20 + 5 * solver.iterations), kernel.engine
 
@@ -73,7 +73,7 @@ def _run(function: Callable[..., bytes | None], downlink: Downlink, passes: int)
         *(downlink.coherent, OBJECTIVE_CODES[downlink.objective.name]),
         *(x if x is None else x.data_ptr() for x in arrays),
     )
-    work = passes * count_slots(downlink) * (users * streams) ** 2 * chains
+    work = passes * largest_cluster(downlink) * (users * streams) ** 2 * chains
     spread(partial(function, byref(rows)), count, work, arrays)
     if downlink.h.dtype == z.dtype:
         return z

@@ -18,12 +18,12 @@ from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.beams.selection import BeamRule
 from unfolded_ucf.channels.clusters import Dropped
 from unfolded_ucf.channels.scenario import Scenario
-from unfolded_ucf.evaluation.methods import NetworkMethod, warn_if_blind
 from unfolded_ucf.kernel import binding
 from unfolded_ucf.kernel.binding import Buffers, Kernel, Setup, is_plain, spread
 from unfolded_ucf.kernel.weights import OBJECTIVE_CODES, Model, native_model
-from unfolded_ucf.library.doubts import warn_of_misfit, warn_of_unserved
-from unfolded_ucf.problem.job import Job
+from unfolded_ucf.library.call_warnings import warn_of_misfit, warn_of_unserved
+from unfolded_ucf.methods.registry import NetworkMethod, warn_if_blind
+from unfolded_ucf.runs.job import Job
 from unfolded_ucf.unfolded.checkpoints import (
     SHIPPED,
     check_objective,

@@ -19,7 +19,13 @@ from unfolded_ucf.channels.drops import Drops, Positions
 from unfolded_ucf.channels.estimation import Pilots
 from unfolded_ucf.channels.scenario import NOISE_DBM, Scenario
 from unfolded_ucf.channels.snr import check_error
-from unfolded_ucf.evaluation.methods import (
+from unfolded_ucf.files.axes import ORDER
+from unfolded_ucf.kernel.exported import export_package, export_weights
+from unfolded_ucf.library.arrays import Arrays
+from unfolded_ucf.library.call_warnings import warn_of_misfit, warn_of_unserved
+from unfolded_ucf.library.direct import precode_directly
+from unfolded_ucf.library.networks import network_for
+from unfolded_ucf.methods.registry import (
     NETWORKS,
     Form,
     NetworkMethod,
@@ -27,17 +33,11 @@ from unfolded_ucf.evaluation.methods import (
     method_names,
     warn_if_blind,
 )
-from unfolded_ucf.evaluation.results import load_arrays, load_json
-from unfolded_ucf.files.axes import ORDER
-from unfolded_ucf.kernel.exported import export_package, export_weights
-from unfolded_ucf.library.arrays import Arrays
-from unfolded_ucf.library.direct import precode_directly
-from unfolded_ucf.library.doubts import warn_of_misfit, warn_of_unserved
-from unfolded_ucf.library.networks import network_for
+from unfolded_ucf.problem.beamspace_problem import to_beamspace_problem
 from unfolded_ucf.problem.constraints import check_precoders
-from unfolded_ucf.problem.job import Job
-from unfolded_ucf.problem.posing import select_beams_and_pose
 from unfolded_ucf.problem.receivers import rates_on
+from unfolded_ucf.runs.job import Job
+from unfolded_ucf.runs.results import load_arrays, load_json
 from unfolded_ucf.unfolded.checkpoints import load_checkpoint, locate
 from unfolded_ucf.unfolded.network import Network
 from unfolded_ucf.unfolded.ranges import characterise, warn_if_below_rzf
@@ -174,7 +174,7 @@ def precode(
     size = chunk_size(scenario)
     results: list[tuple[Tensor, ...]] = []
     for first in range(0, len(drops.h), size):
-        posed = select_beams_and_pose(
+        posed = to_beamspace_problem(
             drops.take(slice(first, first + size)), scenario, rule, signal, objective
         )
         for part in posed.split(rows_at_once(scenario)):
@@ -219,7 +219,7 @@ def select_beams(
     )
     drops = drops._replace(serving=_serving(drops, scenario))
     with torch.no_grad():
-        posed = select_beams_and_pose(drops, scenario, rule, "coherent")
+        posed = to_beamspace_problem(drops, scenario, rule, "coherent")
     first = posed.take(slice(None, None, scenario.subcarriers))
     return Selection(arrays.out(first.beams, _BEAMS), arrays.out(first.known.serving, _SERVING))
 

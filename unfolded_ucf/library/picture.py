@@ -22,7 +22,7 @@ def plot_drop(
     positions: those of `draw_channels`, or your APs' [AP, 2] and users' [user, 2], in metres.
         Without them, the picture shows who hears whom in place of a map.
     """
-    from unfolded_ucf.evaluation.report.drop import draw_drop  # matplotlib is slow to import
+    from unfolded_ucf.drawing.drop import draw_drop  # matplotlib is slow to import
 
     arrays = Arrays(h, keys.get("conjugate", False), keys.get("axes"))
     if len(arrays.h) != 1:

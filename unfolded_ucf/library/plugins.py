@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 
 from unfolded_ucf.base.errors import InputError, first_line, unknown
 from unfolded_ucf.channels.scenario import DIRECT_MODELS, MODELS
-from unfolded_ucf.evaluation.methods import ONE_SHOT, OneShot, method_names
+from unfolded_ucf.methods.registry import ONE_SHOT, OneShot, method_names
 from unfolded_ucf.problem.objectives import OBJECTIVES, Registered
 from unfolded_ucf.unfolded.layer import LAYERS, Layer
 from unfolded_ucf.unfolded.network import PAPER_LAYER

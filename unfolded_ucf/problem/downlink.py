@@ -66,7 +66,7 @@ class Downlink(NamedTuple):
         """Some of the rows."""
         return Downlink._make(x[index] if isinstance(x, Tensor) else x for x in self)
 
-    def aiming_at(self, objective: Objective) -> "Downlink":
+    def with_objective(self, objective: Objective) -> "Downlink":
         """With that objective. A user that no link reaches would flatten it, so gets weight 0."""
         if objective is SUM_RATE:
             return self._replace(objective=objective)

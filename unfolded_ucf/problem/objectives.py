@@ -24,7 +24,7 @@ class Objective:
     """Of its measure."""
     keep, gain = 0.5, 0.5
     """ρ and τ of `reweighting.py`, before any training."""
-    has_corners = False
+    is_nonsmooth = False
     """Whether `smooth` is only a stand-in for the measure."""
 
     def __call__(self, rates: Tensor, weights: Tensor) -> Tensor:
@@ -75,7 +75,7 @@ class MaxMin(Objective):
 
     name, label = "max_min", "least rate"
     keep, gain = 1.0, 0.4
-    has_corners = True
+    is_nonsmooth = True
 
     def __call__(self, rates: Tensor, weights: Tensor) -> Tensor:
         return (

@@ -12,7 +12,7 @@ MOST_NEED = 3.0
 """In nepers: a user far behind catches up over several layers, and does not starve the rest."""
 
 
-class Emphasis(NamedTuple):
+class FairnessWeights(NamedTuple):
     """What a layer or an iteration takes for the users' weights. Each is [row, user]."""
 
     log_weights: Tensor
@@ -23,17 +23,17 @@ class Emphasis(NamedTuple):
     """1 for a user that counts, else 0."""
 
     @staticmethod
-    def of(weights: Tensor) -> "Emphasis":
+    def of(weights: Tensor) -> "FairnessWeights":
         """At first, the users' own weights."""
         counted = (weights > 0).to(weights.dtype)
-        return Emphasis((weights + TINY).log() * counted, torch.zeros_like(weights), counted)
+        return FairnessWeights((weights + TINY).log() * counted, torch.zeros_like(weights), counted)
 
     @property
     def weights(self) -> Tensor:
         """ω."""
         return self.log_weights.exp() * self.counted
 
-    def needing(self, objective: Objective, rates: Tensor, weights: Tensor) -> "Emphasis":
+    def needing(self, objective: Objective, rates: Tensor, weights: Tensor) -> "FairnessWeights":
         """With the need that follows from these rates, under the users' own `weights`."""
         need = objective.need(rates, weights.to(rates.dtype)).to(self.need.dtype) * self.counted
         need = (need - need.sum(-1, keepdim=True) / self._count()) * self.counted
@@ -41,7 +41,7 @@ class Emphasis(NamedTuple):
             need = need * (1 + (need / MOST_NEED).square()).rsqrt()
         return self._replace(need=need)
 
-    def moved(self, keep: Tensor | float, gain: Tensor | float) -> "Emphasis":
+    def moved(self, keep: Tensor | float, gain: Tensor | float) -> "FairnessWeights":
         """ln ω ← ρ ln ω + τ · need, scaled to mean 1. No ω falls under about 1e-6."""
         log = keep * self.log_weights + gain * self.need
         total = log.masked_fill(self.counted == 0, -1e4).logsumexp(-1, keepdim=True)

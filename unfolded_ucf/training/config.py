@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from unfolded_ucf.base import limits
 from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.base.settings import Settings, within
-from unfolded_ucf.problem.job import Job
+from unfolded_ucf.runs.job import Job
 from unfolded_ucf.training.mixture import Mixture
 from unfolded_ucf.unfolded.network import PAPER_LAYER, NetworkSpec
 

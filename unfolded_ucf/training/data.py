@@ -16,11 +16,11 @@ from unfolded_ucf.channels.clusters import with_clusters
 from unfolded_ucf.channels.drop_set import DropSet
 from unfolded_ucf.channels.drops import Drops, join
 from unfolded_ucf.channels.estimation import Pilots, estimate
-from unfolded_ucf.channels.randomness import generator, uniform
+from unfolded_ucf.channels.randomness import seeded_generator, uniform
 from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.channels.synthesis import draw
 from unfolded_ucf.files.channel_file import Use
-from unfolded_ucf.problem.posing import Posed, select_beams_and_pose
+from unfolded_ucf.problem.beamspace_problem import BeamspaceProblem, to_beamspace_problem
 from unfolded_ucf.training.config import Training
 from unfolded_ucf.training.mixture import CHOICES, RANGES, Mixture, fitted
 
@@ -32,7 +32,7 @@ class Regime(NamedTuple):
     """A validation batch: all the drops of one regime."""
 
     name: str
-    chunks: list[Posed]
+    chunks: list[BeamspaceProblem]
 
 
 class ChannelData(lightning.LightningDataModule):
@@ -77,11 +77,11 @@ class ChannelData(lightning.LightningDataModule):
             for name, drop_set in self.regimes.items()
         ]
 
-    def batch(self, step: int, rank: int) -> Posed:
+    def batch(self, step: int, rank: int) -> BeamspaceProblem:
         """All ranks draw one scenario, so that they take equally long, and each its own drops."""
         config = self.config
-        shared = generator(config.seed, "train", step)
-        own = generator(config.seed, "train", step, rank)
+        shared = seeded_generator(config.seed, "train", step)
+        own = seeded_generator(config.seed, "train", step, rank)
         scenario, part = (
             self.mix.draw(self.given, shared) if not self.file else (self.nominal, self.mix)
         )
@@ -112,9 +112,9 @@ class ChannelData(lightning.LightningDataModule):
         lower = [replace(nominal, scenario=self._corner(name, 0)) for name in self._parts()]
         return [*self.regimes.values(), *lower]
 
-    def _posed(self, drops: Drops, scenario: Scenario) -> Posed:
+    def _posed(self, drops: Drops, scenario: Scenario) -> BeamspaceProblem:
         clustered = with_clusters(drops, scenario)
-        posed = select_beams_and_pose(
+        posed = to_beamspace_problem(
             clustered, scenario, self.config.beams, self.config.signal, self.config.objective
         )
         if (band := scenario.subcarriers) == 1:
@@ -148,10 +148,10 @@ class ChannelData(lightning.LightningDataModule):
         small = len(drop_set) * math.prod(s.shape) <= 16 * limits.CHUNK_ENTRIES
         return replace(drop_set, pilots=Pilots()).first(len(drop_set)) if small else None
 
-    def _from_file(self, count: int, source: torch.Generator) -> Drops:
+    def _from_file(self, count: int, generator: torch.Generator) -> Drops:
         reader, available = self._training_drops.file, len(self._training_drops)
         assert reader is not None
-        index = torch.randint(available, (count,), generator=source, device=source.device)
+        index = torch.randint(available, (count,), generator=generator, device=generator.device)
         if self._in_memory is not None:
             return self._in_memory.take(index)
         drops = join([reader.read(number, number + 1) for number in index.tolist()])
@@ -204,8 +204,8 @@ def _resolved(scenario: Scenario) -> Scenario:
     )
 
 
-def _between(ends: tuple[float, ...], source: torch.Generator, count: int) -> torch.Tensor:
-    return ends[0] + (ends[1] - ends[0]) * uniform(source, count)
+def _between(ends: tuple[float, ...], generator: torch.Generator, count: int) -> torch.Tensor:
+    return ends[0] + (ends[1] - ends[0]) * uniform(generator, count)
 
 
 def _louder(pilots: Pilots, db: float) -> Pilots:

@@ -86,9 +86,9 @@ class Mixture(Settings):
         fixed = {*self.scenario, *(["snr_db"] if "noise_dbm" in self.scenario else [])}
         return not fixed & set(given)
 
-    def draw(self, given: Mapping[str, Any], source: torch.Generator) -> Draw:
+    def draw(self, given: Mapping[str, Any], generator: torch.Generator) -> Draw:
         """One batch's scenario. The keys in `given` are the user's, and are never drawn."""
-        pick, *numbers = uniform(source, 1 + len(RANGES) + len(CHOICES)).tolist()
+        pick, *numbers = uniform(generator, 1 + len(RANGES) + len(CHOICES)).tolist()
         part, *others = self.every_part()
         for other in others:
             if 0 <= pick < other.share and other.fits(given):

@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint as recomputed
 
 from unfolded_ucf.base import limits
+from unfolded_ucf.problem.beamspace_problem import BeamspaceProblem
 from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.objectives import SUM_RATE
-from unfolded_ucf.problem.posing import Posed
 from unfolded_ucf.training.config import Training
 from unfolded_ucf.training.data import Regime
 from unfolded_ucf.training.validation import baseline_rates, rates_by_layer, reference_for
@@ -56,7 +56,7 @@ class RateMaximiser(lightning.LightningModule):
             loss = loss - self.config.optimizer.every_layer * utility.sum(0)
         return loss, true.value(rates[-1].detach())
 
-    def training_step(self, batch: Posed) -> Tensor:
+    def training_step(self, batch: BeamspaceProblem) -> Tensor:
         known, true = batch.known, batch.true
         count, aps, users, user_antennas, chains = known.h.shape
         links = int(known.serving.sum(1).max()) * users * known.streams

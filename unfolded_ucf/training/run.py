@@ -18,7 +18,7 @@ from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.base.machine import find_device, threads_for
 from unfolded_ucf.base.terminal import Progress, say
 from unfolded_ucf.channels.drop_set import count_dropped
-from unfolded_ucf.channels.randomness import generator
+from unfolded_ucf.channels.randomness import seeded_generator
 from unfolded_ucf.kernel.compiled import use_compiler
 from unfolded_ucf.problem.objectives import OBJECTIVES
 from unfolded_ucf.training import slurm
@@ -81,9 +81,11 @@ class Run:
             if earlier
             else build_network(config.model, config.signal, config.seed, objective)
         )
-        network.aim_at(objective, generator(config.seed, "train", "weights"))
-        if nominal.user_antennas > 1 and not network.serves_arrays:
-            raise InputError("model=paper has no form for users with several antennas: use another")
+        network.set_objective(objective, seeded_generator(config.seed, "train", "weights"))
+        if nominal.user_antennas > 1 and not network.supports_user_antennas:
+            raise InputError(
+                "model=paper does not support users with several antennas: use another"
+            )
         self.reference = reference_for(
             nominal.user_antennas, config.signal == "coherent", config.objective
         )

@@ -7,7 +7,7 @@ from torch import Tensor
 from unfolded_ucf.base.errors import warn
 from unfolded_ucf.base.terminal import say
 from unfolded_ucf.channels.randomness import SPLITS
-from unfolded_ucf.files import doubts
+from unfolded_ucf.files import diagnostics
 from unfolded_ucf.files.survey import survey
 from unfolded_ucf.training.data import ChannelData
 
@@ -32,7 +32,7 @@ def announce_splits(data: ChannelData, aloud: bool) -> Tensor:
         used = found.fingerprints[: test.numbers[0]].flatten()
         axes = file.channels.axes
         only_times = all(size == 1 for name, size in zip(*axes, strict=True) if name == "drop")
-        if only_times or doubts.share_geometry(
+        if only_times or diagnostics.share_geometry(
             *(part.first(min(16, part.chunk)).h for part in (train, test))
         ):
             warn(

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from unfolded_ucf.base.errors import InputError, unknown
 from unfolded_ucf.base.storage import check_stamp, load_tensors, reading, replacing, stamp
-from unfolded_ucf.channels.randomness import generator
-from unfolded_ucf.problem.job import Job
+from unfolded_ucf.channels.randomness import seeded_generator
 from unfolded_ucf.problem.objectives import OBJECTIVES, SUM_RATE, Objective
 from unfolded_ucf.problem.problem import SIGNALS
+from unfolded_ucf.runs.job import Job
 from unfolded_ucf.unfolded.network import PAPER_LAYER, LinkNetwork, Network, NetworkSpec
 from unfolded_ucf.unfolded.paper_network import PaperNetwork
 
@@ -25,13 +25,13 @@ def build_network(
     spec: NetworkSpec, signal: str, seed: int, objective: Objective = SUM_RATE
 ) -> Network:
     """A network with its initial parameters."""
-    source = generator(seed, "train", "parameters")
+    generator = seeded_generator(seed, "train", "parameters")
     network = (
         PaperNetwork(spec, signal)
         if spec.layer == PAPER_LAYER
-        else LinkNetwork(spec, signal, source)
+        else LinkNetwork(spec, signal, generator)
     )
-    network.aim_at(objective, source)
+    network.set_objective(objective, generator)
     return network
 
 

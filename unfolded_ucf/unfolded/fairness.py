@@ -6,21 +6,25 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_ucf.problem.objectives import Objective
-from unfolded_ucf.problem.reweighting import Emphasis
-from unfolded_ucf.unfolded import levels
+from unfolded_ucf.problem.reweighting import FairnessWeights
+from unfolded_ucf.unfolded import feature_scaling
 from unfolded_ucf.unfolded.mlp import Mlp
 
 
 class Reweighting(nn.Module):
     """Learned ρ and τ for one layer, which each user's MLP shifts."""
 
-    def __init__(self, objective: Objective, hidden: int | None, source: torch.Generator) -> None:
+    def __init__(
+        self, objective: Objective, hidden: int | None, generator: torch.Generator
+    ) -> None:
         super().__init__()
         untrained = [objective.keep, math.log(objective.gain)]
         self.steps = nn.Parameter(torch.tensor(untrained, device="cpu"))
-        self.mlp = Mlp(5, hidden, 2, source) if hidden else None
+        self.mlp = Mlp(5, hidden, 2, generator) if hidden else None
 
-    def forward(self, now: Emphasis, last_need: Tensor, rates: Tensor, cluster: Tensor) -> Emphasis:
+    def forward(
+        self, now: FairnessWeights, last_need: Tensor, rates: Tensor, cluster: Tensor
+    ) -> FairnessWeights:
         """The new weights. All are [drop, user]."""
         keep, log_gain = self.steps.unbind()
         if self.mlp is not None:
@@ -28,8 +32,8 @@ class Reweighting(nn.Module):
                 now.need,
                 last_need,
                 now.log_weights / 2,
-                levels.RATE(rates + 1e-3),
-                levels.CLUSTER(cluster),
+                feature_scaling.RATE(rates + 1e-3),
+                feature_scaling.CLUSTER(cluster),
             )
             keep, log_gain = keep + more_keep, log_gain + more_gain
         return now.moved(keep, log_gain.exp())

@@ -12,9 +12,9 @@ from unfolded_ucf.base.settings import Settings, within
 from unfolded_ucf.classical.wsmse import DAMPING
 from unfolded_ucf.problem.constraints import power_cap
 from unfolded_ucf.problem.rates import mse_weight
-from unfolded_ucf.unfolded import levels
+from unfolded_ucf.unfolded import feature_scaling
 from unfolded_ucf.unfolded.links import FLOOR, Links, by_stream, by_user, inner, measure, times
-from unfolded_ucf.unfolded.memory import Memory, Pressure
+from unfolded_ucf.unfolded.memory import LeakagePenalty, Memory
 from unfolded_ucf.unfolded.mlp import Mlp
 from unfolded_ucf.unfolded.series import Series
 
@@ -125,12 +125,12 @@ class Start(nn.Module):
         log_u, share = self.steps[0], torch.ones_like(strength)
         if self.link_mlp is not None:
             shift, log_share = self.link_mlp(
-                levels.SNR(strength),
-                levels.EXPOSURE(exposure),
-                levels.SNR(links.ap_sum(strength)),
-                levels.LOAD(links.load),
-                by_stream(levels.CLUSTER(links.cluster)),
-                by_stream(levels.USER_WEIGHT(links.weights + 0.01)),
+                feature_scaling.SNR(strength),
+                feature_scaling.EXPOSURE(exposure),
+                feature_scaling.SNR(links.ap_sum(strength)),
+                feature_scaling.LOAD(links.load),
+                by_stream(feature_scaling.CLUSTER(links.cluster)),
+                by_stream(feature_scaling.USER_WEIGHT(links.weights + 0.01)),
                 *(_doubts(links, links.error.sum(2, keepdim=True)) if self._spec.robust else ()),
             )
             log_u, share = log_u + shift, log_share.exp()
@@ -190,14 +190,14 @@ class Layer(nn.Module):
         if self._robust:  # what the estimates miss arrives as noise
             missed = links.missed(z)
             interference = interference + missed
-            doubt = [levels.MISSED(missed / interference + 1e-3)]
+            doubt = [feature_scaling.MISSED(missed / interference + 1e-3)]
         price = curvature = mse_weight(wanted, interference)
         if self.user_mlp is not None:
             log_weight, log_price, log_curvature, *log_kappa = self.user_mlp(
-                levels.SNR(wanted / interference),
-                levels.INTERFERENCE(interference),
-                levels.CLUSTER(links.cluster),
-                levels.USER_WEIGHT(weights + 0.01),
+                feature_scaling.SNR(wanted / interference),
+                feature_scaling.INTERFERENCE(interference),
+                feature_scaling.CLUSTER(links.cluster),
+                feature_scaling.USER_WEIGHT(weights + 0.01),
                 *doubt,
             )
             weights, price = weights * log_weight.exp(), price * log_price.exp()
@@ -206,10 +206,10 @@ class Layer(nn.Module):
         feedback = Feedback(gains, wanted, interference, pull, weights * price, weights * curvature)
         return FeedbackWithKappa(*feedback, log_kappa[0]) if log_kappa else feedback
 
-    def _pressure(self, links: Links, state: Any, feedback: Feedback) -> Pressure:
+    def _pressure(self, links: Links, state: Any, feedback: Feedback) -> LeakagePenalty:
         """The force w_k X_ki on each leak to another user, and its curvature; or `Memory`'s."""
         others = 1 - links.is_own[:, :, :, :1]
-        now = Pressure(
+        now = LeakagePenalty(
             by_user(feedback.price) * others * feedback.gains, by_user(feedback.curvature) * others
         )
         if self._memory is None:
@@ -243,17 +243,17 @@ class Layer(nn.Module):
             unsettled, moved = inner(residual, residual), inner(move, move)
             whole_push = own_weight * by_stream(feedback.wanted)
             shifts = self.link_mlp(
-                by_stream(levels.SNR(feedback.wanted / feedback.interference)),
-                by_stream(levels.INTERFERENCE(feedback.interference)),
+                by_stream(feature_scaling.SNR(feedback.wanted / feedback.interference)),
+                by_stream(feature_scaling.INTERFERENCE(feedback.interference)),
                 log_cluster - 1,
-                levels.LOAD(links.load),
-                levels.LINK_POWER(link_power),
-                levels.AP_POWER(power),
-                levels.MULTIPLIER(multiplier + 1e-4),
-                levels.STIFFNESS(stiffness),
-                levels.OWN_CURVATURE(inner(links.own, links.own) * own_weight),
-                levels.UNSETTLED(unsettled / (stiffness.square() + FLOOR) + 1e-5),
-                levels.MOVED(moved + 1e-5),
+                feature_scaling.LOAD(links.load),
+                feature_scaling.LINK_POWER(link_power),
+                feature_scaling.AP_POWER(power),
+                feature_scaling.MULTIPLIER(multiplier + 1e-4),
+                feature_scaling.STIFFNESS(stiffness),
+                feature_scaling.OWN_CURVATURE(inner(links.own, links.own) * own_weight),
+                feature_scaling.UNSETTLED(unsettled / (stiffness.square() + FLOOR) + 1e-5),
+                feature_scaling.MOVED(moved + 1e-5),
                 2 * slope / (slope.abs() + push.abs() + FLOOR),  # does more power help?
                 2 * push / (push.abs() + 0.3 * whole_push + FLOOR) - 1,  # share of the signal
                 2 * inner(residual, move) * (unsettled * moved + FLOOR).rsqrt(),  # still on course?
@@ -295,7 +295,7 @@ class Layer(nn.Module):
 def _doubts(links: Links, risk: Tensor) -> tuple[Tensor, Tensor]:
     """An MLP's inputs on errors: the own channel's against its strength, and `risk`."""
     own = links.own_gain(links.error) / (inner(links.own, links.own) + FLOOR)
-    return levels.OWN_ERROR(own.clamp_max(100) + 1e-6), levels.RISK(risk + 1e-3)
+    return feature_scaling.OWN_ERROR(own.clamp_max(100) + 1e-6), feature_scaling.RISK(risk + 1e-3)
 
 
 LAYERS: dict[str, type[Layer]] = {"wsmse": Layer}

@@ -145,7 +145,7 @@ def measure(links: Links, z: Tensor, coherent: bool) -> tuple[Tensor, Tensor, Te
 
 
 def gather_links(h: Tensor, ap: Tensor, weights: Tensor) -> Links:
-    """Links from real channels [drop, AP, user, chain, 2] and the result of `find_slots`."""
+    """Links from real channels [drop, AP, user, chain, 2] and the result of `cluster_members`."""
     count, slots, users = ap.shape
     present = (ap >= 0).to(h.dtype)
     drop = torch.arange(count, device=h.device)[:, None, None]

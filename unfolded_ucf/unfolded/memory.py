@@ -16,7 +16,7 @@ from unfolded_ucf.unfolded.links import Links
 _UNTRAINED = {"bias": -5.3, "slope": 1.0, "cluster": 0.0, "keep": 1.0, "soften": 1.0}
 
 
-class Pressure(NamedTuple):
+class LeakagePenalty(NamedTuple):
     """What holds each stream's leak to each user down. Both broadcast to link gains."""
 
     force: Tensor
@@ -36,8 +36,8 @@ class Memory(nn.Module):
         self.steps = nn.Parameter(torch.tensor(list(_UNTRAINED.values()), device="cpu"))
 
     def forward(
-        self, links: Links, price: Tensor, log_kappa: Tensor, now: Pressure, earlier: Tensor
-    ) -> Pressure:
+        self, links: Links, price: Tensor, log_kappa: Tensor, now: LeakagePenalty, earlier: Tensor
+    ) -> LeakagePenalty:
         """`price` and `log_kappa` are [drop, user], and `earlier` is the last layer's force."""
         bias, slope, cluster, keep, soften = self.steps.unbind()
         log_cost = (price[..., None] * links.reach + 1e-8).log()
@@ -47,7 +47,7 @@ class Memory(nn.Module):
         log_theta = nn.functional.logsigmoid(-logit)[:, None, :, None]
         theta = log_theta.exp()
         force = theta * now.force + (1 - theta) * keep * earlier
-        return Pressure(force, now.curvature * (soften * log_theta).exp())
+        return LeakagePenalty(force, now.curvature * (soften * log_theta).exp())
 
     def learned(self) -> dict[str, float]:
         """The parameters by name."""

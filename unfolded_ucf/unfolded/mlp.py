@@ -10,9 +10,9 @@ class Mlp(nn.Module):
     Softsign costs one division, far less than tanh.
     """
 
-    def __init__(self, inputs: int, hidden: int, outputs: int, source: torch.Generator) -> None:
+    def __init__(self, inputs: int, hidden: int, outputs: int, generator: torch.Generator) -> None:
         super().__init__()
-        first = torch.randn(hidden, inputs + 1, generator=source, device=source.device)
+        first = torch.randn(hidden, inputs + 1, generator=generator, device=generator.device)
         self.first = nn.Parameter(first[:, 1:] * inputs**-0.5)
         self.bias = nn.Parameter(first[:, :1] * 0.3)
         self.last = nn.Parameter(first.new_zeros(outputs, hidden))

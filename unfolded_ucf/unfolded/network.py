@@ -17,12 +17,12 @@ from unfolded_ucf.base.settings import PLUGIN_HINT, among, within
 from unfolded_ucf.classical.iterative import falling_noise
 from unfolded_ucf.classical.wsmse import CORRECTIONS
 from unfolded_ucf.problem.downlink import Downlink
+from unfolded_ucf.problem.link_layout import cluster_members, largest_cluster, members_in_turns
 from unfolded_ucf.problem.objectives import SUM_RATE, Objective
 from unfolded_ucf.problem.problem import Problem
 from unfolded_ucf.problem.rates import rate
 from unfolded_ucf.problem.receivers import best_combiners, user_rates
-from unfolded_ucf.problem.reweighting import Emphasis, reweighting_scalars
-from unfolded_ucf.problem.slots import count_slots, find_slots, slots_in_turns
+from unfolded_ucf.problem.reweighting import FairnessWeights, reweighting_scalars
 from unfolded_ucf.unfolded.fairness import Reweighting
 from unfolded_ucf.unfolded.layer import LAYERS, Layer, LayerSpec, Start
 from unfolded_ucf.unfolded.links import (
@@ -78,7 +78,7 @@ class Runner:
 class Network(nn.Module):
     """What training and evaluation need of a network. Calling it maps a `Problem` to z."""
 
-    serves_arrays = True
+    supports_user_antennas = True
     """Whether it has a form for users with several antennas."""
 
     def __init__(self, spec: NetworkSpec, signal: str) -> None:
@@ -109,7 +109,7 @@ class Network(nn.Module):
                 values.setdefault(name, {})[number] = value
         return values
 
-    def aim_at(self, objective: Objective, source: torch.Generator) -> None:
+    def set_objective(self, objective: Objective, generator: torch.Generator) -> None:
         """Make this a network for that objective, with untrained parameters for its weights."""
         if objective is not SUM_RATE:
             raise InputError("model=paper has no form for a fair objective: use another model")
@@ -138,21 +138,23 @@ class Network(nn.Module):
 class LinkNetwork(Network):
     """The default network, whose layers work on `Links`."""
 
-    def __init__(self, spec: NetworkSpec, signal: str, source: torch.Generator) -> None:
+    def __init__(self, spec: NetworkSpec, signal: str, generator: torch.Generator) -> None:
         super().__init__(spec, signal)
         layer = LAYERS[spec.layer]
-        self.start = Start(spec, source)
+        self.start = Start(spec, generator)
         count = 1 if spec.tied else spec.layers
-        self.layers = nn.ModuleList(layer(spec, signal == "coherent", source) for _ in range(count))
-        self.shrinkage = Shrinkage(spec.hidden, source) if spec.robust else None
+        self.layers = nn.ModuleList(
+            layer(spec, signal == "coherent", generator) for _ in range(count)
+        )
+        self.shrinkage = Shrinkage(spec.hidden, generator) if spec.robust else None
         self.reweighting = nn.ModuleList()
 
-    def aim_at(self, objective: Objective, source: torch.Generator) -> None:
+    def set_objective(self, objective: Objective, generator: torch.Generator) -> None:
         if objective is not self.objective:
             hidden = self.spec.hidden if self.spec.user_mlp else None
             self.objective = objective
             self.reweighting = nn.ModuleList(
-                Reweighting(objective, hidden, source)
+                Reweighting(objective, hidden, generator)
                 for _ in self.layers
                 if objective is not SUM_RATE
             )
@@ -186,8 +188,8 @@ class LinkNetwork(Network):
     def forward(self, problem: Problem | Downlink, depth: int | None = None) -> Tensor:
         downlink = Downlink.of(problem)
         if isinstance(problem, Problem):
-            downlink = downlink.aiming_at(self.objective)
-        (count, aps, users, _, chains), slots = downlink.h.shape, count_slots(downlink)
+            downlink = downlink.with_objective(self.objective)
+        (count, aps, users, _, chains), slots = downlink.h.shape, largest_cluster(downlink)
         # Pieces whose links stay in the processor's cache.
         size = limits.drops_per_chunk(8 * slots * (users * downlink.streams) ** 2 * chains)
         found = []
@@ -208,7 +210,7 @@ class LinkNetwork(Network):
         return scatter_links(z, ap, h.shape[1])
 
     def rates_by_layer(self, known: Downlink, true: Downlink, first: int = 0) -> Iterator[Tensor]:
-        ap, links, iterates = self._begin(known, count_slots(known))
+        ap, links, iterates = self._begin(known, largest_cluster(known))
         iterates = islice(iterates, first, None)
         if known.user_antennas > 1:
             return (user_rates(true, _dense(z, ap, known.h.shape[1])) for z in iterates)
@@ -220,7 +222,7 @@ class LinkNetwork(Network):
         """Weights, first combiners and τ; then each layer's combiners, and all of its `report`."""
         one = downlink.take(slice(1)).as_users()
         links = gather_links(
-            _real(one.h), find_slots(one.serving, count_slots(downlink)), one.weights
+            _real(one.h), cluster_members(one.serving, largest_cluster(downlink)), one.weights
         )
         z = self.start(links).z
         total = downlink.weights.shape[1] + (1 + depth) * downlink.combiner_scalars
@@ -237,8 +239,8 @@ class LinkNetwork(Network):
 
     def _slots(self, h: Tensor, serving: Tensor, slots: int) -> Tensor:
         if self.spec.turns == 1 or self.signal != "coherent":
-            return find_slots(serving, slots)
-        return slots_in_turns(h.detach().square().sum((3, 4)), serving, slots, self.spec.turns)
+            return cluster_members(serving, slots)
+        return members_in_turns(h.detach().square().sum((3, 4)), serving, slots, self.spec.turns)
 
     def _begin(
         self, downlink: Downlink, slots: int, depth: int | None = None
@@ -277,7 +279,7 @@ class LinkNetwork(Network):
     ) -> Iterator[Tensor]:
         """`weights` are the users' own, [drop, user]."""
         start, *layers = self.stages().values()
-        state, emphasis = self.run(start, links), Emphasis.of(weights)
+        state, emphasis = self.run(start, links), FairnessWeights.of(weights)
         yield state.z
         for number, layer in enumerate(layers[:depth]):
             now = relink(state.z, number) if relink else links
@@ -291,12 +293,12 @@ class LinkNetwork(Network):
     def _emphasised(
         self,
         number: int,
-        last: Emphasis,
+        last: FairnessWeights,
         objective: Objective,
         weights: Tensor,
         links: Links,
         z: Tensor,
-    ) -> Emphasis:
+    ) -> FairnessWeights:
         """The weights for that layer, from the rates that z gives."""
         _, wanted, interference = measure(links, z, self.signal == "coherent")
         if self.spec.robust:

@@ -36,7 +36,7 @@ class PaperLayer(nn.Module):
 class PaperNetwork(Network):
     """Untrained, this is the classical solver with the same order and corrections."""
 
-    serves_arrays = False
+    supports_user_antennas = False
 
     def __init__(self, spec: NetworkSpec, signal: str) -> None:
         super().__init__(spec, signal)

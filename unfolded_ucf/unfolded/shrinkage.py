@@ -9,16 +9,16 @@ from torch import nn
 
 from unfolded_ucf.base.arithmetic import squared
 from unfolded_ucf.problem.downlink import Downlink
-from unfolded_ucf.unfolded import levels
+from unfolded_ucf.unfolded import feature_scaling
 from unfolded_ucf.unfolded.mlp import Mlp
 
 
 class Shrinkage(nn.Module):
     """Each AP scales each entry of its estimates, and their errors' variance, once, by an MLP."""
 
-    def __init__(self, hidden: int, source: torch.Generator) -> None:
+    def __init__(self, hidden: int, generator: torch.Generator) -> None:
         super().__init__()
-        self.mlp = Mlp(3, hidden, 2, source)
+        self.mlp = Mlp(3, hidden, 2, generator)
 
     def forward(self, downlink: Downlink) -> Downlink:
         """The same problem with better estimates; as it is, if their errors are not known."""
@@ -27,9 +27,9 @@ class Shrinkage(nn.Module):
         error = downlink.error[..., None, None].to(downlink.h.real.dtype)
         over_error = (squared(downlink.h) / (error + 1e-9)).clamp_max(1e6)
         log_gain, log_error = self.mlp(
-            levels.OVER_ERROR(over_error + 1e-4),
-            levels.OVER_ERROR(over_error.mean((3, 4), keepdim=True) + 1e-4),
-            levels.RISK(error + 1e-3),
+            feature_scaling.OVER_ERROR(over_error + 1e-4),
+            feature_scaling.OVER_ERROR(over_error.mean((3, 4), keepdim=True) + 1e-4),
+            feature_scaling.RISK(error + 1e-3),
         )
         error = (error * log_error.exp()).mean((3, 4))
         return downlink._replace(h=downlink.h * log_gain.exp(), error=error)

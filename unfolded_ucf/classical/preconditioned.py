@@ -1,6 +1,6 @@
 """The objective as a function with no constraint and an even curvature, for L-BFGS to climb.
 
-Tensors here are [drop, stream, slot, ...]: one entry for each link, as `find_slots` numbers them.
+Tensors here are [drop, stream, member, ...]: one entry for each link of `cluster_members`.
 """
 
 from functools import partial
@@ -11,8 +11,8 @@ from torch import Tensor
 from unfolded_ucf.base import limits
 from unfolded_ucf.base.arithmetic import energy, real_inner, with_gradient
 from unfolded_ucf.problem.downlink import Downlink
+from unfolded_ucf.problem.link_layout import cluster_members, largest_cluster
 from unfolded_ucf.problem.receivers import Received, own_gains, rates_of_gains
-from unfolded_ucf.problem.slots import count_slots, find_slots
 
 RIDGE = 5.0
 """In units of an AP's stiffness. Less suits crowded networks, and more suits sparse ones."""
@@ -22,7 +22,7 @@ LEAST_SPARE = 1e-8
 """Unused power at the start. With none, the gradient would never ask an AP to send less."""
 
 
-class Landscape:
+class PreconditionedObjective:
     """Coordinates x [drop, n] around the precoders `z`, which are at x = 0.
 
     A link's part of x gives y = z + C x, and one more entry for each AP its spare amplitude s. The
@@ -34,9 +34,9 @@ class Landscape:
 
     def __init__(self, downlink: Downlink, z: Tensor, noise: float) -> None:
         self.downlink, self.shape = downlink, z.shape
-        (count, self.aps, streams, chains), slots = z.shape, count_slots(downlink)
+        (count, self.aps, streams, chains), slots = z.shape, largest_cluster(downlink)
         limits.check_matrices(slots * streams, chains)
-        ap = find_slots(downlink.as_users().serving, slots).mT
+        ap = cluster_members(downlink.as_users().serving, slots).mT
         self.present, self.ap = (ap >= 0)[..., None], ap.clamp_min(0).contiguous()
         drop = torch.arange(count, device=z.device)[:, None, None]
         self.index = drop, self.ap, torch.arange(streams, device=z.device)[:, None]

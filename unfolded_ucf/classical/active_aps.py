@@ -10,7 +10,7 @@ from unfolded_ucf.base.arithmetic import energy
 from unfolded_ucf.problem.problem import Problem
 
 
-class Stations(NamedTuple):
+class ActiveAps(NamedTuple):
     """Active APs, each with its served users in slots, padded to the busiest AP's count.
 
     Precoders in this layout are [station, slot, chain], and zero on padding.
@@ -27,9 +27,9 @@ class Stations(NamedTuple):
     own: Tensor
     """Channels to the slots' users, [station, slot, chain]."""
 
-    def take(self, index: slice | Tensor) -> "Stations":
+    def take(self, index: slice | Tensor) -> "ActiveAps":
         """Some of the stations."""
-        return Stations._make(part[index] for part in self)
+        return ActiveAps._make(part[index] for part in self)
 
     def rows(self) -> Tensor:
         """Each slot's row in an array of [drop · user, ...]: [station, slot]."""
@@ -53,7 +53,7 @@ class Stations(NamedTuple):
         return torch.zeros_like(problem.h).index_put(index, z.to(problem.h.dtype))
 
 
-def find_stations(problem: Problem) -> Stations:
+def find_active_aps(problem: Problem) -> ActiveAps:
     """The problem's active APs, by drop and then by number."""
     drop, ap = problem.serving.any(-1).nonzero(as_tuple=True)
     entries = problem.h.shape[1] * problem.h.shape[3] ** 2  # digital beams exceed the scenario's
@@ -62,7 +62,7 @@ def find_stations(problem: Problem) -> Stations:
     valid, stream = problem.serving[drop, ap].byte().topk(slots)
     h = problem.h[drop, ap].to(torch.complex128)
     own = h.gather(1, stream[..., None].expand(-1, -1, h.shape[-1])) * valid[..., None]
-    return Stations(h, drop, ap, stream, valid.bool(), own)
+    return ActiveAps(h, drop, ap, stream, valid.bool(), own)
 
 
 def unit(z: Tensor, power: Tensor) -> Tensor:

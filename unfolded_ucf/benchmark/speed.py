@@ -9,20 +9,20 @@ from typing import Any
 import numpy as np
 import torch
 
-from unfolded_ucf.base.errors import InputError, NoSuchFormError
+from unfolded_ucf.base.errors import InputError, UnsupportedError
 from unfolded_ucf.base.terminal import Progress, say
+from unfolded_ucf.benchmark.peak_memory import peak_megabytes
+from unfolded_ucf.benchmark.rivals import Rival, find_rivals
+from unfolded_ucf.benchmark.timed_cases import Case, Workload
 from unfolded_ucf.evaluation.config import Evaluation
 from unfolded_ucf.evaluation.counting import multiplications_per_row
-from unfolded_ucf.evaluation.memory import peak_megabytes
 from unfolded_ucf.evaluation.report import plots, tables
-from unfolded_ucf.evaluation.results import environment, save_json
-from unfolded_ucf.evaluation.rivals import Rival, find_rivals
 from unfolded_ucf.evaluation.scoring import timed
 from unfolded_ucf.evaluation.setup import Setup
-from unfolded_ucf.evaluation.sheets import save_rows
-from unfolded_ucf.evaluation.timed_cases import Case, Workload
+from unfolded_ucf.evaluation.study_csv import save_rows
 from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.objectives import MAX_MIN
+from unfolded_ucf.runs.results import environment, save_json
 
 AT_EQUAL_RATE = " at equal rate"
 SGEMM_SIZE = 768
@@ -48,7 +48,7 @@ class Benchmark:
         standard = Setup(replace(config, methods=None, compile=False)).methods
         asked = list(config.methods or (name for name in standard if name != "best"))
         if not config.methods and config.objective == MAX_MIN.name:
-            with suppress(NoSuchFormError):
+            with suppress(UnsupportedError):
                 Setup(replace(config, methods=("socp",)))
                 asked.append("socp")
         names = (*asked, *(["wmmse"] if "wmmse" in standard else []), "unfolded")

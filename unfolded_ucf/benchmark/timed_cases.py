@@ -11,12 +11,12 @@ import numpy as np
 import torch
 
 from unfolded_ucf.base.terminal import say
+from unfolded_ucf.benchmark.rivals import mean_value
 from unfolded_ucf.channels.drops import Drops
-from unfolded_ucf.evaluation.methods import Method, NetworkMethod, Precoder
-from unfolded_ucf.evaluation.rivals import mean_value
 from unfolded_ucf.evaluation.setup import Setup
 from unfolded_ucf.kernel.compiled import use_compiler
 from unfolded_ucf.kernel.exported import exported_precoder
+from unfolded_ucf.methods.registry import Method, NetworkMethod, Precoder
 
 SINGLE_DROPS = 2
 """How many are timed one by one: a solver takes a second for each."""
@@ -62,7 +62,7 @@ class Workload:
     def __init__(self, setup: Setup, compile: bool | None, precode: Callable[..., Any]) -> None:
         self.setup, self._compile, self._precode = setup, compile, precode
         self.drops = next(setup.chunks())
-        self.posed = posed = setup.select_beams_and_pose(self.drops)
+        self.posed = posed = setup.to_beamspace_problem(self.drops)
         if self.drops.weights is not None:  # so that measures are in the user's own scale
             own = self.drops.weights.repeat_interleave(setup.scenario.subcarriers, 0)
             self.posed = posed._replace(
@@ -77,7 +77,7 @@ class Workload:
 
     def cases(self, methods: Mapping[str, Method], export: bool) -> Iterator[Case]:
         """Beam selection, the whole call, and each method's precoding."""
-        count, pose = len(self.drops.h), self.setup.select_beams_and_pose
+        count, pose = len(self.drops.h), self.setup.to_beamspace_problem
         singles = [self.drops.take(slice(n, n + 1)) for n in range(min(count, SINGLE_DROPS))]
         problems = [part.known for part in self.posed.split(self.setup.scenario.subcarriers)]
         ways = {count: ([self.drops], [self.posed.known]), 1: (singles, problems[:SINGLE_DROPS])}
@@ -95,7 +95,7 @@ class Workload:
                     yield Case(name, mode, "both", batch, both, drops, *notes)
 
     def _both(self, precoder: Precoder, drops: Drops) -> torch.Tensor:
-        return precoder(self.setup.select_beams_and_pose(drops).known)
+        return precoder(self.setup.to_beamspace_problem(drops).known)
 
     def _whole_calls(self) -> Iterator[Case]:
         """From NumPy channels to NumPy precoders and rates, if the kernel goes that whole way."""

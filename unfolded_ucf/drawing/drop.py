@@ -14,7 +14,7 @@ from unfolded_ucf.base.arithmetic import squared
 from unfolded_ucf.beams.beamspace import to_beamspace
 from unfolded_ucf.channels.drops import Drops, Positions
 from unfolded_ucf.channels.scenario import Scenario
-from unfolded_ucf.evaluation.report.style import drawing, look, plain_text
+from unfolded_ucf.drawing.style import drawing, look, plain_text
 
 MOST_NUMBERED = 40
 """With more users or APs than this, their numbers would cover the map."""

@@ -14,8 +14,8 @@ from unfolded_ucf.base import limits
 from unfolded_ucf.classical.iterative import STARTS, Iterative
 from unfolded_ucf.classical.lbfgs import Lbfgs
 from unfolded_ucf.evaluation.config import Evaluation
-from unfolded_ucf.evaluation.methods import Method, NetworkMethod, SolverMethod
-from unfolded_ucf.problem.posing import Posed
+from unfolded_ucf.methods.registry import Method, NetworkMethod, SolverMethod
+from unfolded_ucf.problem.beamspace_problem import BeamspaceProblem
 from unfolded_ucf.unfolded.checkpoints import build_network
 from unfolded_ucf.unfolded.network import NetworkSpec
 
@@ -38,14 +38,16 @@ class Rival(NamedTuple):
         return self.shortfall == 0
 
 
-def mean_value(posed: Posed, rates: Tensor) -> float:
+def mean_value(posed: BeamspaceProblem, rates: Tensor) -> float:
     """The objective's mean measure. The true problem should have the users' own weights."""
     return float(posed.true.value(rates).nanmean())
 
 
-def find_rivals(config: Evaluation, posed: Posed, target: float) -> Iterator[tuple[str, Rival]]:
+def find_rivals(
+    config: Evaluation, posed: BeamspaceProblem, target: float
+) -> Iterator[tuple[str, Rival]]:
     """WMMSE as configured, it and L-BFGS tuned, and our own layer untrained, by name."""
-    if posed.known.user_antennas == 1 or config.wmmse.serves_arrays(posed.known.coherent):
+    if posed.known.user_antennas == 1 or config.wmmse.supports_user_antennas(posed.known.coherent):
         textbook = _fewest([config.wmmse], posed, target)
         yield "wmmse", textbook
         yield (
@@ -68,7 +70,7 @@ def _variants(solver: Iterative, starts: Iterable[str]) -> list[Iterative]:
 
 
 def _fewest(
-    solvers: list[Iterative], posed: Posed, target: float, known: Rival | None = None
+    solvers: list[Iterative], posed: BeamspaceProblem, target: float, known: Rival | None = None
 ) -> Rival:
     """The solver that needs the fewest iterations; or if none gets there, the nearest."""
     for solver in solvers:
@@ -79,7 +81,7 @@ def _fewest(
             most = min(most, known.method.depth - 1)
         method = SolverMethod(solver=replace(solver, tolerance=0), depth=max(1, most))
         has_stairs = solver.anneal_db or (
-            isinstance(solver, Lbfgs) and posed.known.objective.has_corners
+            isinstance(solver, Lbfgs) and posed.known.objective.is_nonsmooth
         )
         depth, shortfall = (_by_bisection if has_stairs else _first_along)(method, posed, target)
         if known is None or (shortfall, depth) < (known.shortfall, known.method.depth):
@@ -89,7 +91,7 @@ def _fewest(
     return known
 
 
-def _first_along(method: Method, posed: Posed, target: float) -> tuple[int, float]:
+def _first_along(method: Method, posed: BeamspaceProblem, target: float) -> tuple[int, float]:
     """The first depth from 1 up at which a run is at the target, or its last; and the shortfall."""
     for depth, rates in enumerate(method.trace(posed.known, posed.true)):
         if (shortfall := target - mean_value(posed, rates)) <= 0 and depth:
@@ -97,7 +99,7 @@ def _first_along(method: Method, posed: Posed, target: float) -> tuple[int, floa
     return method.depth, shortfall
 
 
-def _by_bisection(method: Method, posed: Posed, target: float) -> tuple[int, float]:
+def _by_bisection(method: Method, posed: BeamspaceProblem, target: float) -> tuple[int, float]:
     """The same where each depth is a run of its own, as annealing spreads over all iterations."""
 
     def shortfall(depth: int) -> float:

@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 
 from torch import Tensor
 
-from unfolded_ucf.base.errors import NoSuchFormError, warn
+from unfolded_ucf.base.errors import UnsupportedError, warn
 from unfolded_ucf.classical import linear
 from unfolded_ucf.classical.best import FINISH, best
 from unfolded_ucf.classical.iterative import Iterative, Solution, iterates, solve
@@ -60,16 +60,17 @@ class Method:
         """Whether it needs the variance of the estimates' errors to do well."""
         return False
 
-    def serves_arrays(self, coherent: bool) -> bool:
+    def supports_user_antennas(self, coherent: bool) -> bool:
         """Whether it has a form for users with several antennas."""
         return True
 
     def check(self, name: str, job: Form) -> None:
         """Refuse a job for which it has no form."""
-        if job.user_antennas > 1 and not self.serves_arrays(job.signal == "coherent"):
-            raise NoSuchFormError(
-                f"method {name} has no form for {job.signal} signals to users with "
-                f"{job.user_antennas} antennas: use lbfgs, best or the default network"
+        if job.user_antennas > 1 and not self.supports_user_antennas(job.signal == "coherent"):
+            raise UnsupportedError(
+                f"method {name}",
+                f"{job.signal} signals to users with {job.user_antennas} antennas",
+                "use lbfgs, best or the default network",
             )
 
     def links(self, downlink: Downlink) -> Tensor:
@@ -130,14 +131,12 @@ class Socp(Method):
 
     def check(self, name: str, job: Form) -> None:
         if job.objective != MAX_MIN.name:
-            raise NoSuchFormError(
-                f"method socp has no form for objective={job.objective}: set objective=max_min, "
-                "or use best"
+            raise UnsupportedError(
+                "method socp", f"objective={job.objective}", "set objective=max_min, or use best"
             )
         if job.signal != "coherent" or job.user_antennas > 1:
-            raise NoSuchFormError(
-                "method socp has no form for noncoherent signals or users with several antennas, "
-                "where it proves nothing: use best"
+            raise UnsupportedError(
+                "method socp", "noncoherent signals or users with several antennas", "use best"
             )
 
     def scalars(self, downlink: Downlink) -> float:
@@ -163,8 +162,8 @@ class SolverMethod(Method):
     def robust(self) -> bool:
         return self.solver.robust
 
-    def serves_arrays(self, coherent: bool) -> bool:
-        return self.solver.serves_arrays(coherent)
+    def supports_user_antennas(self, coherent: bool) -> bool:
+        return self.solver.supports_user_antennas(coherent)
 
     def trace(self, known: Downlink, true: Downlink) -> Iterator[Tensor]:
         solver = replace(self.solver, iterations=self.depth)
@@ -197,14 +196,14 @@ class NetworkMethod(Method):
     def robust(self) -> bool:
         return self.network.spec.robust
 
-    def serves_arrays(self, coherent: bool) -> bool:
-        return self.network.serves_arrays
+    def supports_user_antennas(self, coherent: bool) -> bool:
+        return self.network.supports_user_antennas
 
     def check(self, name: str, job: Form) -> None:
         super().check(name, job)
         if job.objective != SUM_RATE.name and not isinstance(self.network, LinkNetwork):
-            raise NoSuchFormError(
-                f"model=paper has no form for objective={job.objective}: use the default network"
+            raise UnsupportedError(
+                "model=paper", f"objective={job.objective}", "use the default network"
             )
         check_objective(self.network, job.objective, "this model")
 

@@ -16,7 +16,7 @@ from unfolded_ucf.problem.objectives import OBJECTIVES, SUM_RATE
 from unfolded_ucf.problem.receivers import best_combiners, separated, user_rates
 
 
-class Posed(NamedTuple):
+class BeamspaceProblem(NamedTuple):
     """A problem as the APs know it, the same on the true channels, and its beams.
 
     Row = drop × subcarriers + subcarrier. A drop's rows share their clusters, beams and weights.
@@ -27,14 +27,14 @@ class Posed(NamedTuple):
     beams: Tensor
     """[row, AP, chain], −1 for an idle chain."""
 
-    def take(self, index: slice | Tensor) -> "Posed":
+    def take(self, index: slice | Tensor) -> "BeamspaceProblem":
         """Some of the rows."""
         known = self.known.take(index)
-        return Posed(
+        return BeamspaceProblem(
             known, known if self.true is self.known else self.true.take(index), self.beams[index]
         )
 
-    def split(self, size: int) -> Iterator["Posed"]:
+    def split(self, size: int) -> Iterator["BeamspaceProblem"]:
         """All the rows, `size` at a time."""
         return (self.take(slice(first, first + size)) for first in range(0, len(self.beams), size))
 
@@ -52,9 +52,9 @@ class Posed(NamedTuple):
         return w.unflatten(2, (scenario.users, -1)), combiners.to(w.dtype)
 
 
-def select_beams_and_pose(
+def to_beamspace_problem(
     drops: Drops, scenario: Scenario, rule: BeamRule, signal: str, objective: str = SUM_RATE.name
-) -> Posed:
+) -> BeamspaceProblem:
     """Select beams from what the APs know, and put the channels on them, scaled by √(P/σ²).
 
     The drops must have their clusters. An AP that serves nobody has only idle chains, and costs
@@ -87,7 +87,7 @@ def select_beams_and_pose(
     )
     h = rows(seen)
     modes = strongest_modes(h, serving, scenario.streams)
-    known = true = Downlink(h, serving, weights, modes, signal == "coherent").aiming_at(
+    known = true = Downlink(h, serving, weights, modes, signal == "coherent").with_objective(
         OBJECTIVES[objective]
     )
     if drops.estimate is not None:
@@ -95,7 +95,7 @@ def select_beams_and_pose(
     if drops.error is not None:
         error = (drops.error.double() * scenario.gain**2).to(weights.dtype)
         known = known._replace(error=error.repeat_interleave(band, 0))
-    return Posed(known, true, all_beams)
+    return BeamspaceProblem(known, true, all_beams)
 
 
 def _unit_mean_weights(drops: Drops) -> Tensor:

@@ -7,7 +7,7 @@ from unfolded_ucf.base import limits
 from unfolded_ucf.problem.downlink import Downlink
 
 
-def count_slots(downlink: Downlink) -> int:
+def largest_cluster(downlink: Downlink) -> int:
     """The size of the largest cluster."""
     _, _, users, user_antennas, chains = downlink.h.shape
     slots = max(1, int(downlink.serving.sum(1).max()))
@@ -15,7 +15,7 @@ def count_slots(downlink: Downlink) -> int:
     return slots
 
 
-def find_slots(serving: Tensor, slots: int) -> Tensor:
+def cluster_members(serving: Tensor, slots: int) -> Tensor:
     """Each link's AP, [drop, slot, stream], and −1 for padding, from the mask [drop, AP, user]."""
     count, aps, users = serving.shape
     # Slot 0 collects the pairs that are no link.
@@ -24,8 +24,8 @@ def find_slots(serving: Tensor, slots: int) -> Tensor:
     return slot.new_full((count, slots + 1, users), -1).scatter(1, slot, number)[:, 1:].contiguous()
 
 
-def slots_in_turns(strength: Tensor, serving: Tensor, slots: int, turns: int) -> Tensor:
-    """`find_slots`, with each user's APs dealt out to `turns` runs of slots, strongest first.
+def members_in_turns(strength: Tensor, serving: Tensor, slots: int, turns: int) -> Tensor:
+    """`cluster_members`, with each user's APs dealt out to `turns` runs of slots, strongest first.
 
     So an AP's turn depends neither on its number nor on the other clusters' sizes.
     """

@@ -16,7 +16,7 @@ SUFFICIENT = 1e-4
 BACKTRACK = 0.3
 
 
-class Ascent:
+class BatchedLbfgs:
     """Maximises from `x`. Each `advance` evaluates the function once, for all drops.
 
     A drop whose step fails stays where it is, and tries a shorter one in the next round. So no

@@ -1,0 +1,1 @@
+"""Every precoding method by name, with its settings, what it supports and its look."""
