@@ -65,7 +65,7 @@ def downlink():
 
 @pytest.fixture(scope="session")
 def problem(downlink):
-    return lambda *arguments, **keys: downlink(*arguments, **keys).as_users()
+    return lambda *arguments, **keys: downlink(*arguments, **keys).per_stream()
 
 
 @pytest.fixture(scope="session")

@@ -8,7 +8,7 @@ from unfolded_ucf import precode
 from unfolded_ucf.classical import linear
 from unfolded_ucf.classical.iterative import iterates, solve
 from unfolded_ucf.classical.subproblem import decompose, find_multiplier, series_solve
-from unfolded_ucf.classical.wsmse import Solver, Wmmse, Wsmse
+from unfolded_ucf.classical.wsmse import PaperWsmse, Wmmse, Wsmse
 from unfolded_ucf.problem.problem import Problem
 from unfolded_ucf.problem.receivers import user_rates
 
@@ -95,7 +95,7 @@ def test_every_correction_matters_and_the_printed_algorithm_loses_rate(problem):
     def rate(solver):
         return user_rates(p, solve(p, solver).z).sum(-1).mean()
 
-    assert rate(Solver()) < user_rates(p, linear.mrt(p)).sum(-1).mean()
+    assert rate(PaperWsmse()) < user_rates(p, linear.mrt(p)).sum(-1).mean()
     for left_out in "abcd":
         assert rate(Wsmse(corrections=list("abcd".replace(left_out, "")))) < rate(Wsmse()) - 0.5
 

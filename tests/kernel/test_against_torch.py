@@ -78,7 +78,7 @@ def test_the_layers(kernel, network, seed):
     double = net(exact, depth)
     assert_as_good_as_float32(found, net.float()(d, depth), double)
     assert found.abs().square().sum((2, 3)).max() <= 1 + 1e-5
-    assert not found[~d.as_users().serving].any()
+    assert not found[~d.per_stream().serving].any()
 
 
 def told(function, *arguments, **keys):

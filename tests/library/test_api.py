@@ -73,7 +73,7 @@ def test_rates_are_differentiable_in_the_channels():
         ({"axes": "drop ap usr antenna"}, "did you mean 'user'"),
         ({"estimate": H[0]}, "estimate has shape"),
         ({"snr_db": 10, "noise_dbm": -85.0}, "give one"),
-        ({"streams": 2}, "1 antenna.*does not support scenario.streams=2"),
+        ({"streams": 2}, "more than a user's 1 antenna"),
         ({"weights": [1, 2]}, "weights has shape"),
         ({"weights": [1, 2, float("nan"), 1]}, "finite"),
         ({"method": "unfoldd"}, "did you mean 'unfolded'"),

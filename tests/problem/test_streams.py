@@ -138,7 +138,7 @@ def test_a_layer_sees_each_stream_through_its_mmse_receiver(downlink, network):
     gains = torch.einsum("lkqn,lin->kqi", d.h[0].conj(), net(d, 0)[0])
     receivers = torch.linalg.solve(torch.eye(3) + gains @ gains.mH, gains)
     u = torch.stack([receivers[k, :, 2 * k : 2 * k + 2].T for k in range(3)])
-    first, then = d.as_users(), d.as_users((u / u.norm(dim=-1, keepdim=True))[None])
+    first, then = d.per_stream(), d.per_stream((u / u.norm(dim=-1, keepdim=True))[None])
     ap = cluster_members(first.serving, 4)
     before, after = (gather_links(torch.view_as_real(p.h), ap, p.weights) for p in (first, then))
     z = scatter_links(net.layers[0](after, net.start(before)).z, ap, 4)

@@ -21,7 +21,7 @@ PLAIN = {"link_mlp": False, "user_mlp": False}
 
 def links_of(d):
     ap = cluster_members(d.serving, int(d.serving.sum(1).max()))
-    links = gather_links(torch.view_as_real(d.as_users().h), ap, d.weights)
+    links = gather_links(torch.view_as_real(d.per_stream().h), ap, d.weights)
     return links if d.error is None else links._replace(error=gather_error(d.error, ap)), ap
 
 
@@ -156,7 +156,7 @@ def test_shrinkage_is_each_aps_own_and_leaves_exact_channels_alone(downlink, net
     d, shrink = with_error(downlink(drops=1)), network(robust=True).shrinkage
     louder = d._replace(h=d.h * (1 + (torch.arange(32) > 15))[:, None, None, None])
     assert torch.equal(shrink(d).h[:, :16], shrink(louder).h[:, :16])
-    assert not torch.allclose(shrink(d).h, d.h) and shrink(d.assuming(False)).h is d.h
+    assert not torch.allclose(shrink(d).h, d.h) and shrink(d.without_errors()).h is d.h
     assert (shrink(d).h * d.h.conj()).imag.abs().max() < 1e-9  # it only scales
 
 

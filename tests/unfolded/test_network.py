@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from unfolded_ucf.classical.iterative import solve
-from unfolded_ucf.classical.wsmse import Solver
+from unfolded_ucf.classical.wsmse import PaperWsmse
 from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.link_layout import cluster_members
 from unfolded_ucf.problem.receivers import user_rates
@@ -140,7 +140,7 @@ def test_gradcheck(problem, network, signal, keys):
 @pytest.mark.parametrize("corrections", ["", "ab", "abcd"])
 def test_untrained_the_papers_network_is_the_solver(problem, network, signal, corrections):
     p, spec = problem(signal), network(order=7, corrections=list(corrections), **PAPER).spec
-    expected = solve(p, Solver(corrections=list(corrections))).z
+    expected = solve(p, PaperWsmse(corrections=list(corrections))).z
     torch.testing.assert_close(build_network(spec, signal, 0)(p), expected)
 
 

@@ -13,12 +13,13 @@ class InputError(ValueError):
 class UnsupportedError(InputError):
     """Valid input that a method or a model cannot handle. A study passes over such a point."""
 
-    def __init__(self, subject: str, case: str, fix: str) -> None:
-        super().__init__(subject, case, fix)
-        self.case, self.cause = case, f"{subject} does not support {case}"
+    def __init__(self, cause: str, fix: str, case: str = "") -> None:
+        """`case` describes the input alone, so that a table can group the methods it leaves out."""
+        super().__init__(cause, fix, case)
+        self.cause, self.case = cause, case
 
     def __str__(self) -> str:
-        return f"{self.cause}: {self.args[2]}"
+        return ": ".join(self.args[:2])
 
 
 class FixedByFileError(InputError):

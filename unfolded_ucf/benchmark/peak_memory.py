@@ -10,7 +10,7 @@ _STATUS, _RESET = Path("/proc/self/status"), Path("/proc/self/clear_refs")
 
 
 def peak_megabytes(work: Callable[[], object], device: torch.device) -> float | None:
-    """What `work` needs beyond what is already held; None where the system will not say.
+    """Measure what `work` needs beyond what is held already; None where the system will not say.
 
     On the CPU this is resident memory, so it sees compiled code's buffers too, and needs Linux.
     """

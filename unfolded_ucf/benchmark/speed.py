@@ -1,6 +1,5 @@
 """`study=speed`: warm, interleaved times of every method, and the ratios at equal rate."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -20,6 +19,7 @@ from unfolded_ucf.evaluation.report import plots, tables
 from unfolded_ucf.evaluation.scoring import timed
 from unfolded_ucf.evaluation.setup import Setup
 from unfolded_ucf.evaluation.study_csv import save_rows
+from unfolded_ucf.methods.networks import UNFOLDED
 from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.objectives import MAX_MIN
 from unfolded_ucf.runs.results import environment, save_json
@@ -31,59 +31,50 @@ REPEAT_S = 0.15
 
 
 class Benchmark:
-    """Building one checks its input and writes nothing; `run` does the work."""
+    """The benchmark. Building it checks its input and writes nothing; `run` does the work."""
 
-    def __init__(self, config: Evaluation, precode: Callable[..., Any]) -> None:
-        """`precode` is the library's, whose whole call is timed too."""
-        self._precode = precode
+    def __init__(self, config: Evaluation) -> None:
         assert config.study is not None
         self.config, self.study = config, config.study
         if self.study.export and (config.precision != "float32" or config.steps is not None):
-            raise InputError(
-                "study.export is for a whole network in float32: unset precision, steps"
-            )
+            raise InputError("study.export is for all layers in float32: unset precision, steps")
         if self.study.vary or self.study.cases or self.study.schemes:
             raise InputError("study=speed varies nothing: choose with methods=[...]")
-        # `best` is a yardstick, so nobody needs its time unless they ask.
+        # Nobody needs a yardstick's time unless they ask.
         standard = Setup(replace(config, methods=None, compile=False)).methods
-        asked = list(config.methods or (name for name in standard if name != "best"))
+        asked = list(config.methods or (n for n, m in standard.items() if not m.is_yardstick))
         if not config.methods and config.objective == MAX_MIN.name:
             with suppress(UnsupportedError):
                 Setup(replace(config, methods=("socp",)))
                 asked.append("socp")
-        names = (*asked, *(["wmmse"] if "wmmse" in standard else []), "unfolded")
-        self.setup = Setup(
-            replace(config, methods=names, compile=False), usual_drops=self.study.drops
-        )
+        names = (*asked, *(["wmmse"] if "wmmse" in standard else []), UNFOLDED.name)
+        eager = replace(config, methods=names, compile=False)
+        self.setup = Setup(eager, usual_drops=self.study.drops)
         scenario = self.setup.scenario
         if self.study.export and scenario.user_antennas * scenario.subcarriers > 1:
             raise InputError("study.export is for one antenna a user and one subcarrier: unset it")
         self.setup.announce()
 
     def outputs(self, folder: Path) -> list[str]:
-        """The files in that folder that this would spoil."""
+        """List the files in that folder that this would spoil."""
         return [f"{self.study.name}.csv"]
 
     @torch.no_grad()
     def run(self, folder: Path) -> list[dict[str, Any]]:
         """Time one chunk of drops, on one thread and on two, then save, print and plot."""
         setup, threads_before = self.setup, torch.get_num_threads()
-        workload = Workload(setup, self.config.compile, self._precode)
-        known, weighted = workload.posed.known, workload.drops.weights is not None
-        target = workload.value(setup.methods["unfolded"])
+        workload = Workload(setup, self.config.compile)
+        known, weighted = workload.problem.known, workload.drops.weights is not None
+        target = workload.value(setup.methods[UNFOLDED.name])
         say(f"Tuning the classical solvers to reach the network's {target:.2f} bit/s/Hz")
-        rivals = dict(find_rivals(self.config, workload.posed, target))
+        rivals = dict(find_rivals(self.config, workload.problem, target))
         matched = {name + AT_EQUAL_RATE: rival.method for name, rival in rivals.items()}
         try:
             torch.set_num_threads(1)  # an export is built for the threads that torch then has
             cases = list(workload.cases(setup.methods | matched, self.study.export))
             # Only the headline needs the runs at equal rate, and they are the slowest.
-            cases += [
-                case._replace(threads=2)
-                for case in cases
-                if case.method not in matched and case.mode != "exported"
-            ]
-            rows, sgemm = self._time(cases)
+            again = (c for c in cases if c.method not in matched and c.mode != "exported")
+            rows, sgemm = self._time([*cases, *(case._replace(threads=2) for case in again)])
         finally:
             torch.set_num_threads(threads_before)
         save_rows(folder / f"{self.study.name}.csv", rows)
@@ -96,7 +87,7 @@ class Benchmark:
         return rows
 
     def _time(self, cases: list[Case]) -> tuple[list[dict[str, Any]], dict[str, float]]:
-        """The cases' rows, and sgemm's GFLOP/s by the number of threads.
+        """Return the cases' rows, and sgemm's GFLOP/s by the number of threads.
 
         It goes round by round, so that a slow spell of the machine hits every case alike.
         """
@@ -129,8 +120,8 @@ class Benchmark:
         rivals: dict[str, Rival],
         sgemm: dict[str, float],
     ) -> dict[str, Any]:
-        """Each rival's cost over the network's. Times are eager on both sides, on one thread."""
-        band, unfolded = self.setup.scenario.subcarriers, self.setup.methods["unfolded"]
+        """Divide each rival's cost by the network's. Both are timed eagerly, on one thread."""
+        band, unfolded = self.setup.scenario.subcarriers, self.setup.methods[UNFOLDED.name]
         count = len(known.h) // band
         times = {
             (row["method"], row["mode"], row["batch"]): row["ms_per_drop"]
@@ -139,15 +130,18 @@ class Benchmark:
         }
 
         def ratio(method: str, batch: int) -> float:
-            return times[method, "eager", batch] / times["unfolded", "eager", batch]
+            return times[method, "eager", batch] / times[UNFOLDED.name, "eager", batch]
 
-        ours = multiplications_per_row(unfolded, known)
+        ours, sent = (
+            multiplications_per_row(unfolded, known),
+            unfolded.scalars(known, unfolded.depth),
+        )
         compared: dict[str, dict[str, Any]] = {
             name: {
                 "settings": rival.settings,
                 "rate_reached": rival.reached,
                 "rounds": rival.method.depth,
-                "scalars_ratio": rival.method.scalars(known) / unfolded.scalars(known),
+                "scalars_ratio": rival.method.scalars(known, rival.method.depth) / sent,
                 "arithmetic_ratio": multiplications_per_row(rival.method, known) / ours,
                 "time_ratio": ratio(name + AT_EQUAL_RATE, count),
                 "one_drop_ratio": ratio(name + AT_EQUAL_RATE, 1),
@@ -155,10 +149,12 @@ class Benchmark:
             for name, rival in rivals.items()
         }
         theirs = times.get(("tuned lbfgs" + AT_EQUAL_RATE, "kernel", count))
-        if theirs and (native := times.get(("unfolded", "kernel", count))):
+        if theirs and (native := times.get((UNFOLDED.name, "kernel", count))):
             compared["tuned lbfgs"]["kernel_ratio"] = theirs / native
         flops = 2 * ours * band
-        fastest = min(ms for (name, _, n), ms in times.items() if (name, n) == ("unfolded", count))
+        fastest = min(
+            ms for (name, _, n), ms in times.items() if (name, n) == (UNFOLDED.name, count)
+        )
         headline: dict[str, Any] = {
             "rivals": compared,
             "flops_per_drop": flops,

@@ -4,57 +4,50 @@ import torch
 from torch import Tensor
 
 from unfolded_ucf.base.arithmetic import energy
-from unfolded_ucf.classical.iterative import Iterative, last_state, solve
 from unfolded_ucf.classical.lbfgs import Lbfgs
 from unfolded_ucf.classical.wsmse import RobustWmmse, Wmmse
 from unfolded_ucf.problem.downlink import Downlink
-from unfolded_ucf.problem.link_layout import pieces
-from unfolded_ucf.problem.problem import Problem
+from unfolded_ucf.problem.link_layout import row_chunks
 from unfolded_ucf.problem.receivers import user_rates
 
-RUNS: tuple[Iterative, ...] = (Wmmse(), Lbfgs(), Lbfgs(anneal_db=15))
+RUNS = (Wmmse(), Lbfgs(), Lbfgs(anneal_db=15))
 """With the first two, `best` is on no drop below `wmmse` or `lbfgs` as they run by default."""
 ROBUST_RUNS = (RobustWmmse(), RobustWmmse(start="rzf_equal", anneal_db=15))
 FINISH = Lbfgs(iterations=200)
-"""Takes each run on to its local maximum."""
+"""This solver takes each run on to its local maximum."""
 SHARP_FINISH = Lbfgs(iterations=200, sharpness=10_000)
 EASY_SNR = 100.0
 STAGES, STAGE = 8, Lbfgs(iterations=25)
 
 
 @torch.no_grad()
-def best(problem: Problem | Downlink) -> Tensor:
-    """Each row's z [row, AP, stream, chain] with the highest objective of all runs."""
-    downlink = Downlink.of(problem)
-    found = [_highest(downlink.take(piece).double()) for piece in pieces(downlink)]
+def best(downlink: Downlink) -> Tensor:
+    """Return each row's z [row, AP, stream, chain] with the highest objective of all runs."""
+    found = [_highest(downlink.take(rows).double()) for rows in row_chunks(downlink)]
     return torch.cat(found).to(downlink.h.dtype)
 
 
 def _highest(downlink: Downlink) -> Tensor:
-    runs = [
-        run
-        for run in RUNS
-        if downlink.user_antennas == 1 or run.supports_user_antennas(downlink.coherent)
-    ]
-    trusting = downlink.assuming(errors=False)
-    starts = [*(solve(trusting, run).z for run in runs), _by_stages(trusting)]
-    ends = [last_state(trusting, FINISH, z) for z in starts]
+    single, exact = downlink.user_antennas == 1, downlink.without_errors()
+    runs = [run for run in RUNS if single or run.supports_user_antennas(downlink.coherent)]
+    starts = [*(run.solve(exact).z for run in runs), _by_continuation(exact)]
+    ends = [FINISH.refine(exact, z) for z in starts]
     if downlink.objective.is_nonsmooth:  # there a run can end below its start
-        ends += [*starts, *(last_state(trusting, SHARP_FINISH, z) for z in ends)]
+        ends += [*starts, *(SHARP_FINISH.refine(exact, z) for z in ends)]
     if downlink.error is not None and Wmmse() in runs:
-        ends += [solve(downlink, run).z for run in ROBUST_RUNS]
+        ends += [run.solve(downlink).z for run in ROBUST_RUNS]
     values = torch.stack([downlink.value(user_rates(downlink, z)) for z in ends])
     return torch.stack(ends)[values.argmax(0), torch.arange(len(downlink.h), device=values.device)]
 
 
-def _by_stages(downlink: Downlink) -> Tensor:
+def _by_continuation(downlink: Downlink) -> Tensor:
     """Solve each row at an easy SNR, and follow that maximum up to its own.
 
     This is annealing whose range fits the row. At very high SNR it wins by several percent.
     """
     snr = energy(downlink.h).sum(-1).amax(1).clamp_min(1).log().mean(-1).exp()
     excess = (snr / EASY_SNR).clamp_min(1).view(-1, 1, 1, 1, 1)
-    z = STAGE.first(downlink._replace(h=downlink.h * excess.rsqrt()))
+    z = STAGE.initial(downlink._replace(h=downlink.h * excess.rsqrt()))
     for left in range(STAGES, 0, -1):
-        z = last_state(downlink._replace(h=downlink.h * excess ** (-0.5 * left / STAGES)), STAGE, z)
+        z = STAGE.refine(downlink._replace(h=downlink.h * excess ** (-0.5 * left / STAGES)), z)
     return z

@@ -13,21 +13,31 @@ from unfolded_ucf.base import limits
 from unfolded_ucf.base.settings import Settings, among, within
 from unfolded_ucf.classical import linear
 from unfolded_ucf.problem.downlink import Downlink
-from unfolded_ucf.problem.link_layout import pieces
-from unfolded_ucf.problem.problem import Problem
+from unfolded_ucf.problem.link_layout import row_chunks
 from unfolded_ucf.problem.stationarity import stationarity
 
-STARTS: dict[str, Callable[[Problem], Tensor]] = {
+STARTS: dict[str, Callable[[Downlink], Tensor]] = {
     "mrt": linear.mrt,
     "rzf_equal": partial(linear.rzf, equal_power=True),
 }
-State = Callable[[], Tensor]
-"""Gives z [row, AP, stream, chain]. Solvers have layouts of their own, and convert when asked."""
+LazyIterate = Callable[[], Tensor]
+"""It gives z [row, AP, stream, chain]. Solvers have their own layouts, and convert when asked."""
+
+
+class Solution(NamedTuple):
+    """A method's precoders z [row, AP, user · stream, chain], and how they came about."""
+
+    z: Tensor
+    engine: str = "torch"
+    iterations: Tensor | None = None
+    """The iterations that each row ran, for a solver with a tolerance."""
+    converged: Tensor | None = None
+    """Whether each row met that tolerance."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class Iterative(Settings):
-    """An iterative solver.
+class Solver(Settings):
+    """An iterative solver, with its settings.
 
     anneal_db: the solver first assumes this much more noise, which falls to the truth by the end.
         Noise smooths the objective, so that the large moves are made early.
@@ -42,75 +52,61 @@ class Iterative(Settings):
     robust: ClassVar[bool] = False
     """Whether it takes the estimates' errors into account."""
 
-    def first(self, downlink: Downlink) -> Tensor:
-        """The start, on each user's strongest modes."""
-        return STARTS[self.start](downlink.as_users())
-
-    def supports_user_antennas(self, coherent: bool) -> bool:
-        """Whether it has a form for users with several antennas."""
-        return True
-
-    def states(self, downlink: Downlink, z: Tensor) -> Iterator[State]:
-        """The state after each iteration from z, for a problem in complex128."""
+    def run(self, downlink: Downlink, z: Tensor) -> Iterator[LazyIterate]:
+        """Yield the result of each iteration from z, for a problem in complex128."""
         raise NotImplementedError
 
     def scalars(self, downlink: Downlink, iterations: float) -> float:
-        """Real numbers exchanged per drop, a broadcast counted once. See docs/paper.md."""
+        """Count the real numbers exchanged per row, a broadcast once. See docs/paper.md."""
         raise NotImplementedError
+
+    def supports_user_antennas(self, coherent: bool) -> bool:
+        return True
+
+    def initial(self, downlink: Downlink) -> Tensor:
+        """Return the start, on each user's strongest eigenmodes."""
+        return STARTS[self.start](downlink.per_stream())
+
+    def refine(self, downlink: Downlink, z: Tensor) -> Tensor:
+        """Run all the iterations from z, for a problem in complex128."""
+        last = deque(self.run(downlink, z), 1)
+        return last[0]() if last else z
+
+    def solve(self, downlink: Downlink) -> Solution:
+        """Run from the start, a chunk of rows at a time, and answer in the problem's precision."""
+        parts = [self._as_known(downlink.take(rows)) for rows in row_chunks(downlink)]
+        if not self.tolerance:
+            z = torch.cat([self.refine(part, self.initial(part)) for part in parts])
+            return Solution(z.to(downlink.h.dtype))
+        ends = [deque(self._until_converged(part), 1)[0] for part in parts]
+        z, iterations, converged = map(torch.cat, zip(*ends, strict=True))
+        return Solution(z.to(downlink.h.dtype), iterations=iterations, converged=converged)
+
+    def iterates(self, downlink: Downlink) -> Iterator[Tensor]:
+        """Yield z at the start and after each iteration."""
+        steps = self._until_converged(self._as_known(downlink), stop_early=False)
+        return (z.to(downlink.h.dtype) for z, _, _ in steps)
+
+    def _as_known(self, downlink: Downlink) -> Downlink:
+        return (downlink if self.robust else downlink.without_errors()).double()
+
+    def _until_converged(
+        self, downlink: Downlink, stop_early: bool = True
+    ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """Yield z, and each row's iterations and convergence. A converged row stays as it is."""
+        z = self.initial(downlink)
+        count = torch.zeros(len(z), dtype=torch.long, device=z.device)
+        converged = count.bool()
+        yield z, count, converged
+        for iterate in self.run(downlink, z):
+            z, count = torch.where(converged[:, None, None, None], z, iterate()), count + ~converged
+            if self.tolerance:
+                converged = stationarity(downlink, z) <= self.tolerance
+            yield z, count, converged
+            if stop_early and converged.all():
+                return
 
 
 def falling_noise(first_db: float, count: int) -> list[float]:
-    """`count` powers of the noise, which fall evenly in dB. The last is the true one, 1."""
+    """Return `count` powers of the noise, which fall evenly in dB. The last is the true one, 1."""
     return [10 ** (first_db * left / max(1, count - 1) / 10) for left in reversed(range(count))]
-
-
-class Solution(NamedTuple):
-    """Precoders; and per drop, the iterations run and whether the tolerance was met."""
-
-    z: Tensor
-    iterations: Tensor
-    converged: Tensor
-
-
-def solve(problem: Problem | Downlink, solver: Iterative) -> Solution:
-    """Run the solver. With a tolerance of 0, no drop is said to have converged."""
-    downlink = Downlink.of(problem).assuming(solver.robust)
-    solved = [_solve_piece(downlink.take(piece).double(), solver) for piece in pieces(downlink)]
-    z, iterations, converged = (torch.cat(column) for column in zip(*solved, strict=True))
-    return Solution(z.to(problem.h.dtype), iterations, converged)
-
-
-def iterates(problem: Problem | Downlink, solver: Iterative) -> Iterator[Tensor]:
-    """z [row, AP, stream, chain] at the start and after each iteration."""
-    solutions = _watched(Downlink.of(problem).assuming(solver.robust).double(), solver)
-    return (solution.z.to(problem.h.dtype) for solution in solutions)
-
-
-def last_state(downlink: Downlink, solver: Iterative, z: Tensor) -> Tensor:
-    """Where all the solver's iterations lead from z."""
-    last = deque(solver.states(downlink, z), 1)
-    return last[0]() if last else z
-
-
-def _solve_piece(downlink: Downlink, solver: Iterative) -> Solution:
-    if not solver.tolerance:
-        z = last_state(downlink, solver, solver.first(downlink))
-        count = torch.full((len(z),), solver.iterations, device=z.device)
-        return Solution(z, count, count < 0)
-    for solution in _watched(downlink, solver):
-        if solution.converged.all():
-            break
-    return solution
-
-
-def _watched(downlink: Downlink, solver: Iterative) -> Iterator[Solution]:
-    """The solution at the start and after each iteration. A drop that has converged stays put."""
-    z = solver.first(downlink)
-    count = torch.zeros(len(z), dtype=torch.long, device=z.device)
-    converged = count.bool()
-    yield Solution(z, count, converged)
-    for state in solver.states(downlink, z):
-        z, count = torch.where(converged[:, None, None, None], z, state()), count + ~converged
-        if solver.tolerance:
-            converged = stationarity(downlink, z) <= solver.tolerance
-        yield Solution(z, count, converged)

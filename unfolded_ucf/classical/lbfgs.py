@@ -8,19 +8,19 @@ from torch import Tensor
 
 from unfolded_ucf.base.settings import among, within
 from unfolded_ucf.classical.batched_lbfgs import BatchedLbfgs
-from unfolded_ucf.classical.iterative import STARTS, Iterative, State, falling_noise
+from unfolded_ucf.classical.iterative import STARTS, LazyIterate, Solver, falling_noise
 from unfolded_ucf.classical.preconditioned import PreconditionedObjective
 from unfolded_ucf.problem.downlink import Downlink
 
-STAIRS = 4
-"""The noise falls, and a minimum sharpens, in this many stairs. Each costs one more evaluation."""
+STAGES = 4
+"""The noise falls, and a minimum sharpens, in this many stages. Each costs one more evaluation."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class Lbfgs(Iterative):
+class Lbfgs(Solver):
     """An iteration is one evaluation of the gradient, and `memory` is how many the history has.
 
-    sharpness: of the soft minimum that stands in for `max_min`, on the last stair.
+    sharpness: that of the soft minimum that stands in for `max_min`, on the last stage.
     """
 
     section = "lbfgs."
@@ -29,26 +29,26 @@ class Lbfgs(Iterative):
     memory: int = within(10, 1, 100)
     sharpness: float = within(500.0, 1, 1e6)
 
-    def states(self, downlink: Downlink, z: Tensor) -> Iterator[State]:
+    def run(self, downlink: Downlink, z: Tensor) -> Iterator[LazyIterate]:
         if not self.iterations:
             return
-        noises = falling_noise(self.anneal_db, min(STAIRS, self.iterations))
+        noises = falling_noise(self.anneal_db, min(STAGES, self.iterations))
         growth = 3 if downlink.objective.is_nonsmooth else 1
-        stairs = [
+        stages = [
             {"noise": noise, "sharpness": self.sharpness / growth ** (len(noises) - 1 - number)}
             for number, noise in enumerate(noises)
         ]
-        stair, landscape = stairs[0], PreconditionedObjective(downlink, z, noises[0])
-        ascent = BatchedLbfgs(partial(landscape, **stair), landscape.origin(), self.memory)
+        stage, objective = stages[0], PreconditionedObjective(downlink, z, noises[0])
+        lbfgs = BatchedLbfgs(partial(objective, **stage), objective.origin(), self.memory)
         for number in range(self.iterations):
-            if stair != (stair := stairs[number * len(stairs) // self.iterations]):
-                ascent.go_on_with(partial(landscape, **stair))
-            ascent.advance()
-            yield partial(landscape.precoders, ascent.x)
+            if stage != (stage := stages[number * len(stages) // self.iterations]):
+                lbfgs.set_function(partial(objective, **stage))
+            lbfgs.step()
+            yield partial(objective.precoders, lbfgs.x)
 
     def scalars(self, downlink: Downlink, iterations: float) -> float:
         """Its inner products span all APs, so one processor takes channels and sends precoders."""
         _, _, users, user_antennas, chains = downlink.h.shape
         up = users * user_antennas * downlink.serving.any(-1).sum(1)
-        down = downlink.as_users().serving.sum((1, 2))
+        down = downlink.stream_serving.sum((1, 2))
         return 2 * chains * float((up + down).double().mean()) if iterations else 0.0

@@ -9,23 +9,23 @@ import torch
 from torch import Tensor
 
 from unfolded_ucf.base import limits
-from unfolded_ucf.base.arithmetic import energy, real_inner, with_gradient
+from unfolded_ucf.base.arithmetic import real_inner, with_gradient
 from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.link_layout import cluster_members, largest_cluster
-from unfolded_ucf.problem.receivers import Received, own_gains, rates_of_gains
+from unfolded_ucf.problem.receivers import Covariances, own_gains, rates_of_gains
 
 RIDGE = 5.0
-"""In units of an AP's stiffness. Less suits crowded networks, and more suits sparse ones."""
-BLUNT = 5.0
+"""The ridge, in units of an AP's damping ρ. Crowded networks like less, and sparse ones more."""
+SOFT_MINIMUM = 5.0
 """The sharpness of a minimum at which every user still has a say in the preconditioner."""
-LEAST_SPARE = 1e-8
-"""Unused power at the start. With none, the gradient would never ask an AP to send less."""
+LEAST_SLACK = 1e-8
+"""With no unused power at the start, the gradient would never ask an AP to send less."""
 
 
 class PreconditionedObjective:
     """Coordinates x [drop, n] around the precoders `z`, which are at x = 0.
 
-    A link's part of x gives y = z + C x, and one more entry for each AP its spare amplitude s. The
+    A link's part of x gives y = z + C x, and one more entry for each AP its slack amplitude s. The
     precoders are y / √(Σ‖y‖² + s²), summed over the AP's links, so they never exceed the power.
     C Cᴴ is the inverse of the link's Σ_{k≠i} w_k h_k h_kᴴ + RIDGE ρ I at the start, with w and ρ as
     in docs/network.md. It lengthens the steps that disturb no other user. For a user with an
@@ -34,82 +34,81 @@ class PreconditionedObjective:
 
     def __init__(self, downlink: Downlink, z: Tensor, noise: float) -> None:
         self.downlink, self.shape = downlink, z.shape
-        (count, self.aps, streams, chains), slots = z.shape, largest_cluster(downlink)
-        limits.check_matrices(slots * streams, chains)
-        ap = cluster_members(downlink.as_users().serving, slots).mT
+        (count, self.aps, streams, chains), members = z.shape, largest_cluster(downlink)
+        limits.check_matrices(members * streams, chains)
+        ap = cluster_members(downlink.stream_serving, members).mT
         self.present, self.ap = (ap >= 0)[..., None], ap.clamp_min(0).contiguous()
         drop = torch.arange(count, device=z.device)[:, None, None]
         self.index = drop, self.ap, torch.arange(streams, device=z.device)[:, None]
-        self.h = downlink.h.detach().flatten(2, 3)[drop, self.ap] * self.present[..., None]
+        self.h = downlink.flat_h.detach()[drop, self.ap] * self.present[..., None]
         self.z = z.detach()[self.index] * self.present
-        self.spare = (1 - self._ap_sum(energy(self.z))).clamp_min(LEAST_SPARE).sqrt()
-        self.stretch, self.spare_stretch = self._precondition(noise)
+        self.slack = (1 - downlink.power_limit.usage(z.detach())).clamp_min(LEAST_SLACK).sqrt()
+        self.preconditioner, self.slack_scale = self._precondition(noise)
 
     def origin(self) -> Tensor:
-        """x = 0."""
-        return self.spare.new_zeros(len(self.z), 2 * self.z[0].numel() + self.aps)
+        """Return x = 0."""
+        return self.slack.new_zeros(len(self.z), 2 * self.z[0].numel() + self.aps)
 
     def precoders(self, x: Tensor) -> Tensor:
-        """z [drop, AP, stream, chain] at x."""
+        """Return the precoders z [drop, AP, stream, chain] at x."""
         z, _, _ = self._normalised(x)
         # Padding is zero, so adding it to AP 0 changes nothing.
         return self.z.new_zeros(self.shape).index_put(self.index, z, accumulate=True)
 
     def __call__(self, x: Tensor, noise: float, sharpness: float) -> tuple[Tensor, Tensor]:
-        """The objective at that noise and sharpness, [drop, 1], and its gradient in x."""
+        """Return the objective at that noise and sharpness, [drop, 1], and its gradient in x."""
 
         def value_of(gains: Tensor, weights: Tensor) -> Tensor:
             rates = rates_of_gains(self._at_users(gains), noise)
             return self.downlink.objective.smooth(rates, weights, sharpness)
 
-        z, spare, shrink = self._normalised(x)
+        z, slack, shrink = self._normalised(x)
         value, slope = with_gradient(value_of, self._gains(z), self.downlink.weights)
         gradient = (slope[..., None, :] @ self.h)[..., 0, :]
         # The chain rule, back through the division by the norm and then through C.
-        outward = self._ap_sum(real_inner(z, gradient))
-        gradient = (gradient - self._of_ap(outward) * z) * self._of_ap(shrink)
-        gradient = (gradient.conj()[..., None, :] @ self.stretch).conj().resolve_conj()
-        of_spare = -outward * spare * shrink * self.spare_stretch
-        return value[:, None], torch.cat([torch.view_as_real(gradient).flatten(1), of_spare], 1)
+        radial = self._ap_sum(real_inner(z, gradient))
+        gradient = (gradient - self._of_ap(radial) * z) * self._of_ap(shrink)
+        gradient = (gradient.conj()[..., None, :] @ self.preconditioner).conj().resolve_conj()
+        of_slack = -radial * slack * shrink * self.slack_scale
+        return value[:, None], torch.cat([torch.view_as_real(gradient).flatten(1), of_slack], 1)
 
     def _normalised(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The links' precoders; and each AP's spare amplitude, and the factor that gave both."""
+        """Return the links' precoders, and each AP's slack and the factor that normalised both."""
         move = torch.view_as_complex(x[:, : -self.aps].reshape(*self.z.shape, 2).clone())
-        y = self.z + (self.stretch @ move[..., None])[..., 0]
-        spare = self.spare + self.spare_stretch * x[:, -self.aps :]
-        shrink = (self._ap_sum(real_inner(y, y)) + spare.square()).rsqrt()
-        return y * self._of_ap(shrink), spare * shrink, shrink
+        y = self.z + (self.preconditioner @ move[..., None])[..., 0]
+        slack = self.slack + self.slack_scale * x[:, -self.aps :]
+        shrink = (self._ap_sum(real_inner(y, y)) + slack.square()).rsqrt()
+        return y * self._of_ap(shrink), slack * shrink, shrink
 
     def _link_gains(self, z: Tensor) -> Tensor:
-        """h_kᴴ z, [drop, stream, slot, user · its antenna]. Conjugating z costs less than h."""
+        """Return h_kᴴ z [drop, stream, member, user · antenna]. z is cheaper to conjugate."""
         return (self.h @ z.conj()[..., None])[..., 0].conj().resolve_conj()
 
     def _gains(self, z: Tensor) -> Tensor:
-        """X, which has one slot if coherent."""
+        """Return the gains X, which for coherent signals are summed over a cluster's members."""
         gains = self._link_gains(z)
         return gains.sum(2, keepdim=True) if self.downlink.coherent else gains
 
     def _at_users(self, gains: Tensor) -> Tensor:
-        """Gains as `Received.of` takes them."""
+        """Arrange gains as `Covariances.of` takes them."""
         return gains.unflatten(3, self.downlink.h.shape[2:4]).permute(0, 3, 4, 1, 2)
 
     def _precondition(self, noise: float) -> tuple[Tensor, Tensor]:
-        """C for each link, and its counterpart for each AP's spare amplitude."""
+        """Return C for each link, and its counterpart for each AP's slack amplitude."""
         downlink, gains = self.downlink, self._at_users(self._gains(self.z))
-        received = Received.of(gains, noise)
-        blunt = partial(downlink.objective.smooth, sharpness=BLUNT)
-        weights = with_gradient(blunt, received.rates(), downlink.weights)[1].clamp_min(0)
-        pull, over_rest = (
-            torch.linalg.inv(x) * weights[..., None, None]
-            for x in (received.total(), received.rest)
-        )
-        wanted = pull[:, :, None] @ own_gains(gains)
-        push = (own_gains(self._at_users(self._link_gains(self.z))).conj() * wanted).real.sum(3)
-        stiffness = self._ap_sum(push.abs())
-        # An AP whose users have no weight has no stiffness, and a drop may have none at all.
-        ridge = RIDGE * stiffness + 1e-4 * stiffness.amax(1, keepdim=True) + 1e-30
+        received = Covariances.of(gains, noise)
+        soft_value = partial(downlink.objective.smooth, sharpness=SOFT_MINIMUM)
+        weights = with_gradient(soft_value, received.rates(), downlink.weights)[1].clamp_min(0)
+        inverse_total = torch.linalg.inv(received.total())
+        over_total = inverse_total * weights[..., None, None]
+        over_interference = torch.linalg.inv(received.interference) * weights[..., None, None]
+        wanted = over_total[:, :, None] @ own_gains(gains)
+        own = own_gains(self._at_users(self._link_gains(self.z)))
+        damping = self._ap_sum((own.conj() * wanted).real.sum(3).abs())
+        # An AP whose users have no weight has no damping, and a drop may have none at all.
+        ridge = RIDGE * damping + 1e-4 * damping.amax(1, keepdim=True) + 1e-30
 
-        price = over_rest @ received.own.sum(2) @ torch.linalg.inv(received.total())  # N⁻¹ − T⁻¹
+        price = over_interference @ received.own.sum(2) @ inverse_total  # N⁻¹ − T⁻¹
         user = torch.arange(downlink.h.shape[2], device=ridge.device)
         is_other = user.repeat_interleave(downlink.streams)[:, None] != user
         price = (price[:, None] * is_other[..., None, None])[:, :, None]
@@ -122,14 +121,14 @@ class PreconditionedObjective:
         diagonal += self._of_ap(ridge) + 1e-12 * diagonal.real.sum(-1, keepdim=True)
         eye = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
         root = torch.linalg.cholesky(matrix, upper=True)
-        stretch = torch.linalg.solve_triangular(root, eye, upper=True) * self.present[..., None]
-        return stretch.contiguous(), ridge.rsqrt()
+        inverse = torch.linalg.solve_triangular(root, eye, upper=True) * self.present[..., None]
+        return inverse.contiguous(), ridge.rsqrt()
 
     def _ap_sum(self, values: Tensor) -> Tensor:
-        """[drop, stream, slot], summed over each AP's links: [drop, AP]."""
+        """Sum values [drop, stream, member] over each AP's links: [drop, AP]."""
         total = values.new_zeros(len(values), self.aps)
         return total.scatter_add_(1, self.ap.flatten(1), values.flatten(1))
 
     def _of_ap(self, values: Tensor) -> Tensor:
-        """[drop, AP] at each link's AP: [drop, stream, slot, 1]."""
+        """Give each link its AP's entry of values [drop, AP]: [drop, stream, member, 1]."""
         return values.gather(1, self.ap.flatten(1)).view_as(self.present)

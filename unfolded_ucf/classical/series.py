@@ -12,7 +12,7 @@ def neumann(
     betas: Sequence[Tensor | float],
     momenta: Sequence[Tensor] | None = None,
 ) -> Tensor:
-    """x ≈ Z⁻¹b from products with Z alone. `apply` is x ↦ Zx, `target` is b and `scale` is D⁻¹.
+    """Approximate Z⁻¹b by products with Z. `apply` is x ↦ Zx, `target` is b and `scale` is D⁻¹.
 
     x = δ = β_0 D⁻¹b; then for s = 1 … t: δ = β_s D⁻¹(b − Zx) + m_s δ, and x += δ.
     With equal β, no momentum and D = I, that is the paper's (25): β Σ_{s≤t} (I − βZ)^s b.

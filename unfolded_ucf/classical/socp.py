@@ -20,22 +20,23 @@ from unfolded_ucf.base.errors import InputError, warn
 from unfolded_ucf.base.terminal import Progress
 from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.objectives import MAX_MIN
+from unfolded_ucf.problem.power_limit import PER_AP
 from unfolded_ucf.problem.rates import single_antenna_rates
 
 TOLERANCE = 1e-5
-"""Of the level, as a share of it."""
-PROVEN = 1e-3
+"""The search stops once it knows the level to this share of itself."""
+LEVEL_MARGIN = 1e-3
 """Precoders count only if their own rates are within this share of the level that was found."""
 
 
 class SolveError(Exception):
-    """Clarabel did not reach an optimum."""
+    """Clarabel did not amplitude an optimum."""
 
 
 @torch.no_grad()
 def socp(downlink: Downlink) -> Tensor:
-    """z [row, AP, user, chain]: NaN, with a warning, in a row whose solve failed."""
-    h = downlink.h[:, :, :, 0].to("cpu", torch.complex128).numpy()
+    """Return z [row, AP, user, chain]. A row whose solve failed is NaN, with a warning."""
+    h = downlink.flat_h.to("cpu", torch.complex128).numpy()
     serving, weights = downlink.serving.cpu().numpy(), downlink.weights.cpu().double().numpy()
     entries = int(serving.sum((1, 2)).max()) * h.shape[2] * h.shape[3]
     if entries > limits.CONE_ENTRIES:
@@ -48,10 +49,8 @@ def socp(downlink: Downlink) -> Tensor:
         for row in range(len(h)):
             try:
                 if (counted := weights[row] > 0).any():
-                    program = _Program(
-                        h[row][:, counted], serving[row][:, counted], weights[row, counted]
-                    )
-                    z[row][:, counted] = program.optimum()
+                    drop = h[row][:, counted], serving[row][:, counted], weights[row, counted]
+                    z[row][:, counted] = _ConeProgram(*drop).optimum()
             except SolveError as error:
                 z[row] = np.nan
                 causes.append(str(error))
@@ -64,8 +63,8 @@ def socp(downlink: Downlink) -> Tensor:
     return torch.from_numpy(z).to(downlink.h)
 
 
-class _Program:
-    """One drop: h [AP, user, chain]. The unknowns are each link's z as real pairs, and then σ."""
+class _ConeProgram:
+    """The program for h [AP, user, chain]. Its unknowns are each link's z as real pairs, then σ."""
 
     def __init__(self, h: np.ndarray, serving: np.ndarray, weights: np.ndarray) -> None:
         from scipy import sparse
@@ -73,7 +72,7 @@ class _Program:
         self.h, self.weights = h, weights
         self.ap, self.stream = serving.nonzero()
         (_, users, chains), links = h.shape, len(self.ap)
-        self.reach = (np.linalg.norm(h, axis=-1) * serving).sum(0)
+        self.amplitude = (np.linalg.norm(h, axis=-1) * serving).sum(0)
         """Each user's amplitude if its APs served it alone."""
         # A user's cone has the rows Re X_kk, then both parts of each X_ki, then σ.
         self.cone, self.size = 2 * users, 2 * chains * links + 1
@@ -83,30 +82,28 @@ class _Program:
         own = self.stream[link] == user
         row = user * self.cone + np.where(own, 0, 1 + 2 * other + part)
         column = 2 * (link * chains + chain) + entry
-        value, row, column = (
-            x.ravel() for x in np.broadcast_arrays(gain.real * ~(own & (part == 1)), row, column)
-        )
-        self.of_users = sparse.coo_array(
-            (value, (row, column)), (users * self.cone, self.size)
-        ).tolil()
-        self.of_users[self.cone - 1 :: self.cone, -1] = 1
-        self.of_users = self.of_users.tocsr()
+        value = gain.real * ~(own & (part == 1))
+        value, row, column = map(np.ravel, np.broadcast_arrays(value, row, column))
+        of_users = sparse.coo_array((value, (row, column)), (users * self.cone, self.size)).tolil()
+        of_users[self.cone - 1 :: self.cone, -1] = 1
+        self.of_users = of_users.tocsr()
         # An AP's cone has a row for the limit, and then its links' entries, which lie in a run.
         _, place, loads = np.unique(self.ap, return_inverse=True, return_counts=True)
         column = np.arange(self.size - 1)
         row = column + 1 + place.repeat(2 * chains)
-        self.of_aps = sparse.csr_array(
-            (np.ones(len(row)), (row, column)), (len(row) + len(loads), self.size)
-        )
+        shape = len(row) + len(loads), self.size
+        self.of_aps = sparse.csr_array((np.ones(len(row)), (row, column)), shape)
         self.cones = [self.cone] * users + (1 + 2 * chains * loads).tolist()
         self.limit = np.concatenate([np.zeros(users * self.cone), self.of_aps.sum(1) == 0])
 
     def optimum(self) -> np.ndarray:
-        """z [AP, user, chain]. Brent's method needs half the solves of a plain bisection."""
+        """Find z [AP, user, chain] by Brent's method, which needs half a bisection's solves."""
         from scipy.optimize import brentq
 
         solve = cache(self._solve)
-        high = float((np.log1p(self.reach**2) / math.log(2) / self.weights).min()) * (1 + PROVEN)
+        high = float((np.log1p(self.amplitude**2) / math.log(2) / self.weights).min()) * (
+            1 + LEVEL_MARGIN
+        )
         low, tried = high, []
 
         def excess(level: float) -> float:
@@ -120,12 +117,12 @@ class _Program:
                 raise SolveError("no level is feasible")
         level = brentq(excess, low, high, rtol=TOLERANCE, xtol=1e-300) if low < high else low
         reached, z = max(tried, key=lambda pair: pair[0])
-        if not abs(reached / level - 1) <= PROVEN:
+        if not abs(reached / level - 1) <= LEVEL_MARGIN:
             raise SolveError(f"its precoders give {reached:.5g} where it promised {level:.5g}")
         return z
 
     def _solve(self, level: float) -> tuple[float, np.ndarray]:
-        """σ for that level, and z within the power."""
+        """Find the largest σ at which that level is feasible, and the z that reaches it."""
         import clarabel
         from scipy import sparse
 
@@ -136,19 +133,15 @@ class _Program:
         settings.verbose, settings.max_threads, cost[-1] = False, 1, -1
         cones = [clarabel.SecondOrderConeT(size) for size in self.cones]
         nothing = sparse.csc_matrix((self.size, self.size))
-        solver = clarabel.DefaultSolver(
-            nothing, cost, sparse.csc_matrix(-rows), self.limit, cones, settings
-        )
-        solution = solver.solve()
+        constraints = sparse.csc_matrix(-rows), self.limit, cones
+        solution = clarabel.DefaultSolver(nothing, cost, *constraints, settings).solve()
         if str(solution.status) not in ("Solved", "AlmostSolved"):
             raise SolveError(f"Clarabel says {solution.status}")
         z = np.zeros_like(self.h)
         z[self.ap, self.stream] = np.array(solution.x[:-1]).view(complex).reshape(len(self.ap), -1)
-        return solution.x[-1], z / np.linalg.norm(z, axis=(1, 2), keepdims=True).clip(1)
+        return solution.x[-1], PER_AP.enforce(torch.from_numpy(z)).numpy()
 
     def _level(self, z: np.ndarray) -> float:
-        """min_k R_k / w_k."""
-        rates = single_antenna_rates(
-            torch.from_numpy(self.h)[None], torch.from_numpy(z)[None], True
-        )
-        return float(MAX_MIN(rates, torch.from_numpy(self.weights)[None]))
+        """Return the level min_k R_k / w_k that z really reaches."""
+        h, precoders, weights = (torch.from_numpy(x)[None] for x in (self.h, z, self.weights))
+        return float(MAX_MIN(single_antenna_rates(h, precoders, True), weights))

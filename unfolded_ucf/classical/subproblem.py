@@ -18,27 +18,27 @@ RANK_TOLERANCE = 1e-12
 
 
 class LowRank(NamedTuple):
-    """H, and its low-rank form J₁ Σ₁ J₁ᴴ: the paper's (20) and (21). One per station."""
+    """Each AP's matrix H, and its low-rank form J₁ Σ₁ J₁ᴴ: the paper's (20) and (21)."""
 
     matrix: Tensor
     values: Tensor
-    """Ascending, [station, chain], with exact zeros off the range of H."""
+    """The eigenvalues in ascending order, [AP, chain], with exact zeros off the range of H."""
     vectors: Tensor
 
     def take(self, index: slice) -> "LowRank":
-        """Some of the stations."""
+        """Select some of the APs."""
         return LowRank._make(part[index] for part in self)
 
     def apply(self, x: Tensor, lam: Tensor) -> Tensor:
-        """(H + λI) x, for rows x [station, slot, chain] and λ [station, 1]."""
+        """Return (H + λI) x, for rows x [AP, link, chain] and λ [AP, 1]."""
         return x @ self.matrix.mT + lam[..., None] * x
 
     def coordinates(self, x: Tensor) -> Tensor:
-        """Jᴴx."""
+        """Return Jᴴx, which is x in the basis of the eigenvectors."""
         return x @ self.vectors.conj()
 
     def solve(self, target: Tensor, lam: Tensor) -> Tensor:
-        """The paper's (22): J₁ (Σ₁ + λI)⁻¹ J₁ᴴ b. It is (H + λI)⁻¹ b, for b in the range of H."""
+        """Return J₁ (Σ₁ + λI)⁻¹ J₁ᴴ b, the paper's (22): (H + λI)⁻¹ b for b in the range of H."""
         kappa = self.values + lam.detach()
 
         def inverse(x: Tensor, kept: Tensor) -> Tensor:
@@ -53,14 +53,14 @@ class LowRank(NamedTuple):
 
 
 def decompose(matrix: Tensor) -> LowRank:
-    """The eigendecomposition of H [station, chain, chain]."""
+    """Compute the eigendecomposition of H [AP, chain, chain]."""
     values, vectors = torch.linalg.eigh(matrix.detach())
     kept = values > (RANK_TOLERANCE * values[:, -1:]).clamp_min(1e-60)
     return LowRank(matrix, values * kept, vectors)
 
 
 def find_multiplier(h: LowRank, target: Tensor) -> Tensor:
-    """λ [station, 1]: zero if the exact solution's power is then at most 1, else where it is 1."""
+    """Find the least λ ≥ 0, [AP, 1], at which the exact solution's power is at most 1."""
     with torch.no_grad():
         kept = h.values > 0
         lam = _bisect(torch.where(kept, h.values, 1), squared(h.coordinates(target)).sum(1) * kept)
@@ -69,20 +69,20 @@ def find_multiplier(h: LowRank, target: Tensor) -> Tensor:
     x = h.solve(target, lam)
     power = energy(x).sum(-1, keepdim=True)
     with torch.no_grad():
-        fall = 2 * (x.conj() * h.solve(x.detach(), lam)).real.sum((1, 2))[:, None]
-    return lam + (lam > 0) * (power - power.detach()) / torch.where(fall > 0, fall, 1)
+        slope = 2 * (x.conj() * h.solve(x.detach(), lam)).real.sum((1, 2))[:, None]
+    return lam + (lam > 0) * (power - power.detach()) / torch.where(slope > 0, slope, 1)
 
 
-def _bisect(values: Tensor, mass: Tensor) -> Tensor:
-    """The least λ ≥ 0 with p(λ) = Σ_n mass_n / (values_n + λ)² ≤ 1.
+def _bisect(values: Tensor, energies: Tensor) -> Tensor:
+    """Find the least λ ≥ 0 with p(λ) = Σ_n mass_n / (values_n + λ)² ≤ 1.
 
     No term can exceed 1 at the root, and one must reach 1/R, which brackets it. A few halvings
     come near, and Newton's method on p^(−1/2), which is concave and almost straight, finishes from
     below in a tenth of the steps that more halvings would take.
     """
-    root = mass.sqrt()
+    root = energies.sqrt()
     low = (root - values).amax(-1, keepdim=True).clamp_min(0)
-    width = (root * mass.shape[-1] ** 0.5 - values).amax(-1, keepdim=True).clamp_min(0) - low
+    width = (root * energies.shape[-1] ** 0.5 - values).amax(-1, keepdim=True).clamp_min(0) - low
     for _ in range(4):
         width = width / 2
         over = (root / (values + (low + width))).square().sum(-1, keepdim=True) > 1
@@ -99,7 +99,7 @@ def _bisect(values: Tensor, mass: Tensor) -> Tensor:
 
 
 def series_solve(h: LowRank, target: Tensor, lam: Tensor, factors: Tensor) -> Tensor:
-    """The paper's (25), with β = 2 / (κ_max + κ_min) of (26) times one factor per term."""
+    """Sum the paper's (25), with β = 2 / (κ_max + κ_min) of (26) times one factor per term."""
     values = h.values
     if h.matrix.requires_grad:
         quotients = (h.vectors.conj() * (h.matrix @ h.vectors)).real.sum(1)

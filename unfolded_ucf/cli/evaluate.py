@@ -10,7 +10,6 @@ from unfolded_ucf.base.terminal import say
 from unfolded_ucf.cli.folders import claim, save_config
 from unfolded_ucf.cli.launch import launch
 from unfolded_ucf.evaluation.config import Evaluation, Study
-from unfolded_ucf.library.functions import precode
 
 
 def main() -> None:
@@ -40,7 +39,7 @@ def evaluate(values: dict[str, Any]) -> None:
         save_config(folder / "evaluation.yaml", config.plain())
         comparison.run(folder)
     else:
-        engine = Benchmark(config, precode) if config.study.kind == "speed" else Sweep(config)
+        engine = Benchmark(config) if config.study.kind == "speed" else Sweep(config)
         folder = claim(config.study.name, config, engine.outputs)
         engine.run(folder)
     say(f"Results are in {folder}")

@@ -12,7 +12,7 @@ from unfolded_ucf.cli.folders import chosen_folder, folders_of_job
 from unfolded_ucf.training import slurm
 from unfolded_ucf.training.config import Training
 from unfolded_ucf.unfolded.checkpoints import Checkpoint, load_checkpoint, load_progress, locate
-from unfolded_ucf.unfolded.network import LinkNetwork
+from unfolded_ucf.unfolded.link_network import LinkNetwork
 
 _FREE_ON_RESUME = (
     *("run_dir", "overwrite", "resume", "plugins", "device", "compile", "channels.path"),

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from unfolded_ucf.base.storage import replacing
 from unfolded_ucf.base.terminal import printable
+from unfolded_ucf.methods.registry import METHODS
 
 Look = dict[str, Any]
 _SETTINGS: Any = {
@@ -24,23 +25,6 @@ _SETTINGS: Any = {
     "lines.markersize": 4.5,
     "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
 }
-METHODS = {
-    "unfolded": ("#d55e00", "o"),
-    "wmmse": ("#0072b2", "s"),
-    "lbfgs": ("#009e73", "^"),
-    "best": ("#000000", "*"),
-    "untrained": ("#e69f00", "h"),
-    "rzf_equal": ("#cc79a7", "D"),
-    "wsmse": ("#56b4e9", "v"),
-    "paper": ("#332288", "P"),
-    "rzf": ("#882255", "d"),
-    "mrt": ("#888888", "X"),
-    "zf": ("#999933", "<"),
-    "central_zf": ("#663300", ">"),
-    "robust_wmmse": ("#aa44cc", "p"),
-    "socp": ("#445566", "H"),
-}
-"""Each one's colour and marker, in every plot. Markers differ too, for print in grey."""
 _FOR_PLUGINS = ("#ee3377", "#44aa99", "#77aa00", "#6666ff", "#bb8866", "#006666", "#bbaa00")
 _VARIANTS = (
     ("-", "full"),
@@ -55,7 +39,7 @@ _VARIANTS = (
 def look(method: str, variant: int = 0) -> Look:
     """Variants of a method, such as its settings or models, differ in dashes and fill alone."""
     code = zlib.crc32(method.encode())
-    colour, marker = METHODS.get(method) or (
+    colour, marker = (method in METHODS and METHODS[method].look) or (
         _FOR_PLUGINS[code % len(_FOR_PLUGINS)],
         (3 + code // 7 % 4, 1),  # a star with that many points
     )

@@ -12,19 +12,21 @@ from unfolded_ucf.evaluation.config import Evaluation
 from unfolded_ucf.evaluation.report import plots, tables
 from unfolded_ucf.evaluation.scoring import score
 from unfolded_ucf.evaluation.setup import Setup
+from unfolded_ucf.methods.networks import UNFOLDED
+from unfolded_ucf.methods.solvers import WMMSE
 from unfolded_ucf.problem.beamspace_problem import BeamspaceProblem
 from unfolded_ucf.runs.results import PrecoderWriter, environment, save_json, save_rates
 
 
 class Comparison:
-    """Building one checks its input and writes nothing; `run` does the work."""
+    """A comparison. Building it checks its input and writes nothing; `run` does the work."""
 
     def __init__(self, config: Evaluation) -> None:
         self.setup = Setup(config)
         self.notes = self.setup.announce()
 
     def outputs(self, folder: Path) -> list[str]:
-        """Globs of the files in that folder that this would spoil."""
+        """List globs of the files in that folder that this would spoil."""
         return ["results.json", "rates.npz", "precoders/*.npz"]
 
     def run(self, folder: Path) -> dict[str, Any]:
@@ -32,38 +34,31 @@ class Comparison:
         setup, config, scenario = self.setup, self.setup.config, self.setup.scenario
         count, band = len(setup.drop_set), scenario.subcarriers
         saved = setup.methods if config.save_precoders else ()
-        writers = {
-            name: PrecoderWriter(folder / "precoders" / f"{name}.npz", count * band)
-            for name in saved
-        }
+        paths = {name: folder / "precoders" / f"{name}.npz" for name in saved}
+        writers = {name: PrecoderWriter(path, count * band) for name, path in paths.items()}
+
+        def on_result(name: str, z: Tensor, problem: BeamspaceProblem) -> None:
+            progress.advance(len(z) / band / len(setup.methods))
+            if name in writers:
+                w, combiners = problem.transmission(z, scenario)
+                arrays = {"w": w, "combiners": combiners}
+                arrays = arrays if scenario.user_antennas > 1 else {"w": w[:, :, :, 0]}
+                links = setup.methods[name].links(problem.known)
+                arrays |= {"beams": problem.beams, "serving": links}
+                writers[name].add(**{key: x.cpu().numpy() for key, x in arrays.items()})
+
         with Progress("drops", count) as progress:
-
-            def on_result(name: str, z: Tensor, posed: BeamspaceProblem) -> None:
-                progress.advance(len(z) / band / len(setup.methods))
-                if name in writers:
-                    w, combiners = posed.transmission(z, scenario)
-                    arrays = (
-                        {"w": w, "combiners": combiners}
-                        if scenario.user_antennas > 1
-                        else {"w": w[:, :, :, 0]}
-                    )
-                    arrays |= {
-                        "beams": posed.beams,
-                        "serving": setup.methods[name].links(posed.known),
-                    }
-                    writers[name].add(**{key: x.cpu().numpy() for key, x in arrays.items()})
-
             scores = score(setup, trace=True, on_result=on_result)
 
         results = {
             "methods": {name: scores.summary(name) for name in setup.methods},
-            "engines": {name: method.engine for name, method in setup.methods.items()},
+            "engines": {name: outcome.engine for name, outcome in scores.methods.items()},
             "beam_selection_ms_per_drop": 1000 * scores.selection_seconds / count,
             "drops": count,
             "seed": config.seed,
             "signal": config.signal,
             "objective": config.objective,
-            "users_without_link": int((~scores.reached).sum()),
+            "users_without_link": int((~scores.has_link).sum()),
             "scenario": setup.scenario_record(),
             **self.notes,
             "config": config.plain(),
@@ -71,13 +66,9 @@ class Comparison:
         }
         for stale in folder.glob("precoders/*.npz"):  # only there with overwrite=true
             stale.unlink()
+        radio = {"power_w": scenario.power_w, "noise_dbm": scenario.noise_dbm}
         for writer in writers.values():
-            writer.finish(
-                signal=config.signal,
-                power_w=scenario.power_w,
-                noise_dbm=scenario.noise_dbm,
-                subcarriers=band,
-            )
+            writer.finish(signal=config.signal, **radio, subcarriers=band)
         rows = {name: outcome.rates for name, outcome in scores.methods.items()}
         save_rates(folder / "rates.npz", rows, band)
         save_json(folder / "results.json", "results", results)
@@ -90,10 +81,10 @@ class Comparison:
         return results
 
     def _draw_first_drop(self, rates: dict[str, np.ndarray], stem: Path) -> None:
-        """With the rates of two methods: ours and WMMSE, if they ran, and else the last named."""
+        """Draw it with two methods' rates: ours and WMMSE if they ran, or else the last named."""
         setup = self.setup
         drop = next(setup.chunks()).take(slice(1))
         beams = setup.to_beamspace_problem(drop).beams[0].cpu().numpy()
-        preferred = dict.fromkeys(("unfolded", "wmmse", *reversed(rates)))
+        preferred = dict.fromkeys((UNFOLDED.name, WMMSE.name, *reversed(rates)))
         shown = {name: rates[name][0] for name in [n for n in preferred if n in rates][:2]}
         draw_drop(drop, setup.scenario, beams, shown, drop.positions(setup.scenario), stem)

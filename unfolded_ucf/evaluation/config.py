@@ -1,24 +1,17 @@
 """The schema of `evaluate.py`. docs/evaluation.md explains each key."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, make_dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from unfolded_ucf.base import limits
 from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.base.settings import PLUGIN_HINT, Settings, among, within
-from unfolded_ucf.classical.lbfgs import Lbfgs
-from unfolded_ucf.classical.wsmse import RobustWmmse, Solver, Wmmse, Wsmse
-from unfolded_ucf.methods.registry import NETWORKS, ONE_SHOT, SOLVERS
-from unfolded_ucf.problem.objectives import OBJECTIVES
+from unfolded_ucf.methods.method import Method
+from unfolded_ucf.methods.registry import METHODS
 from unfolded_ucf.runs.job import Job
 from unfolded_ucf.unfolded.checkpoints import locate
 
-STANDARD_METHODS = (
-    *("mrt", "zf", "rzf", "rzf_equal", "paper", "wsmse", "wmmse", "robust_wmmse"),
-    *("lbfgs", "best"),
-    *("untrained", "unfolded"),
-)
 COLUMNS = {
     "sum_rate": "Sum-rate (bit/s/Hz)",
     "weighted_sum_rate": "Weighted sum-rate (bit/s/Hz)",
@@ -34,16 +27,6 @@ COLUMNS = {
     "scalars": "Real scalars exchanged per drop",
 }
 """What a study measures at each point, and the axis label of each."""
-INTERVALS = {
-    "sum_rate": "ci95",
-    "weighted_sum_rate": "weighted_ci95",
-    "min_rate": "min_rate_ci95",
-    "geometric_mean_rate": "geometric_mean_rate_ci95",
-    "objective_value": "objective_ci95",
-    "percent_of_best": "percent_of_best_ci95",
-    "percent_of_socp": "percent_of_socp_ci95",
-}
-"""The columns that have a 95% interval, and the name of its half-width."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,22 +60,24 @@ class Study(Settings):
             raise InputError("study.x and study.y each need a column, as in study.y=[sum_rate]")
 
 
+_OPTIONS = [(name, type(m.options), m.options) for name, m in METHODS.items() if m.options]
+if TYPE_CHECKING:
+    _WithOptions = Job
+else:
+    _WithOptions = make_dataclass("Options", _OPTIONS, bases=(Job,), frozen=True, kw_only=True)
+
+
 @dataclass(frozen=True, kw_only=True)
-class Evaluation(Job):
-    """One comparison, or one study. `steps` stops the iterative methods early."""
+class Evaluation(_WithOptions):
+    """One comparison or study. It also has a group of keys for each method that has options."""
 
     checkpoint: str | None = None
-    methods: tuple[str, ...] | None = among(None, ONE_SHOT, SOLVERS, NETWORKS, hint=PLUGIN_HINT)
+    methods: tuple[str, ...] | None = among(None, METHODS, hint=PLUGIN_HINT)
     drops: int | None = within(None, 1, limits.DROPS)
     batch_size: int | None = within(None, 1, 65_536)
     precision: str = among("float32", ("float32", "float64"))
     save_precoders: bool = False
     steps: int | None = within(None, 0, limits.ITERATIONS)
-    paper: Solver = Solver()
-    wsmse: Wsmse = Wsmse()
-    wmmse: Wmmse = Wmmse()
-    robust_wmmse: RobustWmmse = RobustWmmse()
-    lbfgs: Lbfgs = Lbfgs()
     study: Study | None = None
     replot: str | None = None
 
@@ -100,23 +85,19 @@ class Evaluation(Job):
         super().check()
         if self.methods == ():
             raise InputError("methods is empty: name at least one, as in methods=[rzf,unfolded]")
-        if OBJECTIVES[self.objective].is_nonsmooth and (
-            stopping := [name for name in SOLVERS if getattr(self, name).tolerance]
-        ):
-            raise InputError(
-                f"{stopping[0]}.tolerance needs a gradient, which objective={self.objective} lacks "
-                "at its optimum: unset it, and compare with socp or best"
-            )
         if self.study and self.save_precoders:
             raise InputError("a study saves no precoders: drop study=, or save_precoders=true")
 
     @property
     def chosen_methods(self) -> tuple[str, ...]:
-        """The methods that were asked for, or else the standard ones."""
-        standard = (
-            name for name in STANDARD_METHODS if name != "robust_wmmse" or self.knows_errors
-        )
-        return tuple(dict.fromkeys(self.methods or standard))
+        """The methods that were asked for, or else the standard ones that suit."""
+        suited = (m for m in METHODS.values() if self.knows_errors or not m.is_robust)
+        return tuple(dict.fromkeys(self.methods or (m.name for m in suited if m.is_standard)))
+
+    def method(self, name: str, use_kernel: bool = False) -> Method:
+        """Return the method of that name, with this config's options for it."""
+        method = METHODS[name]
+        return method.with_options(method.options and getattr(self, name), use_kernel)
 
     @property
     def knows_errors(self) -> bool:

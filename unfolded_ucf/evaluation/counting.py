@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from unfolded_ucf.methods.registry import Method
+from unfolded_ucf.methods.method import Method
 from unfolded_ucf.problem.downlink import Downlink
 
 COUNTED_ROWS = 3
@@ -23,7 +23,7 @@ _FACTORISATIONS = ("eigh", "solve_ex", "inv_ex", "pinv", "cholesky_ex", "solve_t
 
 
 def _cost(*operands: Any) -> int:
-    """Real multiplications in one product of these operands' entries."""
+    """Count the real multiplications in one product of these operands' entries."""
     return 2 ** sum(isinstance(x, Tensor) and x.is_complex() for x in operands)
 
 
@@ -67,8 +67,8 @@ def count_multiplications(work: Callable[[], object]) -> float:
 
 
 def multiplications_per_row(method: Method, downlink: Downlink) -> float:
-    """The mean over the first rows, each by itself, as a batch would pad each to the busiest."""
+    """Average over the first rows, each by itself, as a batch would pad each to the busiest."""
     rows = [downlink.take(slice(n, n + 1)) for n in range(min(COUNTED_ROWS, len(downlink.h)))]
     with torch.compiler.set_stance("force_eager"):
-        method = replace(method, native=False)
+        method = replace(method, use_kernel=False)
         return sum(count_multiplications(partial(method, row)) for row in rows) / len(rows)

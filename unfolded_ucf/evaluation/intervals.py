@@ -7,13 +7,13 @@ from scipy.special import stdtrit
 
 
 def mean(samples: np.ndarray) -> float | None:
-    """None if there is no sample."""
+    """Return the mean, or None if there is no sample."""
     samples = samples[~np.isnan(samples)]
     return float(samples.mean()) if len(samples) else None
 
 
 def interval(samples: np.ndarray) -> float | None:
-    """The half-width of the mean's 95% interval, by Student's t. One drop has none."""
+    """Return the half-width of the mean's 95% interval, by Student's t. One drop has none."""
     samples = samples[~np.isnan(samples)]
     if (count := len(samples)) < 2:
         return None
@@ -21,7 +21,7 @@ def interval(samples: np.ndarray) -> float | None:
 
 
 def paired_percent(samples: np.ndarray, reference: np.ndarray) -> tuple[float | None, float | None]:
-    """The ratio of the means in percent, and its interval's half-width; None unless over 0.
+    """Return the ratio of the means in percent, and its interval's half-width, if they exist.
 
     To first order, the ratio r errs as the mean of (sample − r · reference) / mean reference. So
     what the two have in common on a drop does not widen the interval.

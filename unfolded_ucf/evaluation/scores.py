@@ -7,10 +7,19 @@ import numpy as np
 import torch
 
 from unfolded_ucf.evaluation.intervals import interval, mean, paired_percent
+from unfolded_ucf.methods.networks import UNTRAINED
+from unfolded_ucf.methods.registry import METHODS
 from unfolded_ucf.problem.objectives import MAX_MIN, PROPORTIONAL_FAIR, SUM_RATE, Objective
 
-YARDSTICKS = ("best", "socp")
-"""The methods of which the others are given in percent."""
+YARDSTICKS = [name for name, method in METHODS.items() if method.is_yardstick]
+INTERVALS = {
+    "sum_rate": "ci95",
+    "weighted_sum_rate": "weighted_ci95",
+    "min_rate": "min_rate_ci95",
+    "geometric_mean_rate": "geometric_mean_rate_ci95",
+    "objective_value": "objective_ci95",
+} | {f"percent_of_{name}": f"percent_of_{name}_ci95" for name in YARDSTICKS}
+"""The figures that have a 95% interval, and the name of its half-width."""
 
 
 @dataclass
@@ -18,9 +27,10 @@ class Score:
     """One method's outcome. A row is one subcarrier of a drop, and the counts are over all rows."""
 
     rates: np.ndarray
-    """[row, user]; NaN where its solve failed."""
+    """The rates [row, user], which are NaN where its solve failed."""
     stationarity: np.ndarray | None
-    """[row], for a method with iterations or layers."""
+    """The stationarity gap [row], for a method with iterations or layers."""
+    engine: str = ""
     seconds: float = 0.0
     scalars: float = 0.0
     trace: np.ndarray | None = None
@@ -31,83 +41,70 @@ class Score:
 
 @dataclass
 class Scores:
-    """A comparison's outcome. `weights` and `reached` are [drop, user]."""
+    """A comparison's outcome. `weights` and `has_link` are [drop, user]."""
 
     methods: dict[str, Score]
     subcarriers: int
     objective: Objective
     weights: np.ndarray
-    """The users' own, or else 1."""
-    reached: np.ndarray
+    """The users' own weights, or else 1."""
+    has_link: np.ndarray
     """Whether a user has any link. Only the sums and the percentile count the others."""
     weighted: bool = False
     selection_seconds: float = 0.0
     traced: slice | None = None
-    """The middle subcarrier of each of the first drops."""
+    """The rows that have a trace: the middle subcarrier of each of the first drops."""
 
     def rates(self, name: str) -> np.ndarray:
-        """[drop, user]: the mean over the band. Drops are independent, and subcarriers are not."""
+        """Average the rates over each drop's rows, which are not independent: [drop, user]."""
         rows = self.methods[name].rates
         return rows.reshape(-1, self.subcarriers, rows.shape[-1]).mean(1, dtype=float)
 
     def values(self, name: str) -> np.ndarray:
-        """What every comparison goes by: each drop's measure under the objective."""
+        """Return each drop's objective value, by which every comparison goes."""
         return self.measured(self.rates(name))
 
     def traces(self) -> dict[str, np.ndarray]:
-        """Each method's values [depth, row] on the `traced` rows. With no depth, it has one."""
-        return {
-            name: self.measured(score.rates[self.traced])[None]
-            if score.trace is None
-            else score.trace
-            for name, score in self.methods.items()
-        }
+        """Return each method's values [depth, row] on the `traced` rows."""
+        ends = {name: self.measured(s.rates[self.traced])[None] for name, s in self.methods.items()}
+        return ends | {name: s.trace for name, s in self.methods.items() if s.trace is not None}
 
     def measured(self, rates: np.ndarray) -> np.ndarray:
-        """The objective's measure of the first drops' rates [..., drop, user]."""
-        return _measure(self.objective, rates, (self.weights * self.reached)[: rates.shape[-2]])
+        """Return the objective's value for the first drops' rates [..., drop, user]."""
+        return _measure(self.objective, rates, (self.weights * self.has_link)[: rates.shape[-2]])
 
     def summary(self, name: str) -> dict[str, float | None]:
-        """One method's figures, as results.json has them, over the drops that it solved."""
+        """Return one method's figures for results.json, over the drops that it solved."""
         score, rates, values = self.methods[name], self.rates(name), self.values(name)
         count, solved = len(rates), ~np.isnan(rates).any(-1)
+        samples = {
+            "sum_rate": rates.sum(-1),
+            "weighted_sum_rate": _measure(SUM_RATE, rates, self.weights),
+            "min_rate": _measure(MAX_MIN, rates, self.has_link),
+            "geometric_mean_rate": _measure(PROPORTIONAL_FAIR, rates, self.has_link),
+            "objective_value": values,
+        }
         figures: dict[str, float | None] = {}
-        for key, half_width, samples in (
-            ("sum_rate", "ci95", rates.sum(-1)),
-            ("weighted_sum_rate", "weighted_ci95", _measure(SUM_RATE, rates, self.weights)),
-            ("min_rate", "min_rate_ci95", _measure(MAX_MIN, rates, self.reached)),
-            (
-                "geometric_mean_rate",
-                "geometric_mean_rate_ci95",
-                _measure(PROPORTIONAL_FAIR, rates, self.reached),
-            ),
-            ("objective_value", "objective_ci95", values),
-        ):
-            figures |= {key: mean(samples), half_width: interval(samples)}
+        for key, sample in samples.items():
+            figures |= {key: mean(sample), INTERVALS[key]: interval(sample)}
         figures |= {
             "user_rate_p5": float(np.percentile(rates[solved], 5)) if solved.any() else None,
             "ms_per_drop": 1000 * score.seconds / count,
             "scalars": None if math.isnan(score.scalars) else score.scalars / count,
         }
-        if name == "socp":
+        if METHODS[name].may_fail:
             figures["failed_drops"] = int((~solved).sum())
-        for yardstick in YARDSTICKS:
-            if yardstick in self.methods:
-                percent, half = paired_percent(values, self.values(yardstick))
-                figures |= {
-                    f"percent_of_{yardstick}": percent,
-                    f"percent_of_{yardstick}_ci95": half,
-                }
-        if "untrained" in self.methods:
-            gain = values - self.values("untrained")
+        for other in filter(self.methods.__contains__, YARDSTICKS):
+            key = f"percent_of_{other}"
+            figures[key], figures[INTERVALS[key]] = paired_percent(values, self.values(other))
+        if UNTRAINED.name in self.methods:
+            gain = values - self.values(UNTRAINED.name)
             figures |= {"gain_over_untrained": mean(gain), "gain_ci95": interval(gain)}
         if score.stationarity is not None:
             figures["stationarity"] = float(np.median(score.stationarity))
         if score.iterations:
-            figures |= {
-                "converged": score.converged / len(score.rates),
-                "iterations": score.iterations / len(score.rates),
-            }
+            figures["converged"] = score.converged / len(score.rates)
+            figures["iterations"] = score.iterations / len(score.rates)
         return figures
 
 

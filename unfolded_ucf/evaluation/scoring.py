@@ -14,13 +14,11 @@ from torch import Tensor
 
 from unfolded_ucf.evaluation.scores import Score, Scores
 from unfolded_ucf.evaluation.setup import Setup
-from unfolded_ucf.methods.registry import Best, Method, NetworkMethod, Socp, SolverMethod
+from unfolded_ucf.methods.method import Method
 from unfolded_ucf.problem.beamspace_problem import BeamspaceProblem
-from unfolded_ucf.problem.constraints import check_precoders
-from unfolded_ucf.problem.link_layout import pieces
+from unfolded_ucf.problem.link_layout import row_chunks
 from unfolded_ucf.problem.objectives import OBJECTIVES
 from unfolded_ucf.problem.stationarity import stationarity
-from unfolded_ucf.unfolded.ranges import warn_if_below_rzf
 
 T = TypeVar("T")
 TRACE_DROPS = 64
@@ -28,7 +26,7 @@ TRACE_DROPS = 64
 
 
 def timed(work: Callable[[], T], device: torch.device, repeat_s: float = 0.0) -> tuple[T, float]:
-    """The result and the seconds it took: the median of up to 25 runs that fit into `repeat_s`."""
+    """Return the result, and the median seconds of up to 25 runs that fit into `repeat_s`."""
     times: list[float] = []
     while not times or (sum(times) < repeat_s and len(times) < 25):
         _wait(device)
@@ -41,7 +39,7 @@ def timed(work: Callable[[], T], device: torch.device, repeat_s: float = 0.0) ->
 
 @torch.no_grad()
 def least_ms(setup: Setup, method: Method, first_ms: float, repeats: int) -> float:
-    """The least time a drop, of a first run and of those repeats that fit into two seconds.
+    """Return the least time a drop, of a first run and of the repeats that fit into two seconds.
 
     A busy spell of the machine only ever adds time, and would bend a plot's time axis.
     """
@@ -70,66 +68,61 @@ def score(
         gaps = np.empty(count * band) if method.depth and not objective.is_nonsmooth else None
         scores.methods[name] = Score(np.empty((count * band, users), np.float32), gaps)
     for drops in setup.chunks():
-        posed, seconds = timed(
-            partial(setup.to_beamspace_problem, drops), setup.device, _repeat_s(done)
-        )
+        selection = partial(setup.to_beamspace_problem, drops)
+        problem, seconds = timed(selection, setup.device, _repeat_s(done))
         scores.selection_seconds += seconds
-        here = slice(done // band, done // band + len(drops.h))
-        scores.reached[here] = posed.known.reached().unflatten(0, (-1, band)).any(1).cpu().numpy()
+        here, has_link = slice(done // band, done // band + len(drops.h)), problem.known.has_link()
+        scores.has_link[here] = has_link.unflatten(0, (-1, band)).any(1).cpu().numpy()
         if drops.weights is not None:
             scores.weighted, scores.weights[here] = True, drops.weights.cpu().numpy()
         if done == 0:
             scores.traced = slice(band // 2, band * min(TRACE_DROPS, len(drops.h)), band)
             for name, method in setup.methods.items():
-                _warm_up(name, method, posed)
+                _warm_up(method, problem)
                 if trace and method.depth:
-                    scores.methods[name].trace = scores.measured(
-                        _trace(method, posed.take(scores.traced))
-                    )
-        for part in posed.split(setup.rows):
+                    rates = _trace(method, problem.take(scores.traced))
+                    scores.methods[name].trace = scores.measured(rates)
+        for part in problem.split(setup.rows):
             for name, method in setup.methods.items():
-                on_result(name, _run(name, method, part, scores.methods[name], done), part)
+                on_result(name, _run(method, part, scores.methods[name], done), part)
             done += len(part.beams)
     return scores
 
 
 def _repeat_s(done: int) -> float:
-    """The first rows are also the warm-up, and may be all there is to time."""
+    """Repeat the first rows, which are also the warm-up, and may be all there is to time."""
     return 0.1 if done == 0 else 0.0
 
 
-def _run(name: str, method: Method, posed: BeamspaceProblem, outcome: Score, first: int) -> Tensor:
+def _run(method: Method, problem: BeamspaceProblem, outcome: Score, first: int) -> Tensor:
     """Run a method on some rows, from row `first` on, and add them to its outcome."""
-    z, seconds = timed(partial(method, posed.known), posed.beams.device, _repeat_s(first))
-    check_precoders(name, z, posed.known, method.links(posed.known), method.may_fail)
-    is_whole = isinstance(method, NetworkMethod) and method.depth == method.network.spec.layers
-    if name == "unfolded" and is_whole:
-        warn_if_below_rzf(posed.known, z)
+    known, ran = problem.known, float(method.depth)
+    solution, seconds = timed(partial(method, known), known.h.device, _repeat_s(first))
+    z, outcome.engine, iterations, converged = solution
+    method.check_result(known, z)
     here = slice(first, first + len(z))
-    outcome.rates[here] = posed.rates(z).cpu().numpy()
+    outcome.rates[here] = problem.rates(z).cpu().numpy()
     if outcome.stationarity is not None:
-        outcome.stationarity[here] = (
-            stationarity(posed.known.assuming(method.robust), z).cpu().numpy()
-        )
+        as_solved = known if method.is_robust else known.without_errors()
+        outcome.stationarity[here] = stationarity(as_solved, z).cpu().numpy()
+    if iterations is not None and converged is not None:
+        outcome.converged += int(converged.sum())
+        outcome.iterations += int(iterations.sum())
+        ran = float(iterations.double().mean())
     outcome.seconds += seconds
-    outcome.scalars += method.scalars(posed.known) * len(z)
-    if isinstance(method, SolverMethod) and method.last and method.solver.tolerance:
-        outcome.converged += int(method.last.converged.sum())
-        outcome.iterations += int(method.last.iterations.sum())
+    outcome.scalars += method.scalars(known, ran) * len(z)
     return z
 
 
-def _warm_up(name: str, method: Method, posed: BeamspaceProblem) -> None:
-    """One short run, which is where a network compiles."""
-    if not isinstance(method, Best | Socp):  # which have no short run
-        few, shallow = posed.known.take(slice(2)), replace(method, depth=min(method.depth, 1))
-        check_precoders(name, shallow(few), few, method.links(few))
+def _warm_up(method: Method, problem: BeamspaceProblem) -> None:
+    """Make one short run, which is where a network compiles."""
+    if not method.is_yardstick:
+        few, shallow = problem.known.take(slice(2)), replace(method, depth=min(method.depth, 1))
+        shallow.check_result(few, shallow(few).z)
 
 
-def _trace(method: Method, posed: BeamspaceProblem) -> np.ndarray:
-    """Rates [depth, row, user]."""
-    columns = []
-    for piece in pieces(posed.known):
-        known, true, _ = posed.take(piece)
-        columns.append(torch.stack(list(islice(method.trace(known, true), method.depth + 1))))
+def _trace(method: Method, problem: BeamspaceProblem) -> np.ndarray:
+    """Return the rates [depth, row, user] at the start and after each iteration or layer."""
+    traces = (method.trace(*problem.take(rows)[:2]) for rows in row_chunks(problem.known))
+    columns = [torch.stack(list(islice(trace, method.depth + 1))) for trace in traces]
     return torch.cat(columns, 1).cpu().numpy()

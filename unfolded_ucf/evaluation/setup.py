@@ -18,18 +18,10 @@ from unfolded_ucf.evaluation.config import Evaluation
 from unfolded_ucf.files.channel_file import ChannelFile, Use
 from unfolded_ucf.files.formats import open_file
 from unfolded_ucf.files.survey import Survey, survey
-from unfolded_ucf.kernel.compiled import use_compiler
-from unfolded_ucf.methods.registry import (
-    NETWORKS,
-    SOLVERS,
-    Form,
-    Method,
-    make_method,
-    warn_if_blind,
-)
+from unfolded_ucf.methods.method import Method, Task
+from unfolded_ucf.methods.networks import NetworkMethod
 from unfolded_ucf.problem.beamspace_problem import BeamspaceProblem, to_beamspace_problem
 from unfolded_ucf.unfolded.checkpoints import Checkpoint, load_checkpoint
-from unfolded_ucf.unfolded.network import Network
 from unfolded_ucf.unfolded.ranges import characterise_first, warn_if_outside
 
 DEFAULT_DROPS = 200
@@ -44,7 +36,7 @@ class Inputs:
         self._surveys: dict[object, tuple[Dropped, Survey | None]] = {}
 
     def file(self, config: Evaluation) -> ChannelFile | None:
-        """The config's channel file, if it has one."""
+        """Open the config's channel file, if it has one."""
         use = Use(split=config.channels.split != "all", drops=config.drops or 1)
         key = (config.channels, use, *config.given.items())
         if key not in self._files:
@@ -52,7 +44,7 @@ class Inputs:
         return self._files[key]
 
     def survey(self, file: ChannelFile | None, drop_set: DropSet) -> tuple[Dropped, Survey | None]:
-        """What hybrid APs drop; and a file's survey, which is printed when it is first made."""
+        """Count the links that hybrid APs drop. Survey a file, and print that the first time."""
         key = (file, drop_set.scenario, drop_set.numbers, drop_set.pilots, drop_set.seed)
         if key not in self._surveys:
             found = survey(file, drop_set) if file else None
@@ -81,25 +73,18 @@ class Setup:
         self.rows = min(config.batch_size or usual, 16 * usual)  # more would only risk the memory
         """How many narrowband problems a method gets at once."""
         self.use_threads()
-        solvers = {name: getattr(config, name) for name in SOLVERS}
         if config.checkpoint is not None:
             _ = self.checkpoint  # a wrong path is a mistake even where no method needs it
-        native = config.compile is not False and config.precision == "float32"
         self.methods: dict[str, Method] = {}
         self._left_out: dict[str, list[str]] = {}
-        for name in config.chosen_methods:
-            method = make_method(name, self._network, solvers, native)
-            if config.steps is not None:
-                method = replace(method, depth=min(method.depth, config.steps))
+        for method in map(self._method, config.chosen_methods):
             try:
-                method.check(
-                    name, Form(self.scenario.user_antennas, config.signal, config.objective)
-                )
-                self.methods[name] = method
+                method.check(Task(self.scenario.user_antennas, config.signal, config.objective))
+                self.methods[method.name] = method
             except UnsupportedError as error:
                 if config.methods:
                     raise
-                self._left_out.setdefault(error.case, []).append(name)
+                self._left_out.setdefault(error.case, []).append(method.name)
 
     @cached_property
     def checkpoint(self) -> Checkpoint:
@@ -108,21 +93,19 @@ class Setup:
 
     def use_threads(self) -> None:
         """Have torch use the threads that suit this size."""
-        torch.set_num_threads(
-            threads_for(self.scenario.users * self.scenario.streams, self.scenario.chains)
-        )
+        s = self.scenario
+        torch.set_num_threads(threads_for(s.users * s.streams, s.chains))
 
     def chunks(self) -> Iterator[Drops]:
-        """The drops, with their clusters formed, on the device."""
+        """Yield the drops, with their clusters formed, on the device."""
         for drops in self.drop_set.chunks(max(1, self.rows // self.scenario.subcarriers)):
             moved = drops.map(lambda part: part.to(self.device))
             yield with_clusters(moved, self.scenario)
 
     def to_beamspace_problem(self, drops: Drops) -> BeamspaceProblem:
-        """The problem of one of `chunks`."""
-        return to_beamspace_problem(
-            drops, self.scenario, self.config.beams, self.config.signal, self.config.objective
-        )
+        """Select the beams for one of `chunks`, and put its channels on them."""
+        c = self.config
+        return to_beamspace_problem(drops, self.scenario, c.beams, c.signal, c.objective)
 
     def announce(self) -> dict[str, object]:
         """Say what a file holds and what is amiss, and return that for the record."""
@@ -136,10 +119,9 @@ class Setup:
             )
         record: dict[str, object] = {"channels_read": found.text} if found else {}
         record |= {"links_dropped": dropped.links, "users_dropped": dropped.users}
-        for name, method in self.methods.items():
-            if name != "untrained":
-                warn_if_blind(name, method, self.config.knows_errors)
-        if "unfolded" not in self.methods:
+        for method in self.methods.values():
+            method.warn_of_estimates(self.config.knows_errors)
+        if not any(isinstance(m, NetworkMethod) and m.is_trained for m in self.methods.values()):
             return record
         seen = found.count_seen(self.checkpoint.seen) if found else 0
         if seen:
@@ -157,29 +139,24 @@ class Setup:
         }
 
     def scenario_record(self) -> dict[str, object]:
-        """The scenario as used, without the keys that a file makes idle."""
-        values = self.scenario.plain() | {
-            "rf_chains": self.scenario.chains,
-            "snr_db": self.config.given.get("snr_db"),
-        }
+        """Return the scenario as used, without the keys that a file makes idle."""
+        values = self.scenario.plain()
+        values |= {"rf_chains": self.scenario.chains, "snr_db": self.config.given.get("snr_db")}
         return {k: v for k, v in values.items() if not (self.file and k in DRAWING_KEYS)}
 
     def _drop_set(self) -> DropSet:
         config, file = self.config, self.file
         scenario = file.scenario if file else Scenario.build(config.given)
-        reader, numbers = (
-            file.split(config.channels.split, config.seed) if file else (None, range(limits.DROPS))
-        )
+        drawn = None, range(limits.DROPS)
+        reader, numbers = file.split(config.channels.split, config.seed) if file else drawn
         if (config.drops or 0) > len(numbers):
             raise FixedByFileError(
                 f"drops={config.drops}, but {config.channels.path} has {len(numbers)} to give: "
                 "ask for fewer, or leave drops unset",
                 "drops",
             )
-        endless = file is None or file.pool is not None
-        numbers = numbers[
-            : config.drops or self._usual_drops or (DEFAULT_DROPS if endless else None)
-        ]
+        usual = DEFAULT_DROPS if file is None or file.pool is not None else None
+        numbers = numbers[: config.drops or self._usual_drops or usual]
         if len(numbers) * scenario.subcarriers * scenario.users > limits.USER_RATES:
             raise InputError(
                 f"drops × subcarriers × users is over the limit of {limits.USER_RATES:,}: "
@@ -188,10 +165,11 @@ class Setup:
         dtype = torch.complex128 if config.precision == "float64" else torch.complex64
         return DropSet(scenario, numbers, config.seed, "test", config.pilots, reader, dtype)
 
-    def _network(self, name: str) -> Network:
-        assert name in NETWORKS
-        network = self.checkpoint.network if name == "unfolded" else self.checkpoint.untrained()
-        network.to(self.device, self.drop_set.dtype.to_real())
-        if self.config.compile:
-            use_compiler(network, say)
-        return network
+    def _method(self, name: str) -> Method:
+        config, real = self.config, self.drop_set.dtype.to_real()
+        method = config.method(name, config.compile is not False and real == torch.float32)
+        if isinstance(method, NetworkMethod):
+            method = method.with_model(self.checkpoint)
+            method = method.placed(self.device, real, bool(config.compile), say)
+        steps = config.steps
+        return method if steps is None else replace(method, depth=min(method.depth, steps))

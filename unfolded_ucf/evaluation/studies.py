@@ -13,22 +13,22 @@ from unfolded_ucf.base.errors import FixedByFileError, InputError, UnsupportedEr
 from unfolded_ucf.base.settings import PLUGIN_HINT, flatten
 from unfolded_ucf.base.terminal import Progress, say
 from unfolded_ucf.channels.scenario import Scenario
-from unfolded_ucf.evaluation.config import COLUMNS, INTERVALS, Evaluation, Study
+from unfolded_ucf.evaluation.config import COLUMNS, Evaluation, Study
 from unfolded_ucf.evaluation.counting import multiplications_per_row
 from unfolded_ucf.evaluation.report import plots, tables
-from unfolded_ucf.evaluation.scores import YARDSTICKS, Scores
+from unfolded_ucf.evaluation.scores import INTERVALS, YARDSTICKS, Scores
 from unfolded_ucf.evaluation.scoring import least_ms, score
 from unfolded_ucf.evaluation.setup import Inputs, Setup
 from unfolded_ucf.evaluation.study_csv import load_rows, save_rows
 from unfolded_ucf.files.formats import find_files
-from unfolded_ucf.methods.registry import SOLVERS, method_names
+from unfolded_ucf.methods.registry import METHODS
 from unfolded_ucf.problem.objectives import SUM_RATE
 from unfolded_ucf.runs.results import environment, load_json, save_json
 from unfolded_ucf.unfolded.checkpoints import load_checkpoint
 
 CDF_POINTS = 101
 _FIXED = ("run_dir", "overwrite", "plugins", "methods", "study", "replot", "save_precoders")
-_OF_METHODS = ("methods", "steps", "checkpoint", "compile", *SOLVERS)
+_OF_METHODS = ("methods", "steps", "checkpoint", "compile", *METHODS)
 """The keys that change a method, and not the problem."""
 
 
@@ -40,7 +40,7 @@ class Point(NamedTuple):
 
 
 class Sweep:
-    """Building one checks every point and writes nothing; `run` does the work."""
+    """A study. Building it checks every point and writes nothing; `run` does the work."""
 
     def __init__(self, config: Evaluation) -> None:
         assert config.study is not None
@@ -48,7 +48,7 @@ class Sweep:
         self.points: list[Point] = []
         self._files = Inputs()
         self._inputs: dict[str, list[int]] = {}
-        self._passed_over: dict[str, UnsupportedError] = {}
+        self._unsupported: dict[str, UnsupportedError] = {}
         self._yardsticks: dict[str, Scores] = {}
         for point in self._all_points():
             setup = point.setup
@@ -60,7 +60,7 @@ class Sweep:
             setup.announce()
             self.points.append(point)
             self._note_inputs(setup)
-        for label, error in self._passed_over.items():
+        for label, error in self._unsupported.items():
             if not self.points:
                 raise error
             say(f"Scheme {label!r} is left out where {error.cause}")
@@ -68,11 +68,11 @@ class Sweep:
             raise InputError("no scheme runs for as many steps as study.vary.steps asks: add 0")
 
     def outputs(self, folder: Path) -> list[str]:
-        """The files in that folder that this study would spoil: none, if it only adds to them."""
+        """List the files in that folder that this would spoil: none, if it only adds to them."""
         return [] if self._continues(folder) else [f"{self.study.name}.csv"]
 
     def _continues(self, folder: Path) -> bool:
-        """Whether the folder holds this same study, on the same input files."""
+        """Say whether the folder holds this same study, on the same input files."""
         record = folder / f"{self.study.name}.json"
         if self.config.overwrite or not record.exists():
             return False
@@ -82,32 +82,28 @@ class Sweep:
 
     def run(self, folder: Path) -> list[dict[str, Any]]:
         """Measure the points that are not yet in the CSV, saving each, and plot."""
-        sheet = folder / f"{self.study.name}.csv"
-        rows = load_rows(sheet) if self._continues(folder) and sheet.exists() else []
+        path = folder / f"{self.study.name}.csv"
+        rows = load_rows(path) if self._continues(folder) and path.exists() else []
         if rows:
-            say(f"Keeping the {len(rows)} finished points in {sheet}")
+            say(f"Keeping the {len(rows)} finished points in {path}")
         else:
-            sheet.unlink(missing_ok=True)
-            save_json(sheet.with_suffix(".json"), "study", self._identity() | environment())
+            path.unlink(missing_ok=True)
+            save_json(path.with_suffix(".json"), "study", self._identity() | environment())
         with Progress(self.study.name, len(self.points), len(rows)) as progress:
             for point in self.points[len(rows) :]:
                 rows.append(point.labels | self._measure(point.setup))
-                save_rows(sheet, rows)
+                save_rows(path, rows)
                 progress.advance()
         if self.study.plot_learned:
-            path = self.config.model_path
-            learned = load_checkpoint(path).network.learned()
+            learned = load_checkpoint(self.config.model_path).network.learned()
             plots.plot_learned(learned, folder / f"{self.study.name}_learned")
-        return show(sheet, self.study, folder)
+        return show(path, self.study, folder)
 
     def _all_points(self) -> Iterator[Point]:
         base = replace(self.config, study=None)
         if base.channels.path is None:
-            base = replace(
-                base,
-                scenario=base.scenario
-                | {k: v for k, v in self.study.drawn.items() if k not in base.given},
-            )
+            drawn = {k: v for k, v in self.study.drawn.items() if k not in base.given}
+            base = replace(base, scenario=base.scenario | drawn)
         ours, defaults = flatten(self.config.plain()), flatten(Evaluation().plain())
         for key, value, varied in self._values():
             if key == "case" and self.config.drops is not None:  # for a quick look at every case
@@ -134,19 +130,15 @@ class Sweep:
                 try:
                     yield Point(labels, self._setup(config, own | varied))
                 except UnsupportedError as error:
-                    self._passed_over[label] = error
+                    self._unsupported[label] = error
 
     def _setup(self, config: Evaluation, changes: Mapping[str, Any]) -> Setup:
-        """A point's setup. If it is the study's own key that a file refuses, say that."""
+        """Set a point up. If it is the study's own key that a file refuses, say that."""
         if "scenario.power_w" in changes and "snr_db" in config.given:
             # The noise stays where it is at the usual power, or the SNR would never change.
-            noise = Scenario(
-                snr_db=config.given["snr_db"],
-                power_w=self.config.given.get("power_w", Scenario.power_w),
-            )
-            config = config.changed(
-                {"scenario.snr_db": None, "scenario.noise_dbm": noise.noise_dbm}
-            )
+            usual_w = self.config.given.get("power_w", Scenario.power_w)
+            noise_dbm = Scenario(snr_db=config.given["snr_db"], power_w=usual_w).noise_dbm
+            config = config.changed({"scenario.snr_db": None, "scenario.noise_dbm": noise_dbm})
         try:
             return Setup(config, self._files, self.study.drops)
         except FixedByFileError as error:
@@ -158,7 +150,7 @@ class Sweep:
             ) from error
 
     def _values(self) -> list[tuple[str, Any, dict[str, Any]]]:
-        """Along the x axes: what varies, its value, and the keys which that sets."""
+        """List, along the x axes, what varies, its value, and the keys which that sets."""
         found = []
         for key, values in flatten(self.study.vary).items():
             if values is not None and not (isinstance(values, list) and values):
@@ -171,17 +163,14 @@ class Sweep:
         return found
 
     def _schemes(self) -> dict[str, dict[str, Any]]:
-        """The study's own, of the chosen `methods` if there are any; or else one per method."""
+        """Return the study's schemes for the chosen methods, and a plain one for any other."""
         schemes = {}
         for label, scheme in self.study.schemes.items():
-            if scheme is not None:
-                schemes[label] = flatten(
-                    scheme if isinstance(scheme, Mapping) else {"method": scheme}
-                )
-                if (method := schemes[label].get("method")) not in method_names():
-                    raise unknown(
-                        f"method of scheme {label!r},", method, method_names(), PLUGIN_HINT
-                    )
+            if scheme is None:
+                continue
+            schemes[label] = flatten(scheme if isinstance(scheme, Mapping) else {"method": scheme})
+            if (method := schemes[label].get("method")) not in list(METHODS):
+                raise unknown(f"method of scheme {label!r},", method, METHODS, PLUGIN_HINT)
         if schemes and not self.config.methods:
             return schemes
         chosen: dict[str, dict[str, Any]] = {}
@@ -197,27 +186,24 @@ class Sweep:
         scores = self._yardstick(name, setup) if name in YARDSTICKS else score(setup)
         for other in self._wanted_yardsticks():
             scores = replace(scores, methods=scores.methods | self._yardstick(other, setup).methods)
-        figures, engine = scores.summary(name), method.engine
-        row: dict[str, Any] = {
-            key: figures.get(key) for key in (*chain(*INTERVALS.items()), *COLUMNS)
-        }
+        figures, columns = scores.summary(name), (*chain(*INTERVALS.items()), *COLUMNS)
+        row: dict[str, Any] = {key: figures.get(key) for key in columns}
         if self.study.plot_cdfs:
             shares = np.nanquantile(scores.rates(name), np.linspace(0, 1, CDF_POINTS))
             row["user_rate_quantiles"] = " ".join(f"{rate:.4g}" for rate in shares)
         if "multiplications" in wanted:
             known = setup.to_beamspace_problem(next(setup.chunks())).known
-            row["multiplications"] = setup.scenario.subcarriers * multiplications_per_row(
-                method, known
-            )
+            each_row = multiplications_per_row(method, known)
+            row["multiplications"] = setup.scenario.subcarriers * each_row
         if "ms_per_drop" in wanted:
             row["ms_per_drop"] = least_ms(setup, method, row["ms_per_drop"], self.study.rounds - 1)
-        return row | {"drops": len(setup.drop_set), "engine": engine}
+        return row | {"drops": len(setup.drop_set), "engine": scores.methods[name].engine}
 
     def _wanted_yardsticks(self) -> list[str]:
         return [name for name in YARDSTICKS if f"percent_of_{name}" in self.study.x + self.study.y]
 
     def _yardstick(self, name: str, setup: Setup) -> Scores:
-        """Its scores on a point's problem. All points that pose that problem share one run."""
+        """Score a yardstick on a point's problem, once for all points that pose that problem."""
         values = setup.config.plain()
         key = name + json.dumps({k: v for k, v in values.items() if k not in _OF_METHODS})
         if key not in self._yardsticks:
@@ -236,17 +222,17 @@ class Sweep:
         return {"config": config.plain(), "inputs": self._inputs}
 
 
-def load_study(sheet: Path) -> Study:
-    """The study that wrote a CSV, from the JSON beside it."""
-    load_rows(sheet)  # so that a wrong path is reported as such
-    return Study.build(load_json(sheet.with_suffix(".json"), "study")["config"]["study"])
+def load_study(path: Path) -> Study:
+    """Read the study that wrote a CSV, from the JSON beside it."""
+    load_rows(path)  # so that a wrong path is reported as such
+    return Study.build(load_json(path.with_suffix(".json"), "study")["config"]["study"])
 
 
-def show(sheet: Path, study: Study, folder: Path) -> list[dict[str, Any]]:
+def show(path: Path, study: Study, folder: Path) -> list[dict[str, Any]]:
     """Print and plot the saved figures, so that what is shown is what was saved."""
-    rows = load_rows(sheet)
+    rows = load_rows(path)
     if study.kind == "speed":
-        measure = load_json(sheet.with_suffix(".json"), "study").get("measure", SUM_RATE.label)
+        measure = load_json(path.with_suffix(".json"), "study").get("measure", SUM_RATE.label)
         plots.plot_speed(rows, measure, folder / study.name)
         return rows
     for key in dict.fromkeys(row["vary"] for row in rows):

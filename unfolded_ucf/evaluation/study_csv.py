@@ -13,23 +13,23 @@ _TEXT = ("scheme", "panel", "method", "vary", "mode", "stage", "engine", "user_r
 
 
 def save_rows(path: Path, rows: Sequence[dict[str, Any]]) -> None:
-    """Text that a spreadsheet would take for a formula gets a ' in front."""
+    """Write the rows. Text that a spreadsheet would take for a formula gets a ' in front."""
     text = io.StringIO()
     writer = csv.writer(text)
     columns = list(rows[-1])  # a study that an earlier release began has fewer in its first rows
     writer.writerow([*columns, "format_version"])
     for row in rows:
-        cells = [
-            f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
-            for cell in map(row.get, columns)
-        ]
-        writer.writerow([*cells, VERSIONS["study"]])
+        cells = map(row.get, columns)
+        safe = (
+            f"'{x}" if isinstance(x, str) and x.startswith(_FORMULA_STARTS) else x for x in cells
+        )
+        writer.writerow([*safe, VERSIONS["study"]])
     with replacing(path) as file:
         file.write(text.getvalue().encode())
 
 
 def load_rows(path: Path) -> list[dict[str, Any]]:
-    """What `save_rows` wrote, with empty figures as None."""
+    """Read what `save_rows` wrote, with empty figures as None."""
     with reading(path, "a study's CSV"), path.open(newline="", encoding="utf-8-sig") as file:
         rows = list(csv.DictReader(file))
         check_version(rows[0]["format_version"], "study", path)

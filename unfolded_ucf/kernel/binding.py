@@ -36,13 +36,13 @@ class Setup(ctypes.Structure):
 
 
 class Buffers(ctypes.Structure):
-    """`ucf_drops`."""
+    """`ucf_drops` of native/ucf.h."""
 
     _fields_ = _fields((c_void_p, "h wanted weights w beams serving rates snr notes"))
 
 
 class Rows(ctypes.Structure):
-    """`ucf_rows`."""
+    """`ucf_rows` of native/ucf.h."""
 
     _fields_ = _fields(
         (c_int32, "aps users user_antennas streams chains coherent objective"),
@@ -61,20 +61,19 @@ _ARGUMENTS = {
 
 
 class Kernel(NamedTuple):
-    """One build, loaded."""
+    """The loaded library for one instruction set."""
 
     name: str
     library: ctypes.CDLL
 
     @property
     def engine(self) -> str:
-        """As results name it."""
         return f"kernel ({self.name})"
 
 
 @cache
 def open_build(name: str, folder: Path = build.SOURCES) -> Kernel:
-    """Raises OSError if it is missing or stale."""
+    """Load the library for one instruction set. Raise OSError if it is missing or stale."""
     path = build.library_path(folder, name)
     if not path.is_file():
         raise OSError("it was not built")
@@ -90,14 +89,14 @@ def open_build(name: str, folder: Path = build.SOURCES) -> Kernel:
 
 
 def runnable_builds(folder: Path = build.SOURCES) -> list[str]:
-    """Those that this processor has the instructions for, with the best last."""
+    """List the builds that this processor has the instructions for, with the best last."""
     names, best = list(build.BUILDS), open_build("baseline", folder).library.ucf_best_build()
     return names[: names.index(best.decode()) + 1]
 
 
 @cache
 def find_kernel() -> Kernel | None:
-    """The best build, or the one that UCF_BUILD names. If there is none, one line says so, once."""
+    """Load the best build, or the one that UCF_BUILD names. If there is none, say so, once."""
     try:
         names = runnable_builds()
         if (name := os.environ.get("UCF_BUILD") or names[-1]) not in names:
@@ -114,7 +113,7 @@ def find_kernel() -> Kernel | None:
 
 
 def is_plain(x: Tensor) -> bool:
-    """Whether the kernel may read it: it is on a CPU, and no kind of derivative depends on it."""
+    """Say whether the kernel may read x: it is on a CPU, and no derivative depends on it."""
     return (
         x.is_cpu
         and not (x.requires_grad and torch.is_grad_enabled())
@@ -126,7 +125,7 @@ def is_plain(x: Tensor) -> bool:
 def spread(
     call: Callable[[int, int], bytes | None], count: int, work: float, arrays: object
 ) -> None:
-    """`call(first, last)` over `count` items of that `work` each, on as many threads as torch has.
+    """Run `call(first, last)` over `count` items of that `work` each, on torch's count of threads.
 
     The threads end with the call, so that there is no pool to go wrong in a forked process. Each
     holds the `arrays` that the kernel works on, in case a second Ctrl-C leaves it behind.

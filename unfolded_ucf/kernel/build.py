@@ -22,7 +22,7 @@ FLAGS = (
     *("-fPIC", "-shared", "-fvisibility=hidden"),
 )
 BUILDS: dict[str, tuple[str, ...]] = {"baseline": ()}
-"""From the oldest instruction set to the newest."""
+"""The flags of each instruction set, from the oldest to the newest."""
 if platform.machine().lower() in ("x86_64", "amd64"):
     # Untuned, GCC copies vectors in narrow pieces, for which the next wide load has to wait.
     BUILDS["avx2"] = ("-mavx2", "-mfma", "-mtune=skylake-avx512")
@@ -31,18 +31,18 @@ if platform.machine().lower() in ("x86_64", "amd64"):
 
 
 def library_path(folder: Path, name: str) -> Path:
-    """Of one build."""
+    """Return the path of the library for one instruction set."""
     return folder / f"libucf_{name}.so"
 
 
 def digest() -> str:
-    """Of the sources, by which a stale build is noticed."""
+    """Hash the sources, so that a stale build is noticed."""
     files = sorted(SOURCES.glob("*.h*")) + sorted(SOURCES.glob("*.cpp"))
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:16]
 
 
 def compiler() -> list[str]:
-    """The command of CXX, or else of the usual compiler; empty if that is not there."""
+    """Return the command of CXX, or else of the usual compiler; or [] if that is not there."""
     usual = next(filter(shutil.which, ("g++", "clang++", "c++")), "g++")
     command = shlex.split(os.environ.get("CXX") or usual)
     return command if command and shutil.which(command[0]) else []

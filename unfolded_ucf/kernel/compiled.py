@@ -8,7 +8,8 @@ import torch
 
 from unfolded_ucf.base.errors import first_line, warn
 from unfolded_ucf.kernel.build import compiler
-from unfolded_ucf.unfolded.network import LinkNetwork, Network, Runner
+from unfolded_ucf.unfolded.link_network import LinkNetwork
+from unfolded_ucf.unfolded.network import Network, Runner
 
 OPTIONS: dict[str, Any] = {
     "realize_reads_threshold": 1,  # store broadcast values once, so their loops use full vectors
@@ -19,7 +20,7 @@ OPTIONS: dict[str, Any] = {
 
 
 def known_options() -> dict[str, Any]:
-    """Those of `OPTIONS` that this version of torch has."""
+    """Return those of `OPTIONS` that this version of torch has."""
     from torch._inductor import list_options
 
     return {name: OPTIONS[name] for name in OPTIONS.keys() & list_options()}

@@ -12,21 +12,27 @@ from torch import Tensor, nn
 from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.base.storage import VERSIONS, replacing
 from unfolded_ucf.channels.scenario import Scenario
+from unfolded_ucf.classical.iterative import Solution
+from unfolded_ucf.kernel.agreement import Case, verdict
 from unfolded_ucf.kernel.build import compiler
 from unfolded_ucf.kernel.compiled import known_options
 from unfolded_ucf.kernel.weights import has_native_form, weights_file
 from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.objectives import Registered
-from unfolded_ucf.unfolded.network import LinkNetwork, Network, Runner
+from unfolded_ucf.unfolded.link_network import LinkNetwork
+from unfolded_ucf.unfolded.network import Network, Runner
 
 
 def export_weights(network: Network, path: Path) -> Path:
     """Write the file that the kernel's C interface reads."""
     if not has_native_form(network):
         raise InputError(
-            "the kernel has no form for model=paper, or for a layer or objective of your own: "
+            "the kernel does not support model=paper, or a layer or objective of your own: "
             "export another model, or your layer as a .pt2 file"
         )
+    case = Case(network.objective.name, has_errors=network.spec.robust)
+    if disagreement := verdict(copy.deepcopy(network).cpu().requires_grad_(False), case)[1]:
+        raise InputError(f"{disagreement}: change both, or export it as a .pt2 file")
     with replacing(path) as file:
         file.write(weights_file(network))
     return path
@@ -35,15 +41,15 @@ def export_weights(network: Network, path: Path) -> Path:
 class _OneDrop(nn.Module):
     """h [AP, user, chain, 2], serving [AP, user] and weights [user] give `out`, shaped as h."""
 
-    def __init__(self, network: LinkNetwork, slots: int) -> None:
+    def __init__(self, network: LinkNetwork, members: int) -> None:
         super().__init__()
-        self.network, self.slots = copy.deepcopy(network).float().requires_grad_(False), slots
-        self.network.run = Runner()
+        self.network = copy.deepcopy(network).float().requires_grad_(False).run_by(Runner())
+        self.members = members
 
     def forward(self, h: Tensor, serving: Tensor, weights: Tensor, out: Tensor) -> tuple[()]:
-        fits = serving.cumsum(0) <= self.slots
-        z = self.network.precode(h[None], (serving & fits)[None], weights[None], self.slots)[0]
-        out.copy_(torch.where(fits.all(), z, torch.nan))
+        fits = serving.cumsum(0) <= self.members
+        z = self.network.solve_real(h[None], (serving & fits)[None], weights[None], self.members)
+        out.copy_(torch.where(fits.all(), z[0], torch.nan))
         return ()
 
 
@@ -75,17 +81,16 @@ def export_package(network: Network, scenario: Scenario, path: Path) -> Path:
     return path
 
 
-def exported_precoder(network: Network, scenario: Scenario) -> Callable[[Downlink], Tensor]:
-    """A precoder for problems of one drop, from a package."""
+def exported_precoder(network: Network, scenario: Scenario) -> Callable[[Downlink], Solution]:
+    """Export a package, and return it as a precoder for problems of one drop."""
     from torch._inductor import aoti_load_package
 
     with tempfile.TemporaryDirectory() as folder:
         run = aoti_load_package(export_package(network, scenario, Path(folder) / "network.pt2"))
 
-    def precoder(downlink: Downlink) -> Tensor:
-        problem = downlink.as_users()
-        h, z = torch.view_as_real(problem.h[0]), torch.empty_like(problem.h)
-        run(h, problem.serving[0], problem.weights[0], torch.view_as_real(z[0]))
-        return z
+    def precoder(downlink: Downlink) -> Solution:
+        h, z = torch.view_as_real(downlink.flat_h[0]), torch.empty_like(downlink.flat_h)
+        run(h, downlink.serving[0], downlink.weights[0], torch.view_as_real(z[0]))
+        return Solution(z)
 
     return precoder

@@ -1,4 +1,4 @@
-"""The kernel on a posed problem: the layers, or L-BFGS."""
+"""The kernel on channels that are on their beams already: the layers, or L-BFGS."""
 
 from collections.abc import Callable
 from ctypes import byref
@@ -8,33 +8,30 @@ import torch
 from torch import Tensor
 
 from unfolded_ucf.base import limits
-from unfolded_ucf.base.arithmetic import squared
-from unfolded_ucf.classical.iterative import Iterative
+from unfolded_ucf.classical.iterative import Solution, Solver
 from unfolded_ucf.classical.lbfgs import Lbfgs
 from unfolded_ucf.kernel import binding
 from unfolded_ucf.kernel.binding import Rows, is_plain, spread
 from unfolded_ucf.kernel.weights import OBJECTIVE_CODES, Model
-from unfolded_ucf.problem.constraints import power_cap
 from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.link_layout import largest_cluster
 from unfolded_ucf.problem.objectives import SUM_RATE
 
 
 def suits_kernel(downlink: Downlink) -> bool:
-    """Whether it is on a CPU, needs no gradient, and has one of our own objectives."""
+    """Say whether the problem is on a CPU, needs no gradient, and has a built-in objective."""
     tensors = (x for x in downlink if isinstance(x, Tensor))
     return downlink.objective.name in OBJECTIVE_CODES and all(map(is_plain, tensors))
 
 
 def run_layers(model: Model, downlink: Downlink, depth: int) -> Tensor:
-    """z [row, AP, stream, chain] after the first `depth` layers."""
-    return _run(
-        partial(model.kernel.library.ucf_layers, model.handle, depth), downlink, 10 * (1 + depth)
-    )
+    """Return z [row, AP, stream, chain] after the first `depth` layers."""
+    function = partial(model.kernel.library.ucf_layers, model.handle, depth)
+    return _run(function, downlink, 10 * (1 + depth))
 
 
-def try_lbfgs(solver: Iterative, downlink: Downlink) -> tuple[Tensor, str] | None:
-    """The same for L-BFGS, with the engine's name; None unless the kernel covers this case."""
+def try_lbfgs(solver: Solver, downlink: Downlink) -> Solution | None:
+    """Run L-BFGS in the kernel; or return None, unless the kernel covers this solver and case."""
     if not (
         isinstance(solver, Lbfgs)
         and (solver.start, solver.tolerance, downlink.user_antennas) == ("rzf_equal", 0, 1)
@@ -46,16 +43,16 @@ def try_lbfgs(solver: Iterative, downlink: Downlink) -> tuple[Tensor, str] | Non
     _, _, users, _, chains = downlink.h.shape
     limits.check_matrices(largest_cluster(downlink) * users, chains)
     function = partial(kernel.library.ucf_lbfgs, solver.iterations, solver.memory, solver.anneal_db)
-    return _run(function, downlink, 20 + 5 * solver.iterations), kernel.engine
+    return Solution(_run(function, downlink, 20 + 5 * solver.iterations), kernel.engine)
 
 
 def _run(function: Callable[..., bytes | None], downlink: Downlink, passes: int) -> Tensor:
-    """`passes` is about how often a row's links and all their channels are multiplied."""
+    """Call a C function on all rows. It goes over each link's channels about `passes` times."""
     count, aps, users, user_antennas, chains = downlink.h.shape
     streams, pairs = downlink.streams, (count, aps, users)
 
     def dense(x: Tensor | None, dtype: torch.dtype, *shape: int) -> Tensor | None:
-        """Of exactly the size that the kernel will read."""
+        """Lay x out with exactly the size that the kernel will read."""
         return None if x is None else x.detach().to(dtype).expand(shape).resolve_conj().contiguous()
 
     modes = downlink.modes if user_antennas > 1 else None
@@ -75,7 +72,7 @@ def _run(function: Callable[..., bytes | None], downlink: Downlink, passes: int)
     )
     work = passes * largest_cluster(downlink) * (users * streams) ** 2 * chains
     spread(partial(function, byref(rows)), count, work, arrays)
-    if downlink.h.dtype == z.dtype:
-        return z
-    z = z.to(downlink.h.dtype)  # which may be over the power by float32's rounding
-    return z * power_cap(squared(z).sum((2, 3), keepdim=True))
+    # In double precision, float32's rounding may show as a little too much power.
+    return (
+        z if downlink.h.dtype == z.dtype else downlink.power_limit.enforce(z.to(downlink.h.dtype))
+    )

@@ -10,34 +10,35 @@ from typing import Any
 import numpy as np
 from torch import Tensor, nn
 
-from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.base.storage import VERSIONS
-from unfolded_ucf.kernel import binding
-from unfolded_ucf.kernel.binding import Kernel, check, is_plain
+from unfolded_ucf.kernel.binding import Kernel, check
 from unfolded_ucf.unfolded.fairness import Reweighting
-from unfolded_ucf.unfolded.layer import Layer, Start
+from unfolded_ucf.unfolded.layer import Layer
+from unfolded_ucf.unfolded.link_network import LinkNetwork
 from unfolded_ucf.unfolded.memory import Memory
 from unfolded_ucf.unfolded.mlp import Mlp
-from unfolded_ucf.unfolded.network import LinkNetwork, Network
+from unfolded_ucf.unfolded.network import Network
 from unfolded_ucf.unfolded.series import Series
 from unfolded_ucf.unfolded.shrinkage import Shrinkage
+from unfolded_ucf.unfolded.start import Start
 
 OBJECTIVE_CODES = {"sum_rate": 0, "proportional_fair": 1, "max_min": 2}
-_OURS = {LinkNetwork, Start, Layer, Series, Memory, Mlp, Reweighting, Shrinkage, nn.ModuleList}
+PARTS = (LinkNetwork, Start, Layer, Series, Memory, Mlp, Reweighting, Shrinkage)
+"""The modules that the kernel has a copy of."""
 
 
 def has_native_form(network: Network) -> bool:
-    """Whether it is made of our own parts alone, with no hook or method put on one of them."""
+    """Say whether the network has only our own parts, with no hook or method put on one."""
     return network.objective.name in OBJECTIVE_CODES and all(
-        type(part) in _OURS
+        type(part) in (*PARTS, nn.ModuleList)
         and not (part._forward_hooks or part._forward_pre_hooks)
-        and not {"forward", "report", "update"} & vars(part).keys()
+        and not any(callable(x) and hasattr(type(part), name) for name, x in vars(part).items())
         for part in network.modules()
     )
 
 
 def weights_file(network: Network) -> bytes:
-    """For a network that `has_native_form`."""
+    """Return the bytes of the `.ucf` file, for a network that `has_native_form`."""
     assert isinstance(network, LinkNetwork)
     spec, coherent = network.spec, network.signal == "coherent"
     body = struct.pack(
@@ -68,7 +69,7 @@ def _series(series: Series) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _units(mlp: Mlp | None, inputs: int, outputs: int) -> np.ndarray:
-    """[unit, bias and inputs and outputs], with zeros for those that this model lacks."""
+    """Lay an MLP out as [unit, bias and inputs and outputs], with zeros for what it lacks."""
     if mlp is None:
         return np.zeros(0)
     first, last = _array(mlp.first), _array(mlp.last).T
@@ -89,22 +90,3 @@ class Model:
         self.kernel, self.handle = kernel, ctypes.c_void_p()
         check(kernel.library.ucf_load(contents, len(contents), ctypes.byref(self.handle)))
         weakref.finalize(self, kernel.library.ucf_free, self.handle).atexit = False
-
-
-_loaded: weakref.WeakKeyDictionary[Network, tuple[object, Model]] = weakref.WeakKeyDictionary()
-
-
-def native_model(network: Network) -> Model | None:
-    """The network as its parameters are now; None if torch has to run it."""
-    parameters = [x for _, x in network.named_parameters(remove_duplicate=False)]
-    if not (all(map(is_plain, parameters)) and has_native_form(network)):
-        return None
-    if (kernel := binding.find_kernel()) is None:
-        return None
-    state = kernel, network.spec, [x.numpy(force=True).tobytes() for x in parameters]
-    if (known := _loaded.get(network)) is None or known[0] != state:
-        try:
-            known = _loaded[network] = state, Model(kernel, weights_file(network))
-        except InputError:  # a parameter is not finite, or a part was changed against the spec
-            return None
-    return known[1]

@@ -8,97 +8,99 @@ import torch
 from torch import Tensor
 
 from unfolded_ucf.base.errors import InputError, unknown, warn
-from unfolded_ucf.base.machine import find_device
-from unfolded_ucf.channels.drops import (
-    Drops,
-    check_channels,
-    checked_mask,
-    checked_variance,
-    checked_weights,
-)
-from unfolded_ucf.channels.scenario import Scenario
-from unfolded_ucf.channels.snr import warn_of_estimate
-from unfolded_ucf.files.axes import AXES, ORDER, STANDARD, Axes, checked, completed, fault, uplink
+from unfolded_ucf.channels.drops import checked_mask, checked_variance, checked_weights
+from unfolded_ucf.files.axes import AXES, ORDER, STANDARD, Axes, checked, completed, uplink
+
+RESULT_AXES = ORDER, ("drop", "ap", "chain"), ("drop", "ap", "user"), ("drop", "user")
+"""The axes of w, beams, serving and rates. A result lacks those that the caller's h lacks."""
+COMBINER_AXES = ("drop", "subcarrier", "user", "stream", "user_antenna")
+_COMPANIONS = {
+    "serving": (RESULT_AXES[2], checked_mask, torch.bool),
+    "weights": (RESULT_AXES[3], checked_weights, torch.float64),
+    "error_variance": (RESULT_AXES[2], checked_variance, torch.float64),
+}
+_TORCH_HAS = set(map(np.dtype, "?bhilqefdFD"))
 
 
 def as_tensor(array: Any, name: str, device: torch.device | None = None) -> Tensor:
-    """A tensor from an array of any numeric type, byte order and strides."""
+    """Make a tensor, maybe a view, of an array of any numeric type, byte order and strides."""
     if not isinstance(array, Tensor):
         try:
             array = np.asarray(array)
         except ValueError as error:
             raise InputError(f"{name} has rows of unequal length: give one array") from error
-        if array.dtype.kind not in "biufc":
-            raise InputError(f"{name} is not numeric: give a NumPy array or a torch tensor")
-        widest = {"f": np.dtype("f8"), "c": np.dtype("c16"), "u": np.dtype("i8")}.get(
-            array.dtype.kind
-        )
-        too_wide = widest is not None and (
-            array.dtype.itemsize > widest.itemsize or array.dtype.kind == "u"
-        )
-        dtype = widest if too_wide else array.dtype.newbyteorder("=")
-        array = torch.from_numpy(np.array(array, dtype, order="C"))
-    return array.to(device)
+        is_reversed = 1 in array.shape and min(array.strides) < 0  # which `carray` lets pass
+        if is_reversed or not (array.dtype in _TORCH_HAS and array.flags.carray):
+            if array.dtype.kind not in "biufc":
+                raise InputError(f"{name} is not numeric: give a NumPy array or a torch tensor")
+            dtype = array.dtype.newbyteorder("=")
+            widest = {"f": "f8", "c": "c16"}.get(dtype.kind, "i8")
+            array = array.astype(dtype if dtype in _TORCH_HAS else widest, order="C")
+        array = torch.from_numpy(array)
+    return array if device is None else array.to(device)
 
 
-class Arrays:
-    """A caller's channels as `h`, with the axes of `ORDER`, and the way back to their form."""
+class ArrayForm:
+    """The way from a caller's arrays to the axes of `ORDER`, and back. It holds no values.
 
-    def __init__(self, h: Any, conjugate: bool, axes: Any, device: Any = None) -> None:
-        self._home = h.device if isinstance(h, Tensor) else None
-        tensor = as_tensor(h, "h", None if device is None else find_device(device))
-        self._conjugate, self._named = conjugate, axes is not None
-        self._shape, self.axes = tensor.shape, _axes_of(tensor, axes)
-        double = tensor.dtype in (torch.float64, torch.complex128)
-        self._dtype = torch.complex128 if double else torch.complex64
-        self.h = self._arranged(tensor, "h")
+    `home` is the device of the caller's tensor h, or None if h is not a tensor.
+    """
 
-    def checked(
-        self, serving: Any, weights: Any, estimate: Any, **keys: Any
-    ) -> tuple[Drops, Scenario]:
-        """The drops, and the scenario of their shape with those of these keys that are not None."""
-        count, band, aps, users, user_antennas, antennas = self.h.shape
-        given = {key: value for key, value in keys.items() if value is not None}
-        sizes = {"aps": aps, "users": users, "antennas": antennas}
-        scenario = Scenario.build(
-            sizes | {"subcarriers": band, "user_antennas": user_antennas} | given
-        )
-        check_channels(self.h, scenario, "h")
-        if serving is not None:
-            if scenario.cluster_size is not None:
-                raise InputError("cluster_size would do nothing beside a serving mask: give one")
-            serving = self._beside(serving, "serving", {"drop": count, "ap": aps, "user": users})
-            serving = checked_mask(serving, (count, aps, users), "serving")
-        if weights is not None:
-            weights = self._beside(weights, "weights", {"drop": count, "user": users})
-            weights = checked_weights(weights, (count, users), "weights")
-        if estimate is not None:
-            estimate = as_tensor(estimate, "estimate", self.h.device)
-            if estimate.shape != self._shape or fault(self.axes, estimate.is_complex()):
-                raise InputError(
-                    f"estimate has shape {list(estimate.shape)}: give it as h is, "
-                    f"{list(self._shape)}"
-                )
-            estimate = self._arranged(estimate, "estimate")
-            check_channels(estimate, scenario, "estimate")
-            warn_of_estimate(self.h[:1], estimate[:1], "estimate")
-        return Drops(self.h, serving, weights, estimate=estimate), scenario
+    def __init__(self, h: Tensor, names: Any, home: torch.device | None) -> None:
+        self._shape, self._named, self.home = h.shape, names is not None, home
+        self.axes = _standard_axes(h) if names is None else _named_axes(h, names)
+        self._swapped = None if self._named else uplink(self.axes)
+        self.double = h.dtype in (torch.float64, torch.complex128)
+        self._dtype = torch.complex128 if self.double else torch.complex64
+        self.full_shape = tuple(map(self.axes.length, ORDER))
+        self._absent = {name for name in ORDER if not self.axes.where(name)}
+        self._as_read = {
+            name: (dtype, tuple(self.shape_out([*map(self.axes.length, axes)], axes)))
+            for name, (axes, _, dtype) in _COMPANIONS.items()
+        }
+        if [name for name in ORDER if name in self.axes.names] == list(self.axes.names):
+            self._as_read["h"] = self._dtype, h.shape
 
-    def variance(self, array: Any, name: str) -> Tensor:
-        """One for each AP and user, [drop, AP, user]."""
-        sizes = {"drop": len(self.h), "ap": self.h.shape[2], "user": self.h.shape[3]}
-        tensor = as_tensor(array, name, self.h.device)
-        return checked_variance(
-            self._beside(tensor, name, sizes) if tensor.ndim else tensor, list(sizes.values()), name
-        )
+    def channels(self, array: Any, name: str, device: torch.device) -> Tensor:
+        """Put h, or an estimate of it, in the order of `ORDER`. It is not yet conjugated."""
+        tensor, has_parts = as_tensor(array, name, device), "re_im" in self.axes.names
+        if tensor.shape != self._shape or (has_parts and tensor.is_complex()):
+            shape = list(tensor.shape)
+            raise InputError(f"{name} has shape {shape}: give it as h is, {list(self._shape)}")
+        if self._swapped and name == "h":
+            warn(
+                "h gives users more antennas than APs: if it is an uplink, pass "
+                f"axes={list(self._swapped.names)}, and if not, axes={list(self.axes.names)}"
+            )
+        if not (has_parts or tensor.is_complex()):
+            warn(f"{name} is real: if it has an imaginary part, pass one complex array")
+        tensor = tensor.to(self._dtype.to_real() if has_parts else self._dtype)
+        return self.axes.arrange(tensor).resolve_conj().contiguous()
 
-    def precoders(self, w: Any) -> Tensor:
-        """From the form in which `precode` returns them."""
-        tensor = as_tensor(w, "w", self.h.device)
-        full = list(self.h.shape)
+    def companion(self, array: Any, name: str, device: torch.device) -> Tensor:
+        """Check `serving`, `weights` or `error_variance`, and give it an entry for every drop."""
+        tensor, (names, check, _) = as_tensor(array, name, device), _COMPANIONS[name]
+        count, *rest = map(self.axes.length, names)
+        if self._named and tensor.ndim:  # then it may lack the axes that h lacks
+            forms = [self.shape_out([first, *rest], names) for first in (count, 1)]
+            if list(tensor.shape) in (*forms, self.shape_out(rest, names[1:])):
+                tensor = tensor.reshape(-1, *rest)
+        return check(tensor, (count, *rest), name)
+
+    def for_kernel(self, array: Any, name: str) -> Tensor:
+        """Lay h, `serving` or `weights` out in memory as the kernel reads it, if it is not yet."""
+        tensor = (array if isinstance(array, Tensor) else as_tensor(array, name)).cpu()
+        if (tensor.dtype, tensor.shape) == self._as_read.get(name) and not tensor.is_conj():
+            return tensor.contiguous()
+        arrange = self.channels if name == "h" else self.companion
+        return arrange(tensor, name, tensor.device).contiguous()
+
+    def precoders(self, w: Any, device: torch.device) -> Tensor:
+        """Put precoders, shaped as `precode` returns them, in the order of `ORDER`."""
+        tensor, full = as_tensor(w, "w", device), list(self.full_shape)
         if self.axes.where("user_antenna") and tensor.ndim > 1:
             full[4] = tensor.shape[-2]  # any number of streams
-        shape = self._shape_out(full, ORDER)
+        shape = self.shape_out(full, ORDER)
         if list(tensor.shape) != shape or not tensor.isfinite().all():
             raise InputError(
                 f"w has shape {list(tensor.shape)}: it must be finite, and shaped like "
@@ -107,56 +109,31 @@ class Arrays:
         return tensor.reshape(full)
 
     def out(self, tensor: Tensor, names: Sequence[str]) -> Any:
-        """A result, whose axes have these names, in the caller's form."""
-        tensor = tensor.reshape(self._shape_out(tensor.shape, names))
-        return tensor.numpy(force=True) if self._home is None else tensor.to(self._home)
+        """Return a result, whose axes have these names, in the caller's form."""
+        tensor = tensor.reshape(self.shape_out(tensor.shape, names))
+        return tensor.numpy(force=True) if self.home is None else tensor.to(self.home)
 
-    def _shape_out(self, shape: Sequence[int], names: Sequence[str]) -> list[int]:
-        return [
-            n
-            for n, name in zip(shape, names, strict=True)
-            if name not in AXES or self.axes.where(name)
-        ]
-
-    def _arranged(self, tensor: Tensor, name: str) -> Tensor:
-        if not tensor.is_complex() and "re_im" not in self.axes.names:
-            warn(f"{name} is real: if it has an imaginary part, pass one complex array")
-        exact = self._dtype.to_real() if "re_im" in self.axes.names else self._dtype
-        h = self.axes.arrange(tensor.to(exact))
-        return (h.conj() if self._conjugate else h).resolve_conj().contiguous()
-
-    def _beside(self, array: Any, name: str, sizes: dict[str, int]) -> Tensor:
-        """A mask or weights. Beside named axes, they may lack those that h lacks."""
-        tensor = as_tensor(array, name, self.h.device)
-        full = list(sizes.values())
-        for shape in (full, [1, *full[1:]]) if self._named else ():
-            short = self._shape_out(shape, list(sizes))
-            if list(tensor.shape) in (short, self._shape_out(shape[1:], list(sizes)[1:])):
-                return tensor.reshape(-1, *full[1:])
-        return tensor
+    def shape_out(self, shape: Sequence[int], names: Sequence[str]) -> list[int]:
+        """Leave out of a shape the axes that the caller's h lacks."""
+        return [n for n, name in zip(shape, names, strict=True) if name not in self._absent]
 
 
-def _axes_of(h: Tensor, names: Any) -> Axes:
-    if names is None:
-        standard = STANDARD | {3: STANDARD[4][1:], 6: ORDER}
-        if h.ndim not in standard or 0 in h.shape:
-            raise InputError(
-                f"h has shape {list(h.shape)}: give [drop, AP, user, antenna], or [AP, user, "
-                "antenna] for one drop, with no empty axis; or name its axes with axes="
-            )
-        parts = h.ndim > 4 and h.shape[-1] == 2 and not h.is_complex()
-        axes = Axes(standard[h.ndim - parts] + ("re_im",) * parts, tuple(h.shape))
-        if swapped := uplink(axes):
-            warn(
-                "h gives users more antennas than APs: if it is an uplink, pass "
-                f"axes={list(swapped.names)}, and if not, axes={list(axes.names)}"
-            )
-        return axes
+def _standard_axes(h: Tensor) -> Axes:
+    standard = STANDARD | {3: STANDARD[4][1:], 6: ORDER}
+    if h.ndim not in standard or 0 in h.shape:
+        raise InputError(
+            f"h has shape {list(h.shape)}: give [drop, AP, user, antenna], or [AP, user, "
+            "antenna] for one drop, with no empty axis; or name its axes with axes="
+        )
+    parts = h.ndim > 4 and h.shape[-1] == 2 and not h.is_complex()
+    return Axes(standard[h.ndim - parts] + ("re_im",) * parts, tuple(h.shape))
+
+
+def _named_axes(h: Tensor, names: Any) -> Axes:
     names = names.replace(",", " ").split() if isinstance(names, str) else names
     if not isinstance(names, list | tuple):
-        raise InputError(
-            f'axes={names!r} is no list of names: write axes=["drop", "user", "antenna"]'
-        )
+        example = 'axes=["drop", "user", "antenna"]'
+        raise InputError(f"axes={names!r} is no list of names: write {example}")
     known = [name for name in AXES if name != "ap*antenna"]
     for name in names:
         if name not in known:

@@ -6,17 +6,19 @@ import torch
 
 from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.channels.drops import Positions
-from unfolded_ucf.library.arrays import Arrays, as_tensor
+from unfolded_ucf.library.arrays import as_tensor
 from unfolded_ucf.library.functions import precode
+from unfolded_ucf.library.plan import Arrays, plan_for
+from unfolded_ucf.methods.networks import UNFOLDED
 
-_SCENARIO_KEYS = ("power_w", "noise_dbm", "snr_db", "rows", "columns")
+_PLAN_KEYS = ("axes", "conjugate", "power_w", "noise_dbm", "snr_db", "rows", "columns")
 
 
 @torch.no_grad()
 def plot_drop(
     h: Any, serving: Any = None, *, positions: Any = None, baseline: str = "wmmse", **keys: Any
 ) -> Any:
-    """A matplotlib figure of one drop: its clusters, beams and rates. Save it with `savefig`.
+    """Draw one drop's clusters, beams and rates as a matplotlib figure, which has `savefig`.
 
     h, serving, keys: as for `precode`, whose result stands beside that of the method `baseline`.
     positions: those of `draw_channels`, or your APs' [AP, 2] and users' [user, 2], in metres.
@@ -24,15 +26,16 @@ def plot_drop(
     """
     from unfolded_ucf.drawing.drop import draw_drop  # matplotlib is slow to import
 
-    arrays = Arrays(h, keys.get("conjugate", False), keys.get("axes"))
-    if len(arrays.h) != 1:
-        raise InputError(f"h holds {len(arrays.h)} drops, and the picture is of one: give h[:1]")
-    drop, scenario = arrays.checked(None, None, None, **{k: keys.get(k) for k in _SCENARIO_KEYS})
+    plan, channels = plan_for(h, {key: keys.get(key) for key in _PLAN_KEYS})
+    drop, scenario = plan.drops(Arrays(channels)), plan.scenario
+    if len(drop.h) != 1:
+        raise InputError(f"h holds {len(drop.h)} drops, and the picture is of one: give h[:1]")
     if positions is not None:
         positions = _checked(positions, scenario.aps, scenario.users)
     rates: dict[str, Any] = {}
-    for method in (baseline, keys.pop("method", "unfolded")):
-        result = precode(h, serving, method=method, **keys)
+    ours = keys.pop("method", UNFOLDED.name), keys.pop("options", None)
+    for method, options in ((baseline, None), ours):
+        result = precode(h, serving, method=method, options=options, **keys)
         rates = {method: as_tensor(result.rates, "rates").flatten().cpu().numpy()} | rates
     used = as_tensor(result.serving, "serving").reshape(1, scenario.aps, scenario.users)
     beams = as_tensor(result.beams, "beams").reshape(scenario.aps, -1).cpu().numpy()

@@ -15,24 +15,33 @@ from typing import Any, TypeVar
 
 from unfolded_ucf.base.errors import InputError, first_line, unknown
 from unfolded_ucf.channels.scenario import DIRECT_MODELS, MODELS
-from unfolded_ucf.methods.registry import ONE_SHOT, OneShot, method_names
+from unfolded_ucf.library.plan import PLANS
+from unfolded_ucf.methods.method import Method
+from unfolded_ucf.methods.registry import METHODS
+from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.objectives import OBJECTIVES, Registered
+from unfolded_ucf.problem.problem import to_problem
 from unfolded_ucf.unfolded.layer import LAYERS, Layer
 from unfolded_ucf.unfolded.network import PAPER_LAYER
 
 T = TypeVar("T")
 _BUILT_IN = {
-    "precoder": set(method_names()),
+    "precoder": set(METHODS),
     "layer": {*LAYERS, PAPER_LAYER},
     "objective": set(OBJECTIVES),
     "channel_model": {name for table in MODELS for name in table},
 }
 _RESERVED = ("format", "format_version", "subcarriers", "file", "allow_pickle")
-"""By rates.npz and np.savez."""
+"""These names are taken by rates.npz and np.savez."""
+
+
+class _Plugin(Method):
+    def scalars(self, downlink: Downlink, iterations: float) -> float:
+        return math.nan  # we do not know what a user's precoder exchanges
 
 
 def register(kind: str, name: str) -> Callable[[T], T]:
-    """A decorator that makes one of these known by `name`:
+    """Return a decorator that makes one of these known by `name`:
 
     "precoder": a function `Problem` → z, for `methods=[name]`.
     "layer": a subclass of `Layer`, for `model.layer=name`.
@@ -48,7 +57,10 @@ def register(kind: str, name: str) -> Callable[[T], T]:
 
     def add(thing: Any) -> Any:
         if kind == "precoder":
-            ONE_SHOT[name] = OneShot(precoder=thing, exchanged=math.nan)
+            METHODS[name] = _Plugin(
+                name=name, precoder=lambda d: thing(to_problem(d)), is_standard=False
+            )
+            PLANS.clear()  # they may hold an earlier precoder of this name
         elif kind == "objective":
             OBJECTIVES[name] = Registered(name, thing)
         elif kind == "channel_model":

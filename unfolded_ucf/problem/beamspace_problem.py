@@ -13,7 +13,7 @@ from unfolded_ucf.channels.drops import Drops
 from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.problem.downlink import Downlink, strongest_modes
 from unfolded_ucf.problem.objectives import OBJECTIVES, SUM_RATE
-from unfolded_ucf.problem.receivers import best_combiners, separated, user_rates
+from unfolded_ucf.problem.receivers import diagonalised, mmse_combiners, user_rates
 
 
 class BeamspaceProblem(NamedTuple):
@@ -25,30 +25,29 @@ class BeamspaceProblem(NamedTuple):
     known: Downlink
     true: Downlink
     beams: Tensor
-    """[row, AP, chain], −1 for an idle chain."""
+    """The selected beams [row, AP, chain], with −1 for an idle chain."""
 
     def take(self, index: slice | Tensor) -> "BeamspaceProblem":
-        """Some of the rows."""
+        """Select some of the rows."""
         known = self.known.take(index)
-        return BeamspaceProblem(
-            known, known if self.true is self.known else self.true.take(index), self.beams[index]
-        )
+        true = known if self.true is self.known else self.true.take(index)
+        return BeamspaceProblem(known, true, self.beams[index])
 
     def split(self, size: int) -> Iterator["BeamspaceProblem"]:
-        """All the rows, `size` at a time."""
+        """Yield all the rows, `size` at a time."""
         return (self.take(slice(first, first + size)) for first in range(0, len(self.beams), size))
 
     def rates(self, z: Tensor) -> Tensor:
-        """What precoders achieve on the true channels, in float64: [row, user]."""
+        """Compute what precoders achieve on the true channels, in float64: [row, user]."""
         return user_rates(self.true.double(), z.to(torch.complex128))
 
     def transmission(self, z: Tensor, scenario: Scenario) -> tuple[Tensor, Tensor]:
-        """w [row, AP, user, stream, antenna] in √W, and u [row, user, stream, user antenna]."""
-        z = separated(self.known, z)
+        """Return w [row, AP, user, stream, antenna] in √W, and the users' combiners."""
+        z = diagonalised(self.known, z)
         w = to_antennas(z, self.beams, scenario.grid) * scenario.power_w**0.5
         combiners = self.known.modes
         if scenario.user_antennas > 1:
-            combiners = best_combiners(self.true, z)
+            combiners = mmse_combiners(self.true, z)
         return w.unflatten(2, (scenario.users, -1)), combiners.to(w.dtype)
 
 
@@ -65,7 +64,7 @@ def to_beamspace_problem(
     drop, ap = drops.serving.any(-1).nonzero(as_tuple=True)
 
     def beamspace(h: Tensor) -> Tensor:
-        """Of the active APs: [active AP, subcarrier, user, user antenna, beam]."""
+        """Transform the active APs' channels: [active AP, subcarrier, user, user antenna, beam]."""
         return to_beamspace(h[drop, :, ap], scenario.grid, scenario.gain)
 
     def rows(seen: Tensor) -> Tensor:
@@ -75,21 +74,17 @@ def to_beamspace_problem(
 
     seen = beamspace(drops.known)
     # Analog beams serve a whole band and array, whose phases differ: they go by its mean energy.
-    single = (
-        seen[:, 0, :, 0]
-        if band * user_antennas == 1
-        else squared(seen.detach()).mean((1, 3)).sqrt() + 0j
-    )
-    beams = choose_beams(single, drops.serving[drop, ap], scenario.chains, rule)
+    is_single = band * user_antennas == 1
+    mean = seen[:, 0, :, 0] if is_single else squared(seen.detach()).mean((1, 3)).sqrt() + 0j
+    beams = choose_beams(mean, drops.serving[drop, ap], scenario.chains, rule)
     all_beams = beams.new_full((count, aps, scenario.chains), -1).index_put_((drop, ap), beams)
     serving, weights, all_beams = (
         x.repeat_interleave(band, 0) for x in (drops.serving, _unit_mean_weights(drops), all_beams)
     )
     h = rows(seen)
     modes = strongest_modes(h, serving, scenario.streams)
-    known = true = Downlink(h, serving, weights, modes, signal == "coherent").with_objective(
-        OBJECTIVES[objective]
-    )
+    known = Downlink(h, serving, weights, modes, signal == "coherent")
+    known = true = known.with_objective(OBJECTIVES[objective])
     if drops.estimate is not None:
         true = known._replace(h=rows(beamspace(drops.h)))
     if drops.error is not None:
@@ -99,7 +94,7 @@ def to_beamspace_problem(
 
 
 def _unit_mean_weights(drops: Drops) -> Tensor:
-    """The users' weights, [drop, user], scaled to mean 1. Their scale does not move the optimum."""
+    """Scale the users' weights [drop, user] to mean 1, which does not move the optimum."""
     like = drops.h.real
     if drops.weights is None:
         return like.new_ones(like.shape[0], like.shape[3])

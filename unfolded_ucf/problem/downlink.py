@@ -1,4 +1,4 @@
-"""The problem in full, for users with any number of antennas and streams."""
+"""The problem that every method solves, for users with any number of antennas and streams."""
 
 from typing import NamedTuple
 
@@ -7,55 +7,51 @@ from torch import Tensor
 
 from unfolded_ucf.base.arithmetic import eigenvectors, energy
 from unfolded_ucf.problem.objectives import SUM_RATE, Objective, unit_mean
-from unfolded_ucf.problem.problem import Problem
+from unfolded_ucf.problem.power_limit import PER_AP, PowerLimit
 
+SIGNALS = ("coherent", "noncoherent")
 RANK_TOLERANCE = 1e-11
-"""A mode with less than this share of the strongest one's power is float32's rounding."""
+"""An eigenmode with less than this share of the strongest one's power is float32's rounding."""
 
 
 class Downlink(NamedTuple):
-    """Maximise the objective of the log-determinant rates over z [row, AP, user · stream, chain].
+    """Maximise the objective of the users' rates over precoders z [row, AP, user · stream, chain].
 
-    A row is one subcarrier of one drop. Power and noise are 1. With one antenna a user, this is a
-    `Problem`; with more, it is one once each stream has a combiner.
+    A row is one subcarrier of one drop. The channels are scaled so that power and noise are 1.
     """
 
     h: Tensor
-    """Complex [row, AP, user, user antenna, chain]."""
+    """The channels on the selected beams, complex [row, AP, user, user antenna, chain]."""
     serving: Tensor
-    """Bool [row, AP, user]."""
+    """Who serves whom, bool [row, AP, user]. z is zero elsewhere."""
     weights: Tensor
-    """[row, user], of about 1. A user of weight 0 does not count."""
+    """The users' weights [row, user], of about 1. A user of weight 0 does not count."""
     modes: Tensor
-    """The combiners to start from, [row, user, stream, user antenna]: zero for an unused stream."""
+    """The first combiners [row, user, stream, user antenna], which are zero for unused streams."""
     coherent: bool
     error: Tensor | None = None
     """The variance of the error in an entry of h, [row, AP, user], where h is an estimate."""
     objective: Objective = SUM_RATE
-
-    @staticmethod
-    def of(problem: "Problem | Downlink") -> "Downlink":
-        """The same problem in this form."""
-        if isinstance(problem, Downlink):
-            return problem
-        h = problem.h[:, :, :, None]
-        return Downlink(
-            h,
-            problem.serving,
-            problem.weights,
-            strongest_modes(h, problem.serving, 1),
-            problem.coherent,
-        )
+    power_limit: PowerLimit = PER_AP
 
     @property
     def user_antennas(self) -> int:
-        """Q."""
         return self.h.shape[3]
 
     @property
     def streams(self) -> int:
-        """S, of each user."""
+        """The number of streams to each user."""
         return self.modes.shape[2]
+
+    @property
+    def flat_h(self) -> Tensor:
+        """The channels to each receiving antenna, [row, AP, user · user antenna, chain]."""
+        return self.h.flatten(2, 3)
+
+    @property
+    def stream_serving(self) -> Tensor:
+        """Which AP sends which stream, bool [row, AP, user · stream]. Unused streams have none."""
+        return (self.serving[..., None] & self.modes.any(-1)[:, None]).flatten(2)
 
     @property
     def combiner_scalars(self) -> int:
@@ -63,58 +59,57 @@ class Downlink(NamedTuple):
         return 2 * self.modes[0].numel() if self.user_antennas > 1 else 0
 
     def take(self, index: slice | Tensor) -> "Downlink":
-        """Some of the rows."""
+        """Select some of the rows."""
         return Downlink._make(x[index] if isinstance(x, Tensor) else x for x in self)
 
     def with_objective(self, objective: Objective) -> "Downlink":
-        """With that objective. A user that no link reaches would flatten it, so gets weight 0."""
+        """Set the objective. A user with no link would make a fair one 0, so it gets weight 0."""
         if objective is SUM_RATE:
             return self._replace(objective=objective)
-        return self._replace(objective=objective, weights=unit_mean(self.weights * self.reached()))
+        return self._replace(objective=objective, weights=unit_mean(self.weights * self.has_link()))
 
-    def reached(self) -> Tensor:
-        """Whether each user has a link with any channel, bool [row, user]."""
+    def has_link(self) -> Tensor:
+        """Say whether each user is served over any channel that is not zero: bool [row, user]."""
         return (self.serving & (self.h != 0).flatten(3).any(-1)).any(1)
 
     def value(self, rates: Tensor) -> Tensor:
-        """The objective's measure [..., row] of rates [..., row, user]."""
+        """Return the objective's value [..., row] for rates [..., row, user]."""
         return self.objective(rates, self.weights)
 
-    def assuming(self, errors: bool) -> "Downlink":
-        """As it is, or for a method that takes estimates for the truth."""
-        return self if errors else self._replace(error=None)
-
-    def stream_error(self) -> Tensor:
-        """`error` for the streams as users: a unit combiner leaves white error as it is."""
-        assert self.error is not None
-        return self.error.repeat_interleave(self.streams, -1)
+    def without_errors(self) -> "Downlink":
+        """Pose the problem for a method that takes estimates for the truth."""
+        return self._replace(error=None)
 
     def noise(self, z: Tensor, floor: float = 1.0) -> Tensor | float:
-        """Each user's noise [row, user], with the Σ_l ε_lk p_l that the estimates miss."""
+        """Return each user's noise [row, user], to which estimation errors add Σ_l ε_lk p_l."""
         if self.error is None:
             return floor
         return floor + (self.error * energy(z).sum(-1, keepdim=True)).sum(1)
 
     def double(self) -> "Downlink":
-        """With complex128 channels, for solvers and scoring: deep nulls cancel in float32."""
+        """Convert the channels to complex128, since deep nulls cancel in float32."""
         return self._replace(h=self.h.to(torch.complex128))
 
-    def as_users(self, combiners: Tensor | None = None) -> Problem:
-        """Each stream as a user with one antenna, whose channel is Σ_q u_q h_q.
+    def per_stream(self, combiners: Tensor | None = None) -> "Downlink":
+        """Treat each stream as a user with one antenna, whose channel is Σ_q u_q h_q.
 
-        The combiners u are shaped as `modes`, and are those by default. Unused ones get no link.
+        The combiners u are `modes` by default. Being of unit norm, they leave white error as it is.
         """
         if self.user_antennas == 1:
-            return Problem(self.h[:, :, :, 0], self.serving, self.weights, self.coherent)
+            return self
         u = (self.modes if combiners is None else combiners).to(self.h.dtype)
-        serving = self.serving[..., None] & self.modes.any(-1)[:, None]
-        h = torch.einsum("dksq,dlkqn->dlksn", u, self.h).flatten(2, 3)
-        weights = self.weights.repeat_interleave(self.streams, -1)
-        return Problem(h.contiguous(), serving.flatten(2), weights, self.coherent)
+        h = torch.einsum("dksq,dlkqn->dlksn", u, self.h).flatten(2, 3).contiguous()[:, :, :, None]
+        return self._replace(
+            h=h,
+            serving=self.stream_serving,
+            weights=self.weights.repeat_interleave(self.streams, -1),
+            modes=strongest_modes(h, self.serving, 1),
+            error=None if self.error is None else self.error.repeat_interleave(self.streams, -1),
+        )
 
 
 def strongest_modes(h: Tensor, serving: Tensor, streams: int) -> Tensor:
-    """The orthogonal unit combiners that collect most power from each user's own APs.
+    """Find the orthogonal unit combiners that collect most power from each user's own APs.
 
     A user whose channels have a lower rank than `streams` gets zeros for the rest.
     """

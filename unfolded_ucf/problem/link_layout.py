@@ -1,4 +1,4 @@
-"""Links by slot: each user's APs in order, padded to the largest cluster."""
+"""Links laid out by cluster: each user's APs are its members, padded to the largest cluster."""
 
 import torch
 from torch import Tensor
@@ -8,34 +8,34 @@ from unfolded_ucf.problem.downlink import Downlink
 
 
 def largest_cluster(downlink: Downlink) -> int:
-    """The size of the largest cluster."""
+    """Count the APs of the largest cluster, and refuse one whose links would not fit in memory."""
     _, _, users, user_antennas, chains = downlink.h.shape
-    slots = max(1, int(downlink.serving.sum(1).max()))
-    limits.check_links(slots, users * downlink.streams, users * user_antennas, chains)
-    return slots
+    members = max(1, int(downlink.serving.sum(1).max()))
+    limits.check_links(members, users * downlink.streams, users * user_antennas, chains)
+    return members
 
 
-def cluster_members(serving: Tensor, slots: int) -> Tensor:
-    """Each link's AP, [drop, slot, stream], and −1 for padding, from the mask [drop, AP, user]."""
+def cluster_members(serving: Tensor, members: int) -> Tensor:
+    """List each link's AP [drop, member, stream], −1 for padding, from a mask [drop, AP, user]."""
     count, aps, users = serving.shape
-    # Slot 0 collects the pairs that are no link.
-    slot = serving.cumsum(1) * serving
-    number = torch.arange(aps, device=serving.device)[:, None].expand_as(slot)
-    return slot.new_full((count, slots + 1, users), -1).scatter(1, slot, number)[:, 1:].contiguous()
+    place = serving.cumsum(1) * serving  # place 0 collects the pairs that are no link
+    number = torch.arange(aps, device=serving.device)[:, None].expand_as(place)
+    padded = place.new_full((count, members + 1, users), -1)
+    return padded.scatter(1, place, number)[:, 1:].contiguous()
 
 
-def members_in_turns(strength: Tensor, serving: Tensor, slots: int, turns: int) -> Tensor:
-    """`cluster_members`, with each user's APs dealt out to `turns` runs of slots, strongest first.
+def members_in_turns(strength: Tensor, serving: Tensor, members: int, turns: int) -> Tensor:
+    """List each link's AP, with a user's APs dealt out to `turns` groups, strongest first.
 
     So an AP's turn depends neither on its number nor on the other clusters' sizes.
     """
     strength, ap = strength.where(serving, -1).sort(dim=1, descending=True, stable=True)
-    ap = ap.where(strength >= 0, -1)[:, :slots]
+    ap = ap.where(strength >= 0, -1)[:, :members]
     return torch.cat([ap[:, turn::turns] for turn in range(turns)], 1)
 
 
-def pieces(downlink: Downlink) -> list[slice]:
-    """Runs of rows that fit into memory, if each link has all users' channels and a matrix."""
+def row_chunks(downlink: Downlink) -> list[slice]:
+    """Split the rows so that they fit in memory, with all channels and a matrix for each link."""
     count, _, users, user_antennas, chains = downlink.h.shape
     links = max(1, int(downlink.serving.sum(1).max())) * users * downlink.streams
     size = limits.drops_per_chunk(links * chains * max(users * user_antennas, chains))

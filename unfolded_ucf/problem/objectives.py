@@ -12,23 +12,22 @@ from torch import Tensor
 from unfolded_ucf.base.errors import InputError, first_line
 
 SHARPNESS = 200.0
-"""Of a soft minimum, unless a solver chooses: it is within 1% of the minimum of 8 users."""
+"""At this sharpness, a soft minimum is within 1% of the minimum of 8 users."""
 TINY = 1e-30
 
 
 class Objective:
-    """One definition serves the loss, the layers' weights, the solvers and the report."""
+    """One definition of what is maximised, for the loss, the layers, the solvers and the report."""
 
     name: str
     label: str
-    """Of its measure."""
-    keep, gain = 0.5, 0.5
-    """ρ and τ of `reweighting.py`, before any training."""
+    forgetting, step_size = 0.5, 0.5
+    """The ρ and τ of `FairnessWeights.updated`, before any training."""
     is_nonsmooth = False
-    """Whether `smooth` is only a stand-in for the measure."""
+    """Whether it has no gradient at its optimum, so that `smooth` only stands in for it."""
 
     def __call__(self, rates: Tensor, weights: Tensor) -> Tensor:
-        """The measure, which rises with each rate."""
+        """Return the value, which rises with each rate."""
         raise NotImplementedError
 
     def __reduce__(self) -> tuple[Callable[[str], "Objective"], tuple[str]]:
@@ -36,15 +35,15 @@ class Objective:
         return _named, (self.name,)
 
     def smooth(self, rates: Tensor, weights: Tensor, sharpness: float = SHARPNESS) -> Tensor:
-        """What training and L-BFGS climb."""
+        """Return the differentiable value that training and L-BFGS climb."""
         return self(rates, weights)
 
     def describe(self, weighted: bool) -> str:
-        """The measure's name, where users have weights or not."""
+        """Name the value for a table or an axis."""
         return "weighted " * weighted + self.label
 
-    def need(self, rates: Tensor, weights: Tensor) -> Tensor:
-        """How much each user needs more weight, in nepers: the logarithm of the measure's slope."""
+    def log_priority(self, rates: Tensor, weights: Tensor) -> Tensor:
+        """Say how much more weight each user needs, in nepers: by default ln(∂ value / ∂ rate)."""
         raise NotImplementedError
 
 
@@ -61,42 +60,38 @@ class ProportionalFair(Objective):
     """The weighted geometric mean, whose logarithm is Σ_k w_k ln R_k / Σ_k w_k."""
 
     name, label = "proportional_fair", "geometric mean"
-    keep, gain = 0.0, 1.0
+    forgetting, step_size = 0.0, 1.0
 
     def __call__(self, rates: Tensor, weights: Tensor) -> Tensor:
         return _mean((rates + TINY).log(), weights).exp() * weights.any(-1)
 
-    def need(self, rates: Tensor, weights: Tensor) -> Tensor:
-        return (weights + TINY).log() - _lifted(rates, weights).log()
+    def log_priority(self, rates: Tensor, weights: Tensor) -> Tensor:
+        return (weights + TINY).log() - _with_floor(rates, weights).log()
 
 
 class MaxMin(Objective):
     """min_k R_k / w_k, with weights of mean 1: twice the weight asks for twice the rate."""
 
     name, label = "max_min", "least rate"
-    keep, gain = 1.0, 0.4
+    forgetting, step_size = 1.0, 0.4
     is_nonsmooth = True
 
     def __call__(self, rates: Tensor, weights: Tensor) -> Tensor:
-        return (
-            self._shares(rates, weights)
-            .masked_fill(weights == 0, torch.inf)
-            .amin(-1)
-            .where(weights.any(-1), 0)
-        )
+        shares = self._shares(rates, weights).masked_fill(weights == 0, torch.inf)
+        return shares.amin(-1).where(weights.any(-1), 0)
 
     def smooth(self, rates: Tensor, weights: Tensor, sharpness: float = SHARPNESS) -> Tensor:
-        """(Σ_k (R_k / w_k)^−s)^(−1/s), which nears the minimum from below as s grows."""
+        """Return (Σ_k (R_k / w_k)^−s)^(−1/s), which nears the minimum from below as s grows."""
         exponents = -sharpness * (self._shares(rates, weights) + TINY).log()
         total = exponents.masked_fill(weights == 0, -1e30).logsumexp(-1)
         return (-total.where(weights.any(-1), 0) / sharpness).exp() * weights.any(-1)
 
-    def need(self, rates: Tensor, weights: Tensor) -> Tensor:
+    def log_priority(self, rates: Tensor, weights: Tensor) -> Tensor:
         """A minimum has no slope to follow. This is the SINR that a user lacks of its share.
 
         The share is w_k times the geometric mean of all R / w.
         """
-        shares = _lifted(self._shares(rates, weights), weights)
+        shares = _with_floor(self._shares(rates, weights), weights)
         level = _mean(shares.log(), weights > 0).exp()[..., None]
         unit = unit_mean(weights).where(weights > 0, 1)
         return _log_sinr(level * unit) - _log_sinr(shares * unit)
@@ -146,13 +141,12 @@ class Registered(Objective):
     def _fault(self, text: str) -> InputError:
         return InputError(f"objective {self.name} {text}")
 
-    def need(self, rates: Tensor, weights: Tensor) -> Tensor:
+    def log_priority(self, rates: Tensor, weights: Tensor) -> Tensor:
         learning = rates.requires_grad
         with torch.inference_mode(False), torch.enable_grad():
-            at = _lifted(rates.clone(), weights.clone()).requires_grad_()
-            (slope,) = torch.autograd.grad(
-                self(at, weights.clone()).sum(), at, create_graph=learning
-            )
+            at = _with_floor(rates.clone(), weights.clone()).requires_grad_()
+            total = self(at, weights.clone()).sum()
+            (slope,) = torch.autograd.grad(total, at, create_graph=learning)
         slope = slope.clamp_min(0)
         return (slope + 1e-3 * slope.mean(-1, keepdim=True) + TINY).log()
 
@@ -169,7 +163,7 @@ def _named(name: str) -> Objective:
 
 
 def unit_mean(weights: Tensor) -> Tensor:
-    """Weights scaled to mean 1 over the users that count."""
+    """Scale weights to mean 1 over the users that count."""
     return weights / (_mean(weights, weights > 0)[..., None] + TINY)
 
 
@@ -178,12 +172,12 @@ def _mean(values: Tensor, weights: Tensor) -> Tensor:
     return (values * weights).sum(-1) / total.where(total > 0, 1)
 
 
-def _lifted(rates: Tensor, weights: Tensor) -> Tensor:
-    """Plus 1% of their mean, so that a user who is off for now has no boundless need."""
+def _with_floor(rates: Tensor, weights: Tensor) -> Tensor:
+    """Add 1% of the mean rate, so that a user who is off for now has no boundless priority."""
     return rates + 0.01 * _mean(rates, weights > 0)[..., None] + 1e-12
 
 
 def _log_sinr(rate: Tensor) -> Tensor:
-    """ln(2^R − 1)."""
+    """Return ln(2^R − 1), the logarithm of the SINR that gives this rate."""
     nats = rate * math.log(2)
     return nats + (-torch.expm1(-nats)).log()

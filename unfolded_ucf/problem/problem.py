@@ -1,29 +1,41 @@
-"""The problem for users with one antenna: what linear precoders, layers and plugins see."""
+"""The public form of a problem, which plugins receive and callers may pass to a network."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-SIGNALS = ("coherent", "noncoherent")
+from unfolded_ucf.problem.downlink import Downlink, strongest_modes
 
 
 class Problem(NamedTuple):
     """Maximise Σ_k weight_k · rate_k over z [drop, AP, user, chain], with power 1 at each AP."""
 
     h: Tensor
-    """Complex [drop, AP, user, chain]: channels on the chosen beams, scaled so that noise is 1."""
+    """The channels on the selected beams, complex [drop, AP, user, chain], with noise 1."""
     serving: Tensor
-    """Bool [drop, AP, user]. z is zero elsewhere."""
+    """Who serves whom, bool [drop, AP, user]. z is zero elsewhere."""
     weights: Tensor
-    """[drop, user], of mean 1 in each drop unless all are zero."""
+    """The users' weights [drop, user], of mean 1 in each drop unless all are zero."""
     coherent: bool
     """Whether a stream's contributions from several APs add in amplitude, or else in power."""
 
     def take(self, index: slice) -> "Problem":
-        """Some of the drops."""
+        """Select some of the drops."""
         return Problem(self.h[index], self.serving[index], self.weights[index], self.coherent)
 
     def double(self) -> "Problem":
-        """With complex128 channels, for scoring: deep nulls cancel in float32."""
+        """Convert the channels to complex128."""
         return self._replace(h=self.h.to(torch.complex128))
+
+
+def to_problem(downlink: Downlink) -> Problem:
+    """Show a `Downlink` to a plugin, with each stream as a user."""
+    streams = downlink.per_stream()
+    return Problem(streams.flat_h, streams.serving, streams.weights, streams.coherent)
+
+
+def to_downlink(problem: Problem) -> Downlink:
+    """Take a caller's `Problem` in."""
+    h, serving = problem.h[:, :, :, None], problem.serving
+    return Downlink(h, serving, problem.weights, strongest_modes(h, serving, 1), problem.coherent)

@@ -9,7 +9,7 @@ from unfolded_ucf.base.arithmetic import squared
 
 
 def split_powers(received: Tensor, noise: Tensor | float = 1.0) -> tuple[Tensor, Tensor]:
-    """S[k,k] and I_k = 1 + Σ_{i≠k} S[k,i], each [drop, user], from S [drop, user, stream].
+    """Split powers S [drop, user, stream] into S_kk and I_k = 1 + Σ_{i≠k} S_ki, each [drop, user].
 
     The own term is masked out of the sum: subtracting it afterwards would cancel in float32.
     """
@@ -19,19 +19,19 @@ def split_powers(received: Tensor, noise: Tensor | float = 1.0) -> tuple[Tensor,
 
 
 def rate(wanted: Tensor, interference: Tensor) -> Tensor:
-    """log2(1 + SINR), in bit/s/Hz: the paper's (9)."""
+    """Return log2(1 + SINR), in bit/s/Hz: the paper's (9)."""
     return torch.log1p(wanted / interference) / math.log(2)
 
 
-def mse_weight(wanted: Tensor, interference: Tensor) -> Tensor:
-    """w_k = α_k|μ_k|² = S[k,k] / (T_k I_k): what interference at user k costs."""
+def interference_price(wanted: Tensor, interference: Tensor) -> Tensor:
+    """Return the interference price w_k = α_k|μ_k|² = S_kk / (T_k I_k), with T_k = S_kk + I_k."""
     return wanted / (wanted + interference) / interference
 
 
 def single_antenna_rates(
     h: Tensor, z: Tensor, coherent: bool, noise: Tensor | float = 1.0
 ) -> Tensor:
-    """Rates [drop, user], for channels and precoders [drop, AP, user, chain].
+    """Compute rates [drop, user], for channels and precoders [drop, AP, user, chain].
 
     With g[l,k,i] = h_klᴴ z_il, S[k,i] is |Σ_l g|² if coherent, and Σ_l |g|², the paper's (5), if
     not. Every stream interferes, whichever AP sends it.

@@ -5,53 +5,49 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_ucf.problem.downlink import Downlink
-from unfolded_ucf.problem.objectives import SUM_RATE, TINY, Objective
+from unfolded_ucf.problem.objectives import TINY, Objective
 
-MOST_NEED = 3.0
-"""In nepers: a user far behind catches up over several layers, and does not starve the rest."""
+MOST_PRIORITY = 3.0
+"""With this cap, in nepers, a user far behind catches up slowly, and does not starve the rest."""
+BROADCAST_MEANS = 3
+"""To set the weights, each user sends its rate, and gets this many means over the users back."""
 
 
 class FairnessWeights(NamedTuple):
-    """What a layer or an iteration takes for the users' weights. Each is [row, user]."""
+    """The weights ω that a layer or an iteration gives the users. Each field is [row, user]."""
 
     log_weights: Tensor
     """ln ω, with ω of mean 1 over the users that count."""
-    need: Tensor
-    """The latest need of each, over the mean one."""
+    priority: Tensor
+    """Each user's latest `Objective.log_priority`, less the mean one."""
     counted: Tensor
     """1 for a user that counts, else 0."""
 
     @staticmethod
     def of(weights: Tensor) -> "FairnessWeights":
-        """At first, the users' own weights."""
+        """Start from the users' own weights."""
         counted = (weights > 0).to(weights.dtype)
         return FairnessWeights((weights + TINY).log() * counted, torch.zeros_like(weights), counted)
 
     @property
     def weights(self) -> Tensor:
-        """ω."""
         return self.log_weights.exp() * self.counted
 
-    def needing(self, objective: Objective, rates: Tensor, weights: Tensor) -> "FairnessWeights":
-        """With the need that follows from these rates, under the users' own `weights`."""
-        need = objective.need(rates, weights.to(rates.dtype)).to(self.need.dtype) * self.counted
-        need = (need - need.sum(-1, keepdim=True) / self._count()) * self.counted
-        if objective.keep == 1:  # needs that add up from layer to layer
-            need = need * (1 + (need / MOST_NEED).square()).rsqrt()
-        return self._replace(need=need)
+    def prioritised(self, objective: Objective, rates: Tensor, own: Tensor) -> "FairnessWeights":
+        """Set the priorities that follow from these rates, under the users' `own` weights."""
+        priority = objective.log_priority(rates, own.to(rates.dtype))
+        priority = priority.to(self.priority.dtype) * self.counted
+        priority = (priority - priority.sum(-1, keepdim=True) / self._count()) * self.counted
+        if objective.forgetting == 1:  # then priorities add up from layer to layer
+            priority = priority * (1 + (priority / MOST_PRIORITY).square()).rsqrt()
+        return self._replace(priority=priority)
 
-    def moved(self, keep: Tensor | float, gain: Tensor | float) -> "FairnessWeights":
-        """ln ω ← ρ ln ω + τ · need, scaled to mean 1. No ω falls under about 1e-6."""
-        log = keep * self.log_weights + gain * self.need
+    def updated(self, forgetting: Tensor | float, step: Tensor | float) -> "FairnessWeights":
+        """Set ln ω ← ρ ln ω + τ · priority, scaled to mean 1. No ω falls under about 1e-6."""
+        log = forgetting * self.log_weights + step * self.priority
         total = log.masked_fill(self.counted == 0, -1e4).logsumexp(-1, keepdim=True)
         log = (log - total + self._count().log()).clamp_min(-14) * self.counted
         return self._replace(log_weights=log)
 
     def _count(self) -> Tensor:
         return self.counted.sum(-1, keepdim=True).clamp_min(1)
-
-
-def reweighting_scalars(downlink: Downlink) -> int:
-    """The real numbers exchanged to set the weights once: each rate, and three means back."""
-    return 0 if downlink.objective is SUM_RATE else downlink.weights.shape[1] + 3

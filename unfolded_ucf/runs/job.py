@@ -16,8 +16,8 @@ from unfolded_ucf.files.channel_file import ChannelFile, Use
 from unfolded_ucf.files.formats import open_file
 from unfolded_ucf.files.options import FileOptions
 from unfolded_ucf.files.stored import Contents
+from unfolded_ucf.problem.downlink import SIGNALS
 from unfolded_ucf.problem.objectives import OBJECTIVES, SUM_RATE
-from unfolded_ucf.problem.problem import SIGNALS
 
 _SCENARIO_KEYS = [key.name for key in fields(Scenario)]
 

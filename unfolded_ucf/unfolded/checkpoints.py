@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 
 from unfolded_ucf.base.errors import InputError, unknown
+from unfolded_ucf.base.settings import PLUGIN_HINT
 from unfolded_ucf.base.storage import check_stamp, load_tensors, reading, replacing, stamp
 from unfolded_ucf.channels.randomness import seeded_generator
+from unfolded_ucf.problem.downlink import SIGNALS
 from unfolded_ucf.problem.objectives import OBJECTIVES, SUM_RATE, Objective
-from unfolded_ucf.problem.problem import SIGNALS
-from unfolded_ucf.runs.job import Job
-from unfolded_ucf.unfolded.network import PAPER_LAYER, LinkNetwork, Network, NetworkSpec
+from unfolded_ucf.unfolded.link_network import LinkNetwork
+from unfolded_ucf.unfolded.network import PAPER_LAYER, Network, NetworkSpec
 from unfolded_ucf.unfolded.paper_network import PaperNetwork
 
 SHIPPED = Path(__file__).parents[1] / "models"
@@ -24,13 +25,9 @@ SHIPPED = Path(__file__).parents[1] / "models"
 def build_network(
     spec: NetworkSpec, signal: str, seed: int, objective: Objective = SUM_RATE
 ) -> Network:
-    """A network with its initial parameters."""
-    generator = seeded_generator(seed, "train", "parameters")
-    network = (
-        PaperNetwork(spec, signal)
-        if spec.layer == PAPER_LAYER
-        else LinkNetwork(spec, signal, generator)
-    )
+    """Build a network with its initial parameters."""
+    generator, is_paper = seeded_generator(seed, "train", "parameters"), spec.layer == PAPER_LAYER
+    network = PaperNetwork(spec, signal) if is_paper else LinkNetwork(spec, signal, generator)
     network.set_objective(objective, generator)
     return network
 
@@ -49,14 +46,12 @@ class Checkpoint:
     """What only a resumed run needs: the optimiser's state, the best score and the SLURM job."""
 
     def untrained(self) -> Network:
-        """The same network with its initial parameters."""
-        network = self.network
-        return build_network(
-            network.spec, network.signal, self.config["seed"], network.objective
-        ).requires_grad_(False)
+        """Build the same network with its initial parameters."""
+        own, seed = self.network, self.config["seed"]
+        return build_network(own.spec, own.signal, seed, own.objective).requires_grad_(False)
 
     def save(self, path: Path) -> None:
-        """Write atomically."""
+        """Write the checkpoint, so that a crash leaves the earlier file whole."""
         contents = stamp("checkpoint") | {
             "model": self.network.spec.plain(),
             "signal": self.network.signal,
@@ -77,7 +72,7 @@ class Checkpoint:
 def locate(
     name: str | Path | None, signal: str, knows_errors: bool = False, objective: str = SUM_RATE.name
 ) -> Path:
-    """The file for a shipped model's name, or else `name` as a path. None is the one that suits.
+    """Find a shipped model by name, or else take `name` as a path. None is the model that suits.
 
     "default" means "default-max_min" under that objective, if it is shipped; "default-sum_rate" is
     always the plain one.
@@ -108,34 +103,27 @@ def load_checkpoint(path: Path, signal: str | None = None) -> Checkpoint:
         if contents["signal"] not in SIGNALS:
             raise ValueError("it names no signal model")
         try:
-            spec = NetworkSpec.build(contents["model"])
-            objective = OBJECTIVES[
-                Job.check_one("objective", contents.get("objective", SUM_RATE.name))
-            ]
+            spec, name = NetworkSpec.build(contents["model"]), contents.get("objective", "sum_rate")
+            if name not in OBJECTIVES:
+                raise unknown("objective", name, OBJECTIVES, PLUGIN_HINT)
         except InputError as error:
             raise InputError(f"{path}: {error}") from error
-        network = build_network(
-            spec, contents["signal"], int(contents["config"]["seed"]), objective
-        )
+        seed = int(contents["config"]["seed"])
+        network = build_network(spec, contents["signal"], seed, OBJECTIVES[name])
         network.load_state_dict(contents["state_dict"])
         if not all(parameter.isfinite().all() for parameter in network.parameters()):
             raise ValueError("a parameter is not finite")
         ranges = contents["trained_for"].items()
         network.trained_for = {key: [float(low), float(high)] for key, (low, high) in ranges}
-        checkpoint = Checkpoint(
-            network.requires_grad_(False),
-            dict(contents["config"]),
-            int(contents["global_step"]),
-            contents["seen"].long(),
-            dict(contents["progress"]),
-        )
+        config, step = dict(contents["config"]), int(contents["global_step"])
+        seen, progress = contents["seen"].long(), dict(contents["progress"])
     if signal is not None:
         check_signal(network, signal, str(path))
-    return checkpoint
+    return Checkpoint(network.requires_grad_(False), config, step, seen, progress)
 
 
 def load_progress(path: Path) -> dict[str, Any]:
-    """A checkpoint's `progress` alone, which needs no plugin."""
+    """Read a checkpoint's `progress` alone, which needs no plugin."""
     with reading(path, "a checkpoint"):
         return dict(load_tensors(path)["progress"])
 
@@ -146,14 +134,4 @@ def check_signal(network: Network, signal: str, name: str) -> None:
         raise InputError(
             f"{name} was trained for signal={network.signal}, not {signal}: "
             f"set signal={network.signal}, or choose a {signal} model"
-        )
-
-
-def check_objective(network: Network, objective: str, name: str) -> None:
-    """Refuse a network that was trained for another fair objective."""
-    own = network.objective.name
-    if own not in (objective, SUM_RATE.name):
-        raise InputError(
-            f"{name} was trained for objective={own}, not {objective}: set objective={own}, or "
-            "choose another model"
         )

@@ -7,38 +7,36 @@ from torch import Tensor, nn
 
 from unfolded_ucf.problem.objectives import Objective
 from unfolded_ucf.problem.reweighting import FairnessWeights
-from unfolded_ucf.unfolded import feature_scaling
+from unfolded_ucf.unfolded import feature_scaling as scaled
 from unfolded_ucf.unfolded.mlp import Mlp
 
 
 class Reweighting(nn.Module):
-    """Learned ρ and τ for one layer, which each user's MLP shifts."""
+    """The learned ρ and τ of `FairnessWeights.updated` for one layer, which a user's MLP shifts."""
 
-    def __init__(
-        self, objective: Objective, hidden: int | None, generator: torch.Generator
-    ) -> None:
+    def __init__(self, objective: Objective, hidden: int, generator: torch.Generator) -> None:
         super().__init__()
-        untrained = [objective.keep, math.log(objective.gain)]
+        untrained = [objective.forgetting, math.log(objective.step_size)]
         self.steps = nn.Parameter(torch.tensor(untrained, device="cpu"))
         self.mlp = Mlp(5, hidden, 2, generator) if hidden else None
 
     def forward(
-        self, now: FairnessWeights, last_need: Tensor, rates: Tensor, cluster: Tensor
+        self, now: FairnessWeights, last_priority: Tensor, rates: Tensor, cluster: Tensor
     ) -> FairnessWeights:
-        """The new weights. All are [drop, user]."""
-        keep, log_gain = self.steps.unbind()
+        """Return the new weights. Each tensor is [drop, user]."""
+        forgetting, log_step = self.steps.unbind()
         if self.mlp is not None:
-            more_keep, more_gain = self.mlp(
-                now.need,
-                last_need,
-                now.log_weights / 2,
-                feature_scaling.RATE(rates + 1e-3),
-                feature_scaling.CLUSTER(cluster),
+            shifts = self.mlp(
+                priority=now.priority,
+                last_priority=last_priority,
+                weight=now.log_weights / 2,
+                rate=scaled.RATE(rates + 1e-3),
+                cluster=scaled.CLUSTER(cluster),
             )
-            keep, log_gain = keep + more_keep, log_gain + more_gain
-        return now.moved(keep, log_gain.exp())
+            forgetting, log_step = forgetting + shifts[0], log_step + shifts[1]
+        return now.updated(forgetting, log_step.exp())
 
     def learned(self) -> dict[str, float]:
-        """The parameters by name, the MLP's aside."""
-        keep, log_gain = self.steps.tolist()
-        return {"weights_keep": keep, "weights_gain": math.exp(log_gain)}
+        """Return the parameters by name, without the MLP's."""
+        forgetting, log_step = self.steps.tolist()
+        return {"weights_keep": forgetting, "weights_gain": math.exp(log_step)}

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 
-class Level(NamedTuple):
-    """x ↦ (ln x − centre) / width."""
+class LogScale(NamedTuple):
+    """The map x ↦ (ln x − centre) / width."""
 
     centre: float
     width: float
@@ -19,29 +19,21 @@ class Level(NamedTuple):
         return (torch.log(x + 1e-9) - self.centre) * (1 / self.width)
 
 
-SNR = Level(centre=6, width=4)
-"""Of a channel or a user: 26 dB, give or take 17."""
-EXPOSURE = Level(centre=8, width=4)
-"""How strongly an AP reaches the users that a link does not serve."""
-INTERFERENCE = Level(centre=1, width=2)
-USER_WEIGHT = Level(centre=0, width=1.5)
-CLUSTER = Level(centre=1, width=1)
-LOAD = Level(centre=0.5, width=1)
-LINK_POWER = Level(centre=-2, width=2)
-AP_POWER = Level(centre=-1, width=1.5)
-MULTIPLIER = Level(centre=-2, width=3)
-STIFFNESS = Level(centre=-1, width=2)
-OWN_CURVATURE = Level(centre=-1, width=3)
-"""‖h_i‖² / T_i."""
-UNSETTLED = Level(centre=0, width=4)
-"""The squared gradient that the power constraint does not explain, over the stiffness squared."""
-MOVED = Level(centre=-5, width=3)
-"""The squared change of a link's precoder in the layer before."""
-MISSED = Level(centre=-2, width=2)
-"""The share of a user's interference that comes from the estimates' errors."""
-OWN_ERROR = Level(centre=-5, width=3)
-RISK = Level(centre=0, width=4)
-OVER_ERROR = Level(centre=0, width=2.5)
-"""An estimate's power over its error's."""
-RATE = Level(centre=1.5, width=1.5)
-"""A user's, in bit/s/Hz."""
+SNR = LogScale(centre=6, width=4)  # 26 dB, give or take 17
+LEAKAGE_GAIN = LogScale(centre=8, width=4)
+INTERFERENCE = LogScale(centre=1, width=2)
+USER_WEIGHT = LogScale(centre=0, width=1.5)
+CLUSTER = LogScale(centre=1, width=1)
+LOAD = LogScale(centre=0.5, width=1)
+LINK_POWER = LogScale(centre=-2, width=2)
+AP_POWER = LogScale(centre=-1, width=1.5)
+MULTIPLIER = LogScale(centre=-2, width=3)
+DAMPING = LogScale(centre=-1, width=2)
+OWN_CURVATURE = LogScale(centre=-1, width=3)
+KKT_RESIDUAL = LogScale(centre=0, width=4)
+LAST_MOVE = LogScale(centre=-5, width=3)
+ERROR_SHARE = LogScale(centre=-2, width=2)
+OWN_ERROR = LogScale(centre=-5, width=3)
+ERROR_SUM = LogScale(centre=0, width=4)
+ESTIMATE_SNR = LogScale(centre=0, width=2.5)
+RATE = LogScale(centre=1.5, width=1.5)

@@ -2,8 +2,8 @@
 
 A stream's APs all see its leak X to a user, and each could cancel it alone. At the full price and
 curvature, each would try, and none would dare to leak where another can cancel for free. So the
-force on a leak follows the price slowly where the APs are strong, and its curvature is as much
-lower. That is the output step of approximate message passing.
+gradient of a leak's cost follows the price slowly where the APs are strong, and its curvature is
+as much lower. That is the output step of approximate message passing.
 """
 
 from typing import NamedTuple
@@ -12,17 +12,18 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_ucf.unfolded.links import Links
+from unfolded_ucf.unfolded.state import Feedback
 
 _UNTRAINED = {"bias": -5.3, "slope": 1.0, "cluster": 0.0, "keep": 1.0, "soften": 1.0}
 
 
 class LeakagePenalty(NamedTuple):
-    """What holds each stream's leak to each user down. Both broadcast to link gains."""
+    """A quadratic model of what each stream's leak to each user costs, as link gains."""
 
-    force: Tensor
-    """F, which the gradient has in place of w X."""
+    gradient: Tensor
+    """F, which is w X where there is no memory."""
     curvature: Tensor
-    """v, as it enters Z."""
+    """v, as it enters the matrix Z."""
 
 
 class Memory(nn.Module):
@@ -36,21 +37,19 @@ class Memory(nn.Module):
         self.steps = nn.Parameter(torch.tensor(list(_UNTRAINED.values()), device="cpu"))
 
     def forward(
-        self, links: Links, price: Tensor, log_kappa: Tensor, now: LeakagePenalty, earlier: Tensor
+        self, links: Links, feedback: Feedback, now: LeakagePenalty, earlier: Tensor
     ) -> LeakagePenalty:
-        """`price` and `log_kappa` are [drop, user], and `earlier` is the last layer's force."""
+        """Blend this layer's penalty with the `earlier` F, [drop, 2, user, stream]."""
         bias, slope, cluster, keep, soften = self.steps.unbind()
-        log_cost = (price[..., None] * links.reach + 1e-8).log()
-        logit = (
-            bias + log_kappa[..., None] + slope * log_cost + cluster * links.cluster.log()[:, None]
-        )
+        log_kappa = getattr(feedback, "log_kappa", torch.zeros_like(feedback.price))[..., None]
+        log_cost = (feedback.price[..., None] * links.reach + 1e-8).log()
+        logit = bias + log_kappa + slope * log_cost + cluster * links.cluster.log()[:, None]
         log_theta = nn.functional.logsigmoid(-logit)[:, None, :, None]
         theta = log_theta.exp()
-        force = theta * now.force + (1 - theta) * keep * earlier
-        return LeakagePenalty(force, now.curvature * (soften * log_theta).exp())
+        gradient = theta * now.gradient + (1 - theta) * keep * earlier[:, :, :, None]
+        return LeakagePenalty(gradient, now.curvature * (soften * log_theta).exp())
 
     def learned(self) -> dict[str, float]:
-        """The parameters by name."""
-        return {
-            f"memory_{name}": x for name, x in zip(_UNTRAINED, self.steps.tolist(), strict=True)
-        }
+        """Return the parameters by name."""
+        values = zip(_UNTRAINED, self.steps.tolist(), strict=True)
+        return {f"memory_{name}": value for name, value in values}

@@ -17,15 +17,15 @@ class Mlp(nn.Module):
         self.bias = nn.Parameter(first[:, :1] * 0.3)
         self.last = nn.Parameter(first.new_zeros(outputs, hidden))
 
-    def forward(self, *features: Tensor) -> tuple[Tensor, ...]:
-        """Tensors [drop, ...] that broadcast together → one tensor of their shape per output."""
-        x = torch.stack(torch.broadcast_tensors(*features), 1)
+    def forward(self, *inputs: Tensor, **named: Tensor) -> tuple[Tensor, ...]:
+        """Map tensors [drop, ...], in the order given, to outputs of their broadcast shape."""
+        x = torch.stack(torch.broadcast_tensors(*inputs, *named.values()), 1)
         hidden = nn.functional.softsign(_mix(self.first, x.flatten(2)) + self.bias)
         return _mix(self.last, hidden).unflatten(2, x.shape[2:]).unbind(1)
 
 
 def _mix(weight: Tensor, x: Tensor) -> Tensor:
-    """weight @ x. The compiler fuses the spelt-out sum, but would call BLAS once per drop."""
+    """Return weight @ x. The compiler fuses the spelt-out sum, but calls BLAS once per drop."""
     if torch.compiler.is_compiling():
         return (weight[:, :, None] * x[:, None]).sum(2)
     return torch.bmm(weight.expand(len(x), -1, -1), x)

@@ -1,5 +1,6 @@
 """The range that a network was trained for, and whether some drops lie outside it."""
 
+import math
 from collections.abc import Iterable
 
 import torch
@@ -26,25 +27,29 @@ SNR_MARGIN_DB = 5
 
 
 def characterise(drops: Drops, scenario: Scenario, pilots: Pilots) -> dict[str, float]:
-    """What a range is kept of, measured on drops with their clusters: files have no nominal SNR."""
+    """Measure the `characteristics` of drops with their clusters. Files have no nominal SNR."""
     drops = drops.take(slice(MEASURED_DROPS))
     assert drops.serving is not None
     snr = best_snr_db(drops, scenario)
     # We do not know the pilots behind a user's own estimates.
     unknown = not pilots.power_w and (drops.estimate is not None or drops.error is not None)
-    return characteristics(
-        scenario,
-        int(drops.serving.sum(1).max()),
-        drops.weights is not None and bool((drops.weights.diff() != 0).any()),
-        None if unknown else pilots.power_w or 0,
-        float(snr.median()) if len(snr) else None,
-    )
+    cluster, snr_db = int(drops.serving.sum(1).max()), float(snr.median()) if len(snr) else None
+    pilot_w = None if unknown else pilots.power_w or 0
+    return characteristics(scenario, cluster, is_weighted(drops.weights), pilot_w, snr_db)
+
+
+def is_weighted(weights: Tensor | None) -> bool:
+    """Say whether the users of any of the first drops differ in their weights."""
+    if weights is None:
+        return False
+    rows = weights[:MEASURED_DROPS].tolist() if weights.ndim > 1 else [weights.tolist()]
+    return any(min(row) != max(row) for row in rows)
 
 
 def characteristics(
     scenario: Scenario, cluster: int, weighted: bool, pilot_w: float | None, snr_db: float | None
 ) -> dict[str, float]:
-    """The same by name, once they are measured."""
+    """Return by name the quantities whose trained ranges a checkpoint keeps."""
     values: dict[str, float] = {
         "aps": scenario.aps,
         "users": scenario.users,
@@ -63,13 +68,13 @@ def characteristics(
 
 
 def characterise_first(drop_set: DropSet) -> dict[str, float]:
-    """The same, for the first drops of a set."""
+    """Measure the `characteristics` of the first drops of a set."""
     scenario, drops = drop_set.scenario, drop_set.first(min(MEASURED_DROPS, drop_set.chunk))
     return characterise(with_clusters(drops, scenario), scenario, drop_set.pilots)
 
 
 def spanning(drop_sets: Iterable[DropSet], earlier: Ranges) -> Ranges:
-    """The ranges that hold all these sets of drops, and the `earlier` ones."""
+    """Find the ranges that hold all these sets of drops, and the `earlier` ones."""
     ranges = dict(earlier)
     for drop_set in drop_sets:
         for key, value in characterise_first(drop_set).items():
@@ -81,19 +86,19 @@ def spanning(drop_sets: Iterable[DropSet], earlier: Ranges) -> Ranges:
 
 def warn_if_outside(values: dict[str, float], ranges: Ranges) -> list[str]:
     """Warn of each way in which `characterise`'s values leave the ranges, and return them all."""
-    beyond = [
-        f"{key}={value:g} (trained for {low:g}" + (f" to {high:g})" if high > low else ")")
-        for key, value in values.items()
-        for low, high in [ranges.get(key, [value, value])]
-        if not low - 1e-9 * abs(low) <= value <= high + 1e-9 * abs(high)
-    ]
+    beyond = []
+    for key, value in values.items():
+        low, high = ranges.get(key) or (value, value)
+        if not (low <= value <= high or math.isclose(value, low) or math.isclose(value, high)):
+            trained = f"{low:g} to {high:g}" if high > low else f"{low:g}"
+            beyond.append(f"{key}={value:g} (trained for {trained})")
     if beyond:
         warn(f"outside the range that the model was trained for: {', '.join(beyond)}")
     return beyond
 
 
-def compared_every(rows: int) -> int:
-    """The stride of a sample that is spread over all rows, as they may be sorted by SNR."""
+def sample_stride(rows: int) -> int:
+    """Return the stride of a sample that is spread over all rows, which may be sorted by SNR."""
     return max(1, rows // COMPARED_ROWS)
 
 
@@ -102,7 +107,7 @@ def warn_if_below_rzf(downlink: Downlink, z: Tensor) -> None:
 
     Where that begins depends on the network's size as much as on the SNR, so we measure it.
     """
-    rows = torch.arange(0, len(z), compared_every(len(z)), device=z.device)
+    rows = torch.arange(0, len(z), sample_stride(len(z)), device=z.device)
     with torch.no_grad():
         snr = energy(downlink.h[rows]).sum(-1).amax(1).median(-1).values
         if not len(rows := rows[snr >= 10 ** (HIGH_SNR_DB / 10)]):
@@ -110,13 +115,13 @@ def warn_if_below_rzf(downlink: Downlink, z: Tensor) -> None:
         sample, z = downlink.take(rows).double(), z[rows]
         ours, theirs = (
             float(sample.value(user_rates(sample, x.to(torch.complex128))).sum())
-            for x in (z, rzf(sample.as_users(), equal_power=True))
+            for x in (z, rzf(sample.per_stream(), equal_power=True))
         )
     warn_of_loss(ours, theirs)
 
 
 def warn_of_loss(ours: float, theirs: float) -> None:
-    """The warning itself, from the network's measure and that of `rzf_equal`."""
+    """Warn if the network's objective value is clearly below that of `rzf_equal`."""
     if ours < theirs - 0.005 * abs(theirs):  # where RZF is all but optimal, a tie is no loss
         warn(
             "at so high an SNR, the network's short series loses to rzf_equal on a sample of the "

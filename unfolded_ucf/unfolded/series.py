@@ -24,7 +24,7 @@ class Series(nn.Module):
         self.log_momentum = nn.Parameter(torch.full((order,), math.log(momentum), device="cpu"))
 
     def forward(self, links: Links, v: Tensor, ridge: Tensor, target: Tensor) -> Tensor:
-        """x ≈ Z⁻¹ target, for Z = Σ_k v_k h_k h_kᴴ + ridge · I."""
+        """Return x ≈ Z⁻¹ target, for Z = Σ_k v_k h_k h_kᴴ + ridge · I."""
         return (conjugate_gradients if self.adaptive else neumann)(
             lambda x: links.combine(v * links.gains(x)) + ridge * x,
             target,
@@ -34,11 +34,10 @@ class Series(nn.Module):
         )
 
     def learned(self) -> dict[str, float]:
-        """The parameters by name."""
+        """Return the parameters by name."""
         betas = {f"beta_{s}": x for s, x in enumerate(self.log_beta.exp().tolist())}
-        return betas | {
-            f"momentum_{s}": x for s, x in enumerate(self.log_momentum.exp().tolist(), 1)
-        }
+        momenta = enumerate(self.log_momentum.exp().tolist(), 1)
+        return betas | {f"momentum_{s}": x for s, x in momenta}
 
 
 def conjugate_gradients(
@@ -48,7 +47,7 @@ def conjugate_gradients(
     betas: Sequence[Tensor],
     momenta: Sequence[Tensor],
 ) -> Tensor:
-    """`neumann` with each link's own factors: those of conjugate gradients, times the learned ones.
+    """Approximate Z⁻¹b by preconditioned conjugate gradients, with learned factors β and m.
 
     r = b and p = D⁻¹r. Then t times: α = β rᴴD⁻¹r / pᴴZp, x += αp, r −= αZp, and
     p = D⁻¹r + m (the new rᴴD⁻¹r over the old) p. The last p is added with β_t alone.
@@ -56,12 +55,12 @@ def conjugate_gradients(
     x, residual = torch.zeros_like(target), target
     direction = scale * residual
     size = inner(residual, direction)
-    solved = 1e-6 * size + 1e-18  # what is left below this is rounding
+    floor = 1e-6 * size + 1e-18  # what is left below this is rounding
     for beta, momentum in zip(betas, momenta, strict=False):
-        image = apply(direction)
-        alpha = beta * size / (inner(direction, image) + solved)
-        x, residual = x + alpha * direction, residual - alpha * image
+        product = apply(direction)
+        alpha = beta * size / (inner(direction, product) + floor)
+        x, residual = x + alpha * direction, residual - alpha * product
         scaled, before = scale * residual, size
         size = inner(residual, scaled)
-        direction = scaled + momentum * size / (before + solved) * direction
+        direction = scaled + momentum * size / (before + floor) * direction
     return x + betas[-1] * direction

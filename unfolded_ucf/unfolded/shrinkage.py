@@ -9,7 +9,7 @@ from torch import nn
 
 from unfolded_ucf.base.arithmetic import squared
 from unfolded_ucf.problem.downlink import Downlink
-from unfolded_ucf.unfolded import feature_scaling
+from unfolded_ucf.unfolded import feature_scaling as scaled
 from unfolded_ucf.unfolded.mlp import Mlp
 
 
@@ -21,15 +21,15 @@ class Shrinkage(nn.Module):
         self.mlp = Mlp(3, hidden, 2, generator)
 
     def forward(self, downlink: Downlink) -> Downlink:
-        """The same problem with better estimates; as it is, if their errors are not known."""
+        """Return the problem with better estimates, or as it is if their errors are not known."""
         if downlink.error is None:
             return downlink
         error = downlink.error[..., None, None].to(downlink.h.real.dtype)
-        over_error = (squared(downlink.h) / (error + 1e-9)).clamp_max(1e6)
+        snr = (squared(downlink.h) / (error + 1e-9)).clamp_max(1e6)
         log_gain, log_error = self.mlp(
-            feature_scaling.OVER_ERROR(over_error + 1e-4),
-            feature_scaling.OVER_ERROR(over_error.mean((3, 4), keepdim=True) + 1e-4),
-            feature_scaling.RISK(error + 1e-3),
+            beam_snr=scaled.ESTIMATE_SNR(snr + 1e-4),
+            mean_snr=scaled.ESTIMATE_SNR(snr.mean((3, 4), keepdim=True) + 1e-4),
+            error=scaled.ERROR_SUM(error + 1e-3),
         )
         error = (error * log_error.exp()).mean((3, 4))
         return downlink._replace(h=downlink.h * log_gain.exp(), error=error)

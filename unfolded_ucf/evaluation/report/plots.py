@@ -10,9 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, NullLocator, ScalarFormatter
 
 from unfolded_ucf.base.terminal import counted
-from unfolded_ucf.drawing.style import METHODS, Look, drawing, look, looks, plain_text
-from unfolded_ucf.evaluation.config import COLUMNS, INTERVALS, Study
+from unfolded_ucf.drawing.style import Look, drawing, look, looks, plain_text
+from unfolded_ucf.evaluation.config import COLUMNS, Study
 from unfolded_ucf.evaluation.intervals import interval
+from unfolded_ucf.evaluation.scores import INTERVALS
+from unfolded_ucf.methods.registry import METHODS
 from unfolded_ucf.problem.objectives import OBJECTIVES
 
 Row = dict[str, Any]

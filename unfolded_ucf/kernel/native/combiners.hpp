@@ -15,11 +15,12 @@ class Combiners {
       multiply<true>(links.raw[b], R, 1, z[b], R, row.users * Q,
                      [&](int n, C x) { gains_[b][n] = x; });
     FOR (k, row.users) {
-      V missed{};
-      FOR (b, row.error ? links.blocks : 0) missed += links.error[b][k * S] * inner(z[b], z[b], R);
+      V from_errors{};
+      FOR (b, row.error ? links.blocks : 0)
+        from_errors += links.error[b][k * S] * inner(z[b], z[b], R);
       receive(row, links, k);
       FOR (s, S) {
-        find_best(row, s, noise + sum(missed));
+        find_best(row, s, noise + sum(from_errors));
         Double *old = &u[(k * S + s) * Q], overlap{1e-12, 0};
         FOR (q, Q) overlap.add(conj(best_[q]), old[q]);
         FOR (q, Q) old[q] = 1 / sqrt(norm(overlap)) * overlap * best_[q];

@@ -68,7 +68,10 @@ class Pipeline {
         snr_.at(k, l) = sum(total) + inner(entries + whole / 2, entries + whole / 2, N - whole / 2);
         fine &= snr_.at(k, l) <= 1e16f;
       }
-    require(fine, "h holds NaN or infinity, or gives an SNR over 160 dB: check it, and the noise");
+    if (fine) return;
+    FOR (n, s.aps * s.users * N)  // the limit is on each entry, as in channels/drops.py
+      require(abs(scaled[n].re) <= 1e8f && abs(scaled[n].im) <= 1e8f,
+              "h holds NaN or infinity, or gives an SNR over 160 dB: check it, and the noise");
   }
 
   // Each user's strongest APs, or the wanted ones; then each hybrid AP's strongest users.

@@ -25,22 +25,22 @@ inline double measure(const Row& row, const Links& links, const Measured& users)
   return least < 1e30 ? least : 0;
 }
 
-class Emphasis {
+class FairnessWeights {
  public:
   std::vector<float> weights;  // ω, [user]
 
   void reset(const Row& row) {
     weights.assign(row.weights, row.weights + row.users);
-    need_.assign(row.users, 0), rate_ = last_need_ = log_ = need_;
+    priority_.assign(row.users, 0), rate_ = last_priority_ = log_ = priority_;
     FOR (k, row.objective ? row.users : 0) log_[k] = weights[k] > 0 ? log(weights[k]) : 0;
   }
 
-  // ln ω ← ρ ln ω + τ · need, scaled to mean 1. `trained` is the layer's, if it has ρ and τ.
-  void move(const Row& row, const Links& links, const Measured& users,
-            const LayerWeights* trained) {
+  // ln ω ← ρ ln ω + τ · priority, scaled to mean 1. `trained` is the layer's, if it has ρ and τ.
+  void update(const Row& row, const Links& links, const Measured& users,
+              const LayerWeights* trained) {
     FOR (k, row.users) rate_[k] = users.rate(links, k, row.streams);
-    last_need_ = need_;
-    find_need(row);
+    last_priority_ = priority_;
+    find_priority(row);
     double top = -1e30;
     FOR (k, row.users)
       if (row.weights[k] > 0) {
@@ -48,12 +48,13 @@ class Emphasis {
         if (row.objective == UCF_MAX_MIN) out = {1, log(0.4f)};
         if (trained) {
           out = {trained->reweighting[0], trained->reweighting[1]};
-          trained->weights_mlp.add_to(out,
-                                      {float(need_[k]), float(last_need_[k]), float(log_[k] / 2),
-                                       RATE(float(rate_[k] + 1e-3)),
-                                       CLUSTER(links.of_user(links.cluster, k * row.streams))});
+          WeightInputs in;
+          in.priority = priority_[k], in.last_priority = last_priority_[k];
+          in.weight = log_[k] / 2, in.rate = RATE(float(rate_[k] + 1e-3));
+          in.cluster = CLUSTER(links.of_user(links.cluster, k * row.streams));
+          trained->weights_mlp.add_to(out, in);
         }
-        top = std::max(top, log_[k] = out[0] * log_[k] + exp(out[1]) * need_[k]);
+        top = std::max(top, log_[k] = out[0] * log_[k] + exp(out[1]) * priority_[k]);
       }
     const double mean = top + log(mean_of(row, [&](int k) { return exp(log_[k] - top); }));
     FOR (k, row.users)
@@ -61,9 +62,9 @@ class Emphasis {
   }
 
  private:
-  std::vector<double> rate_, need_, last_need_, log_;
+  std::vector<double> rate_, priority_, last_priority_, log_;
 
-  void find_need(const Row& row) {
+  void find_priority(const Row& row) {
     const bool max_min = row.objective == UCF_MAX_MIN;
     const double scale = mean_of(row, [&](int k) { return row.weights[k]; });
     auto unit = [&](int k) { return max_min ? row.weights[k] / scale : 1; };
@@ -73,12 +74,12 @@ class Emphasis {
     auto log_sinr = [](double rate) { return rate * LN2 + log(-std::expm1(-rate * LN2)); };
     FOR (k, row.users)
       if (row.weights[k] > 0)
-        need_[k] = max_min ? log_sinr(level * unit(k)) - log_sinr(share(k) * unit(k))
-                           : log(row.weights[k] / share(k));
-    const double mean = mean_of(row, [&](int k) { return need_[k]; });
+        priority_[k] = max_min ? log_sinr(level * unit(k)) - log_sinr(share(k) * unit(k))
+                               : log(row.weights[k] / share(k));
+    const double mean = mean_of(row, [&](int k) { return priority_[k]; });
     FOR (k, row.users) {
-      const double need = need_[k] - mean;
-      need_[k] = max_min ? need / sqrt(1 + need * need / 9) : need;
+      const double priority = priority_[k] - mean;
+      priority_[k] = max_min ? priority / sqrt(1 + priority * priority / 9) : priority;
     }
   }
 };

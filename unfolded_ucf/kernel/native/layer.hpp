@@ -12,9 +12,11 @@ class Stages {
     const int K = links.users, R = links.chains, B = links.blocks;
     z.resize(B, R), gradient_.resize(B, R), scratch_.resize(1, R), v_.resize(K);
     force_.zeros(links.groups, K), curvature_.resize(links.groups, K);
-    for (auto* x : {&link_power_, &slope_, &push_, &power_, &multiplier_, &stiffness_, &risk_})
+    for (auto* x :
+         {&link_power_, &slope_, &signal_slope_, &power_, &multiplier_, &damping_, &error_penalty_})
       x->resize(B);
-    for (auto* x : {&pull_, &price_, &bend_, &log_kappa_, &snr_, &noise_}) x->resize(links.groups);
+    for (auto* x : {&pull_, &price_, &curved_price_, &log_kappa_, &snr_, &noise_})
+      x->resize(links.groups);
 
     FOR (b, B) power_[b] = inner(links.own[b], links.own[b], R);
     links.ap_sum(power_);
@@ -22,18 +24,20 @@ class Stages {
     FOR (b, B) {
       const int g = b / links.depth;
       const V strength = inner(links.own[b], links.own[b], R);
-      V exposure = links.load[b], errors{};
+      V leakage_gain = links.load[b], errors{};
       FOR (k, K) v_[k] = links.is_own(g, k) ? V{} : all(1), errors += links.error[b][k];
-      links.diagonal_bound(b, v_.data(), [&](int, V bound) { exposure += bound; });
+      links.diagonal_bound(b, v_.data(), [&](int, V bound) { leakage_gain += bound; });
       std::array<V, 2> out{all(model.start.log_u)};
       if (model.start.mlp) {
-        const auto [own_error, risk] = doubts(links, model, b, errors);
-        model.start.mlp.add_to(
-            out, {SNR(strength), EXPOSURE(exposure), SNR(power_[b]), LOAD(links.load[b]),
-                  CLUSTER(links.cluster[g]), USER_WEIGHT(weights[g] + 0.01f), own_error, risk});
+        StartInputs in{};
+        in.snr = SNR(strength), in.leakage_gain = LEAKAGE_GAIN(leakage_gain);
+        in.ap_snr = SNR(power_[b]), in.load = LOAD(links.load[b]);
+        in.cluster = CLUSTER(links.cluster[g]), in.weight = USER_WEIGHT(weights[g] + 0.01f);
+        if (model.is.robust) csi_error_features(links, b, errors, in);
+        model.start.mlp.add_to(out, in);
       }
       C* target = scratch_[0];
-      FOR (n, R) target[n] = exposure / sqrt(strength + FLOOR) * links.own[b][n];
+      FOR (n, R) target[n] = leakage_gain / sqrt(strength + FLOOR) * links.own[b][n];
       const V ridge = exp(out[0]) * links.load[b];
       const C* x = series_.solve(links, b, model.start.series, v_.data(), ridge, target);
       std::copy_n(x, R, z[b]);
@@ -50,15 +54,15 @@ class Stages {
   // `users` must have measured z.
   void layer(Links& links, const ucf_model& model, const LayerWeights& layer) {
     FOR (g, links.groups) report(links, model, layer, g);
-    FOR (g, links.groups) press(links, model, layer, g);
+    FOR (g, links.groups) leakage_penalty(links, model, layer, g);
     FOR (b, links.blocks) find_gradient(links, model, b);
 
     // 3. Per AP: p, λ0 and ρ.
     power_ = link_power_, multiplier_ = slope_;
-    for (auto* x : {&power_, &multiplier_, &stiffness_}) links.ap_sum(*x);
+    for (auto* x : {&power_, &multiplier_, &damping_}) links.ap_sum(*x);
     FOR (b, links.blocks) {
       power_[b] += FLOOR;
-      multiplier_[b] = max(multiplier_[b], V{}) / power_[b], stiffness_[b] /= power_[b];
+      multiplier_[b] = max(multiplier_[b], V{}) / power_[b], damping_[b] /= power_[b];
     }
     FOR (g, links.groups) update(links, model, layer, g);
 
@@ -77,29 +81,34 @@ class Stages {
  private:
   Table<C> previous_, gradient_, force_, scratch_, changed_;
   Table<V> curvature_;
-  std::vector<V> pull_, price_, bend_, log_kappa_, snr_, noise_;                      // [group]
-  std::vector<V> link_power_, slope_, push_, power_, multiplier_, stiffness_, risk_;  // [block]
-  std::vector<V> v_;                                                                  // [user]
+  std::vector<V> pull_, price_, curved_price_, log_kappa_, snr_, noise_;  // [group]
+  std::vector<V> link_power_, slope_, signal_slope_, power_, multiplier_, damping_,
+      error_penalty_;  // [block]
+  std::vector<V> v_;   // [user]
   SeriesSolver series_;
 
-  // 1. What each user feeds back. `bend_` is the price as it enters Z.
+  // 1. What each user feeds back. `curved_price_` is the price as it enters Z.
   void report(const Links& links, const ucf_model& model, const LayerWeights& layer, int g) {
     const V wanted = users.wanted[g], interference = users.interference[g];
     snr_[g] = SNR(wanted / interference), noise_[g] = INTERFERENCE(interference);
     std::array<V, 4> out{};
-    const V doubt = model.is.robust ? MISSED(users.missed[g] / interference + 1e-3f) : V{};
-    layer.user_mlp.add_to(out, {snr_[g], noise_[g], CLUSTER(links.cluster[g]),
-                                USER_WEIGHT(weights[g] + 0.01f), doubt});
+    UserInputs in{};
+    in.sinr = snr_[g], in.interference = noise_[g];
+    in.cluster = CLUSTER(links.cluster[g]), in.weight = USER_WEIGHT(weights[g] + 0.01f);
+    if (model.is.robust) in.error_share = ERROR_SHARE(users.from_errors[g] / interference + 1e-3f);
+    layer.user_mlp.add_to(out, in);
     pull_[g] = weights[g] * exp(out[0]) / (wanted + interference);
     price_[g] = pull_[g] * (wanted / interference) * exp(out[1]);
-    bend_[g] = price_[g] * exp(out[2]), log_kappa_[g] = out[3];
+    curved_price_[g] = price_[g] * exp(out[2]), log_kappa_[g] = out[3];
   }
 
   // The force on each leak and its curvature: with a memory, as in unfolded/memory.py.
-  void press(const Links& links, const ucf_model& model, const LayerWeights& layer, int g) {
+  void leakage_penalty(const Links& links, const ucf_model& model, const LayerWeights& layer,
+                       int g) {
     const float* m = layer.memory;  // bias, slope, cluster, keep, soften
     const V bias = m[0] + m[2] * log(links.cluster[g]);
-    FOR (k, links.users) curvature_[g][k] = links.is_own(g, k) ? V{} : all(links.of_user(bend_, k));
+    FOR (k, links.users)
+      curvature_[g][k] = links.is_own(g, k) ? V{} : all(links.of_user(curved_price_, k));
     if (!model.is.memory) return;
     // In short loops, so that the processor works on several users at once.
     V* over = v_.data();  // in the end 1 / θ, and then its logarithm
@@ -120,16 +129,18 @@ class Stages {
     FOR (k, model.is.memory ? 0 : links.users)
       force_[g][k] =
           (links.is_own(g, k) ? V{} : all(links.of_user(price_, k))) * users.of(links, b)[k];
-    V risk{}, push{};
-    FOR (k, model.is.robust ? links.users : 0) risk += links.of_user(price_, k) * links.error[b][k];
+    V error_penalty{}, signal_slope{};
+    FOR (k, model.is.robust ? links.users : 0)
+      error_penalty += links.of_user(price_, k) * links.error[b][k];
     const C signal = pull_[g] * users.own(links, b);
     links.combine(b, force_[g], [&](int n, C leaks) {
       const C pull = signal * links.own[b][n];
-      gradient_[b][n] = pull - leaks - risk * z[b][n];
-      push += real_dot(z[b][n], pull);
+      gradient_[b][n] = pull - leaks - error_penalty * z[b][n];
+      signal_slope += real_dot(z[b][n], pull);
     });
     link_power_[b] = inner(z[b], z[b], R), slope_[b] = inner(z[b], gradient_[b], R);
-    push_[b] = push, stiffness_[b] = abs(push), risk_[b] = risk;
+    signal_slope_[b] = signal_slope, damping_[b] = abs(signal_slope),
+    error_penalty_[b] = error_penalty;
   }
 
   // ln a, ln c, ln d, ln η, e, q and ν of each link.
@@ -139,32 +150,36 @@ class Stages {
     FOR (n, 7) out[n] = all(layer.steps[n]);
     if (!layer.link_mlp) return out;
     const int g = b / links.depth;
-    V unsettled{}, moved{}, on_course{};
+    V kkt_residual{}, moved{}, alignment{};
     FOR (n, links.chains) {
       const C residual = gradient_[b][n] - multiplier_[b] * z[b][n],
               move = z[b][n] - previous_[b][n];
-      unsettled += norm(residual), moved += norm(move), on_course += real_dot(residual, move);
+      kkt_residual += norm(residual), moved += norm(move), alignment += real_dot(residual, move);
     }
-    const V slope = slope_[b], push = push_[b], stiffness = stiffness_[b];
-    const auto [own_error, risk] = doubts(links, model, b, risk_[b]);
-    layer.link_mlp.add_to(
-        out, {snr_[g], noise_[g], CLUSTER(links.cluster[g]), LOAD(links.load[b]),
-              LINK_POWER(link_power_[b]), AP_POWER(power_[b]), MULTIPLIER(multiplier_[b] + 1e-4f),
-              STIFFNESS(stiffness),
-              OWN_CURVATURE(inner(links.own[b], links.own[b], links.chains) * pull_[g]),
-              UNSETTLED(unsettled / (stiffness * stiffness + FLOOR) + 1e-5f), MOVED(moved + 1e-5f),
-              2 * slope / (abs(slope) + abs(push) + FLOOR),
-              2 * push / (abs(push) + 0.3f * pull_[g] * users.wanted[g] + FLOOR) - 1,
-              2 * on_course / sqrt(unsettled * moved + FLOOR), own_error, risk});
+    const V slope = slope_[b], signal = signal_slope_[b], damping = damping_[b];
+    LinkInputs in;
+    in.sinr = snr_[g], in.interference = noise_[g];
+    in.cluster = CLUSTER(links.cluster[g]), in.load = LOAD(links.load[b]);
+    in.link_power = LINK_POWER(link_power_[b]), in.ap_power = AP_POWER(power_[b]);
+    in.multiplier = MULTIPLIER(multiplier_[b] + 1e-4f), in.damping = DAMPING(damping);
+    in.own_curvature = OWN_CURVATURE(inner(links.own[b], links.own[b], links.chains) * pull_[g]);
+    in.kkt_residual = KKT_RESIDUAL(kkt_residual / (damping * damping + FLOOR) + 1e-5f);
+    in.last_move = LAST_MOVE(moved + 1e-5f);
+    in.power_benefit = 2 * slope / (abs(slope) + abs(signal) + FLOOR);
+    in.signal_share = 2 * signal / (abs(signal) + 0.3f * pull_[g] * users.wanted[g] + FLOOR) - 1;
+    in.alignment = 2 * alignment / sqrt(kkt_residual * moved + FLOOR),
+    in.own_error = in.error = V{};
+    if (model.is.robust) csi_error_features(links, b, error_penalty_[b], in);
+    layer.link_mlp.add_to(out, in);
     return out;
   }
 
-  static std::pair<V, V> doubts(const Links& links, const ucf_model& model, int b, V risk) {
-    if (!model.is.robust) return {V{}, V{}};
+  template <class Inputs>
+  static void csi_error_features(const Links& links, int b, V error, Inputs& in) {
     V own{};
     FOR (k, links.users) own += links.is_own(b / links.depth, k) ? links.error[b][k] : V{};
     own /= inner(links.own[b], links.own[b], links.chains) + FLOOR;
-    return {OWN_ERROR(min(own, all(100)) + 1e-6f), RISK(risk + 1e-3f)};
+    in.own_error = OWN_ERROR(min(own, all(100)) + 1e-6f), in.error = ERROR_SUM(error + 1e-3f);
   }
 
   // 4 to 6, for one group's links, turn by turn. The new precoders go where the previous ones were.
@@ -176,7 +191,7 @@ class Stages {
       const int b = g * links.depth + place, turn = links.turn[place];
       const auto [log_a, log_c, log_d, log_eta, e, q, nu] = coefficients(links, model, layer, b);
       const V lambda = exp(log_a) * multiplier_[b], own = exp(log_c) * pull_[g];
-      const V ridge = lambda + exp(log_d) * stiffness_[b] + risk_[b];
+      const V ridge = lambda + exp(log_d) * damping_[b] + error_penalty_[b];
       FOR (k, K) v_[k] = links.is_own(g, k) ? own : curvature_[g][k];
       C *target = gradient_[b], *step = scratch_[0];
       FOR (n, R) target[n] = target[n] - lambda * z[b][n];

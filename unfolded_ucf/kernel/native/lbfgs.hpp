@@ -1,4 +1,5 @@
-// The rival, on the same gains and combine: classical/linear.py, landscape.py and ascent.py.
+// The rival, on the same gains and combine: classical/linear.py, preconditioned.py and
+// batched_lbfgs.py.
 #pragma once
 #include "network.hpp"
 
@@ -53,8 +54,8 @@ class Lbfgs {
     FOR (g, links.groups)
       FOR (j, W)
         if (links.stream[g][j] < row.users) weights_[g][j] = row.weights[int(links.stream[g][j])];
-    const int stairs = std::min(4, iterations), size = links.blocks * (links.chains + 1);
-    noise_ = falling_noise(anneal_db, 0, stairs);
+    const int stages = std::min(4, iterations), size = links.blocks * (links.chains + 1);
+    noise_ = falling_noise(anneal_db, 0, stages);
     precondition(links);
     points_.zeros(5, size), steps_.resize(memory, size), changes_.resize(memory, size);
     rho_.resize(memory), shares_.resize(memory);
@@ -64,7 +65,7 @@ class Lbfgs {
     double value = evaluate(links, x, gradient), scale = 0.2;
     bool failed = false;
     FOR (number, iterations) {
-      if (const float noise = falling_noise(anneal_db, number * stairs / iterations, stairs);
+      if (const float noise = falling_noise(anneal_db, number * stages / iterations, stages);
           noise != noise_)
         noise_ = noise, value = evaluate(links, x, gradient), failed = false;
       FOR (n, size) step[n] = failed ? all(0.3f) * step[n] : gradient[n];
@@ -100,10 +101,10 @@ class Lbfgs {
   }
 
  private:
-  // A point is [block][chain + 1]. The last entry is the link's even part of its AP's spare one.
+  // A point is [block][chain + 1]. The last entry is the link's even part of its AP's slack.
   Table<C> points_, steps_, changes_, origin_, roots_;
   Table<Complex<Wide>> matrix_;
-  std::vector<V> weights_, pull_, price_, each_, shrink_, spare_, first_spare_, spare_stretch_, v_;
+  std::vector<V> weights_, pull_, price_, each_, shrink_, slack_, first_slack_, slack_scale_, v_;
   std::vector<C> slope_;
   std::vector<double> rho_, shares_;
   float noise_;
@@ -125,16 +126,16 @@ class Lbfgs {
 
   void precondition(Links& links) {
     const int R = links.chains, B = links.blocks;
-    origin_ = z, roots_.resize(B, R * R), first_spare_.resize(B), spare_stretch_.resize(B);
-    spare_.resize(B), shrink_.resize(B), slope_.resize(links.users);
+    origin_ = z, roots_.resize(B, R * R), first_slack_.resize(B), slack_scale_.resize(B);
+    slack_.resize(B), shrink_.resize(B), slope_.resize(links.users);
     measure(links);
     FOR (b, B) {
       C gain{};
       FOR (n, R) gain.add(conj(links.own[b][n]), z[b][n]);
       each_[b] = abs(pull_[b / links.depth] * real_dot(gain, users.own(links, b)));
-      spare_[b] = inner(z[b], z[b], R);
+      slack_[b] = inner(z[b], z[b], R);
     }
-    links.ap_sum(each_), links.ap_sum(spare_);
+    links.ap_sum(each_), links.ap_sum(slack_);
     float most = 0;
     FOR (b, B)
       FOR (j, W) most = std::max(most, each_[b][j]);
@@ -144,9 +145,9 @@ class Lbfgs {
         v_[k] = links.is_own(b / links.depth, k) ? V{} : all(links.of_user(price_, k));
       factorise(links, b, v_.data(), ridge, matrix_);
       FOR (n, R * R) roots_[b][n] = narrow(matrix_[0][n]);
-      first_spare_[b] =
-          sqrt(max(spare_[b] > 1 - 1e-6f ? V{} : 1 - spare_[b], all(1e-8f)) / links.load[b]);
-      spare_stretch_[b] = 1 / sqrt(ridge);
+      first_slack_[b] =
+          sqrt(max(slack_[b] > 1 - 1e-6f ? V{} : 1 - slack_[b], all(1e-8f)) / links.load[b]);
+      slack_scale_[b] = 1 / sqrt(ridge);
     }
   }
 
@@ -157,12 +158,12 @@ class Lbfgs {
       std::copy_n(x + b * (R + 1), R, z[b]);
       solve_upper(roots_[b], z[b], R);
       FOR (n, R) z[b][n] = z[b][n] + origin_[b][n];
-      spare_[b] = first_spare_[b] + spare_stretch_[b] * x[b * (R + 1) + R].re;
-      shrink_[b] = inner(z[b], z[b], R) + spare_[b] * spare_[b];
+      slack_[b] = first_slack_[b] + slack_scale_[b] * x[b * (R + 1) + R].re;
+      shrink_[b] = inner(z[b], z[b], R) + slack_[b] * slack_[b];
     }
     links.ap_sum(shrink_);
     FOR (b, links.blocks) {
-      shrink_[b] = 1 / sqrt(shrink_[b] + 1e-30f), spare_[b] *= shrink_[b];
+      shrink_[b] = 1 / sqrt(shrink_[b] + 1e-30f), slack_[b] *= shrink_[b];
       FOR (n, R) z[b][n] = shrink_[b] * z[b][n];
     }
   }
@@ -185,7 +186,7 @@ class Lbfgs {
       C* own = gradient + b * (R + 1);
       FOR (n, R) own[n] = shrink_[b] * (own[n] - each_[b] * z[b][n]);
       solve_lower(roots_[b], own, R);
-      own[R] = {-each_[b] * spare_[b] * shrink_[b] * spare_stretch_[b], V{}};
+      own[R] = {-each_[b] * slack_[b] * shrink_[b] * slack_scale_[b], V{}};
     }
     return value;
   }

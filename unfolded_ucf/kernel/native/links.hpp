@@ -1,6 +1,6 @@
 // One drop's links, in the lanes of vectors: unfolded/links.py.
 //
-// A group is `period` streams, and a block holds W / period slots of each. So lane j of any block
+// A group is `period` streams, and a block holds W / period members of each. So lane j of any block
 // of group g belongs to stream g · period + j % period, and a stream's own values repeat in the
 // lanes. A group's blocks come turn by turn. Padding has zero channels.
 #pragma once
@@ -151,7 +151,7 @@ struct Links {
       FOR (j, W) out[n].re[j] = from[j][n].re, out[n].im[j] = from[j][n].im;
   }
 
-  // Each stream's APs, strongest first: problem/slots.py. An unused stream has none.
+  // Each stream's APs, strongest first: problem/members.py. An unused stream has none.
   int rank(const Row& row) {
     ranked_.resize(users, row.aps), size_.assign(users, 0);
     FOR (l, row.aps)
@@ -174,9 +174,9 @@ struct Links {
   }
 
   void lay_out(const Row& row, int turns) {
-    const int slots = rank(row);
+    const int members = rank(row);
     auto blocks_in = [&](int t, int p) {
-      return ((slots - t + turns - 1) / turns * p + W - 1) / W;
+      return ((members - t + turns - 1) / turns * p + W - 1) / W;
     };
     blocks = INT32_MAX;
     for (int p = W; p > 0; p /= 2) {  // the period that pads least
@@ -186,9 +186,10 @@ struct Links {
         period = p, groups = count, depth = each, blocks = count * each;
     }
     const double heard = 1.0 * row.users * row.user_antennas;  // the first limit is limits.py's
-    require(heard * slots * users * std::max(chains, slots) <= 1 << 27 &&
-                heard * blocks * W * chains < 1 << 30,
-            "the links' channels would not fit: use fewer users or smaller clusters");
+    require(
+        heard * members * users * std::max(chains, members) <= 1 << 27 &&
+            heard * blocks * W * chains < 1 << 30,
+        "the links' channels are over the limit of a drop: use fewer users or smaller clusters");
     turn.clear(), ap.resize(blocks, W), group_.resize(users);
     stream.resize(groups), cluster.resize(groups), load.assign(blocks, all(1));
     FOR (t, turns)
@@ -218,7 +219,7 @@ struct Links {
 // What users measure, for precoders [block][chain].
 struct Measured {
   Table<C> gains;  // X, [block][user]. If coherent, a group's first block has the sum.
-  std::vector<V> wanted, interference, missed;  // [group]
+  std::vector<V> wanted, interference, from_errors;  // [group]
 
   const C* of(const Links& links, int b) const {
     return gains[links.coherent ? b - b % links.depth : b];
@@ -233,7 +234,7 @@ struct Measured {
 
   void measure(const Links& links, const Table<C>& z, bool robust = false, float noise = 1) {
     gains.resize(links.blocks, links.users), others_.assign(links.users, V{});
-    wanted.assign(links.groups, V{}), missed = wanted;
+    wanted.assign(links.groups, V{}), from_errors = wanted;
     interference.assign(links.groups, all(noise));
     FOR (b, links.blocks) links.gains(b, z[b], [&](int k, C x) { gains[b][k] = x; });
     FOR (g, links.groups)
@@ -256,9 +257,9 @@ struct Measured {
         V unknown{};
         FOR (b, robust ? links.blocks : 0)
           unknown += links.error[b][k] * inner(z[b], z[b], links.chains);
-        if (robust) missed[g] += links.is_own(g, k) ? folded(unknown, 1) : V{};
+        if (robust) from_errors[g] += links.is_own(g, k) ? folded(unknown, 1) : V{};
         const V leaks = folded(others_[k], 1) * (float(links.period) / W);  // lanes repeat
-        interference[g] += links.is_own(g, k) ? leaks + missed[g] : V{};
+        interference[g] += links.is_own(g, k) ? leaks + from_errors[g] : V{};
       }
   }
 

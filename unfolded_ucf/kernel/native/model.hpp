@@ -9,27 +9,48 @@ inline void require(bool condition, const char* message) {
   if (!condition) throw message;
 }
 
-// (ln x − centre) / width. The numbers are those of unfolded/levels.py.
-struct Level {
+// (ln x − centre) / width. The numbers are those of unfolded/feature_scaling.py.
+struct LogScale {
   float centre, width;
   template <class T>
   T operator()(T x) const {
     return (log(x + 1e-9f) - centre) * (1 / width);
   }
 };
-constexpr Level SNR{6, 4}, EXPOSURE{8, 4}, INTERFERENCE{1, 2}, USER_WEIGHT{0, 1.5}, CLUSTER{1, 1},
-    LOAD{0.5, 1}, LINK_POWER{-2, 2}, AP_POWER{-1, 1.5}, MULTIPLIER{-2, 3}, STIFFNESS{-1, 2},
-    OWN_CURVATURE{-1, 3}, UNSETTLED{0, 4}, MOVED{-5, 3}, MISSED{-2, 2}, OWN_ERROR{-5, 3},
-    RISK{0, 4}, OVER_ERROR{0, 2.5}, RATE{1.5, 1.5};
+constexpr LogScale SNR{6, 4}, LEAKAGE_GAIN{8, 4}, INTERFERENCE{1, 2}, USER_WEIGHT{0, 1.5},
+    CLUSTER{1, 1}, LOAD{0.5, 1}, LINK_POWER{-2, 2}, AP_POWER{-1, 1.5}, MULTIPLIER{-2, 3},
+    DAMPING{-1, 2}, OWN_CURVATURE{-1, 3}, KKT_RESIDUAL{0, 4}, LAST_MOVE{-5, 3}, ERROR_SHARE{-2, 2},
+    OWN_ERROR{-5, 3}, ERROR_SUM{0, 4}, ESTIMATE_SNR{0, 2.5}, RATE{1.5, 1.5};
+
+// The MLPs' inputs, under their names in Python. The order is that of the weights file.
+struct StartInputs {
+  V snr, leakage_gain, ap_snr, load, cluster, weight, own_error, error;
+};
+struct UserInputs {
+  V sinr, interference, cluster, weight, error_share;
+};
+struct LinkInputs {
+  V sinr, interference, cluster, load, link_power, ap_power, multiplier, damping, own_curvature,
+      kkt_residual, last_move, power_benefit, signal_share, alignment, own_error, error;
+};
+struct WeightInputs {
+  float priority, last_priority, weight, rate, cluster;
+};
+struct ShrinkageInputs {
+  V beam_snr, mean_snr, error;
+};
 
 // One hidden layer of softsign units. A unit is its bias, its inputs' weights, and its outputs'.
-template <int IN, int OUT>
+template <class Inputs, int OUT>
 struct Mlp {
   const float* units = nullptr;
   int hidden = 0;
   explicit operator bool() const { return hidden > 0; }
   template <class T>
-  void add_to(std::array<T, OUT>& out, const std::array<T, IN>& in) const {
+  void add_to(std::array<T, OUT>& out, const Inputs& named) const {
+    constexpr int IN = sizeof(Inputs) / sizeof(T);
+    T in[IN];
+    memcpy(in, &named, sizeof in);
     FOR (u, hidden) {
       const float* unit = units + u * (1 + IN + OUT);
       T even = unit[0] - T{}, odd{};
@@ -48,14 +69,14 @@ struct Series {
 struct StartWeights {
   Series series;
   float log_u = 0;
-  Mlp<8, 2> mlp;
+  Mlp<StartInputs, 2> mlp;
 };
 struct LayerWeights {
   Series series;
   const float *steps, *memory, *reweighting;
-  Mlp<5, 4> user_mlp;
-  Mlp<16, 7> link_mlp;
-  Mlp<5, 2> weights_mlp;
+  Mlp<UserInputs, 4> user_mlp;
+  Mlp<LinkInputs, 7> link_mlp;
+  Mlp<WeightInputs, 2> weights_mlp;
 };
 
 struct ucf_model {
@@ -67,7 +88,7 @@ struct ucf_model {
   std::vector<float> values;
   StartWeights start;
   std::vector<LayerWeights> layers;
-  Mlp<3, 2> shrinkage;
+  Mlp<ShrinkageInputs, 2> shrinkage;
 
   ucf_model(const unsigned char* bytes, size_t size) {
     const char* damaged = "the weights file is cut off or damaged: export it again";

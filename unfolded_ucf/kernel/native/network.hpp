@@ -1,4 +1,4 @@
-// One row through all the layers: unfolded/network.py.
+// One row through all the layers: unfolded/link_network.py.
 #pragma once
 #include "combiners.hpp"
 #include "fairness.hpp"
@@ -19,7 +19,7 @@ class Network {
     if (row.error) shrink(model, row);
     links.gather(row, model.is.turns);
     if (row.modes) combiners_.u.assign(row.modes, row.modes + links.users * row.user_antennas);
-    emphasis_.reset(row);
+    fair_.reset(row);
     set_weights(row);
     stages.start(links, model);
     FOR (n, depth) {
@@ -29,7 +29,7 @@ class Network {
       }
       stages.users.measure(links, stages.z, model.is.robust);
       if (row.objective != UCF_SUM_RATE) {
-        emphasis_.move(row, links, stages.users, model.is.objective ? &model.layers[n] : nullptr);
+        fair_.update(row, links, stages.users, model.is.objective ? &model.layers[n] : nullptr);
         set_weights(row);
       }
       stages.layer(links, model, model.layers[n]);
@@ -37,7 +37,7 @@ class Network {
   }
 
  private:
-  Emphasis emphasis_;
+  FairnessWeights fair_;
   Combiners combiners_;
   std::vector<Single> h_;
   std::vector<float> error_;
@@ -47,7 +47,7 @@ class Network {
     FOR (g, links.groups)
       stages.weights[g] = lanes([&](int j) {
         const int i = links.stream[g][j];
-        return i < links.users ? emphasis_.weights[i / row.streams] : 0;
+        return i < links.users ? fair_.weights[i / row.streams] : 0;
       });
   }
 
@@ -58,16 +58,18 @@ class Network {
     for (int first = 0; first < pairs; first += W) {
       auto pair = [&](int j) { return size_t(std::min(first + j, pairs - 1)); };
       const V error = lanes([&](int j) { return row.error[pair(j)]; });
-      auto over_error = [&](int n) {
+      auto snr = [&](int n) {
         return min(lanes([&](int j) { return norm(row.h[pair(j) * size + n]); }) / (error + 1e-9f),
                    all(1e6f));
       };
       V mean{}, left{};
-      FOR (n, size) mean += over_error(n) / float(size);
+      FOR (n, size) mean += snr(n) / float(size);
+      ShrinkageInputs in;
+      in.mean_snr = ESTIMATE_SNR(mean + 1e-4f), in.error = ERROR_SUM(error + 1e-3f);
       FOR (n, size) {
         std::array<V, 2> out{};
-        model.shrinkage.add_to(out, {OVER_ERROR(over_error(n) + 1e-4f), OVER_ERROR(mean + 1e-4f),
-                                     RISK(error + 1e-3f)});
+        in.beam_snr = ESTIMATE_SNR(snr(n) + 1e-4f);
+        model.shrinkage.add_to(out, in);
         const V gain = exp(out[0]);
         FOR (j, W) h_[pair(j) * size + n] = gain[j] * row.h[pair(j) * size + n];
         left += error * exp(out[1]) / float(size);

@@ -1,0 +1,101 @@
+"""What the library and the evaluation need to know of a precoding method."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from unfolded_ucf.base.errors import InputError, UnsupportedError, warn
+from unfolded_ucf.classical.iterative import Solution
+from unfolded_ucf.problem.downlink import Downlink
+from unfolded_ucf.problem.receivers import user_rates
+
+
+class Task(NamedTuple):
+    """What decides whether a method applies."""
+
+    user_antennas: int
+    signal: str
+    objective: str
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Method:
+    """One method's record. For a closed form, give `precoder`; otherwise override `__call__`."""
+
+    name: str
+    precoder: Callable[[Downlink], Tensor] | None = None
+    """It maps the streams, as single-antenna users, to z [row, AP, stream, chain]."""
+    options: Any = None
+    """Its `Settings`, if any. They become the keys `NAME.*`, and the `options` of `precode`."""
+    look: tuple[str, str] | None = None
+    """Its colour and marker in every plot. Markers differ too, for print in grey."""
+    is_standard: bool = True
+    """Whether it runs where no methods are named."""
+    is_yardstick: bool = False
+    """Whether the other methods are given in percent of it. Such a one has no short run."""
+    may_fail: bool = False
+    """Whether it gives NaN for a row that it could not solve."""
+    is_robust: bool = False
+    """Whether it needs the variance of the estimates' errors to do well."""
+    depth: int = 0
+    """The iterations or layers to run."""
+    use_kernel: bool = False
+
+    def __call__(self, downlink: Downlink) -> Solution:
+        assert self.precoder is not None
+        return Solution(self.precoder(downlink.per_stream()))
+
+    def with_options(self, options: Any, use_kernel: bool = False) -> Self:
+        """Return this method with other settings, of the type of its own."""
+        return replace(self, options=options, use_kernel=use_kernel)
+
+    def trace(self, known: Downlink, true: Downlink) -> Iterator[Tensor]:
+        """Yield the rates [row, user] at the start and after each iteration or layer."""
+        yield user_rates(true, self(known).z)
+
+    def links(self, downlink: Downlink) -> Tensor:
+        """Say who serves whom, [row, AP, user]."""
+        return downlink.serving
+
+    def scalars(self, downlink: Downlink, iterations: float) -> float:
+        """Count the real numbers exchanged per row, a broadcast once. See docs/paper.md."""
+        return downlink.combiner_scalars
+
+    def supports_user_antennas(self, coherent: bool) -> bool:
+        return True
+
+    def check(self, task: Task) -> None:
+        """Refuse a task that this method does not support."""
+        if task.user_antennas > 1 and not self.supports_user_antennas(task.signal == "coherent"):
+            case = f"{task.signal} signals to users with {task.user_antennas} antennas"
+            raise self.unsupported(case, "use lbfgs, best or the default network")
+
+    def unsupported(self, case: str, fix: str) -> UnsupportedError:
+        return UnsupportedError(f"method {self.name} does not support {case}", fix, case)
+
+    def warn_of_estimates(self, has_variance: bool) -> None:
+        """Warn if the method and what is known of the estimates' errors do not suit each other."""
+        if self.is_robust and not has_variance:
+            warn(
+                f"method {self.name} is for estimates, and needs their errors' variance to do "
+                "well: set pilots.power_w or channels.error_key (error_variance= in the library)"
+            )
+
+    @torch.no_grad()
+    def check_result(self, downlink: Downlink, z: Tensor) -> None:
+        """Refuse precoders that break the problem's constraints, and so would earn a false rate."""
+        name, links = self.name, self.links(downlink).repeat_interleave(downlink.streams, -1)
+        shape = (*links.shape, downlink.h.shape[-1])
+        if not (isinstance(z, Tensor) and z.is_complex() and z.shape == shape):
+            raise InputError(f"method {name} must return a complex tensor shaped like problem.h")
+        z = z.nan_to_num(0) if self.may_fail else z
+        if not (most := float(downlink.power_limit.usage(z).max())) <= 1 + 1e-4:
+            raise InputError(
+                f"method {name} gave an AP power {most:g}: it must be finite and at most 1, so "
+                "scale it down"
+            )
+        if z[~links].any():
+            raise InputError(f"method {name} serves outside the clusters: mask by problem.serving")

@@ -1,0 +1,104 @@
+"""The unfolded network, trained and with its initial parameters."""
+
+import copy
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+
+from unfolded_ucf.base.errors import InputError, UnsupportedError, warn
+from unfolded_ucf.classical.iterative import Solution
+from unfolded_ucf.kernel.agreement import Case, kernel_model
+from unfolded_ucf.kernel.compiled import use_compiler
+from unfolded_ucf.kernel.rows import run_layers, suits_kernel
+from unfolded_ucf.methods.method import Method, Task
+from unfolded_ucf.problem.downlink import Downlink
+from unfolded_ucf.problem.objectives import SUM_RATE
+from unfolded_ucf.unfolded.checkpoints import Checkpoint, check_signal
+from unfolded_ucf.unfolded.network import Network
+from unfolded_ucf.unfolded.ranges import warn_if_below_rzf
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class NetworkMethod(Method):
+    """A method that runs a network, which `with_model` gives it."""
+
+    is_trained: bool = True
+    network: Network = field(default_factory=nn.Module)  # type: ignore[assignment]
+    sealed: bool = False
+    """Whether the network is out of every caller's reach, so that it cannot change."""
+
+    def __call__(self, downlink: Downlink) -> Solution:
+        if self.use_kernel and suits_kernel(downlink):
+            traits = downlink.user_antennas > 1, downlink.error is not None
+            case = Case(downlink.objective.name, *traits)
+            if model := kernel_model(self.network, case, self.sealed):
+                return Solution(run_layers(model, downlink, self.depth), model.kernel.engine)
+        return Solution(self.network(downlink, self.depth), self.network.run.engine)
+
+    def with_model(self, checkpoint: Checkpoint, sealed: bool = True) -> Self:
+        """Return this method with the checkpoint's network, or an untrained one like it."""
+        network = checkpoint.network if self.is_trained else checkpoint.untrained()
+        depth, robust = network.spec.layers, network.spec.robust
+        return replace(self, network=network, sealed=sealed, depth=depth, is_robust=robust)
+
+    def placed(
+        self, device: torch.device, dtype: torch.dtype, compile: bool, tell: Callable[[str], None]
+    ) -> Self:
+        """Move a copy of the network to that device and real type, and have it compile if asked."""
+        network, parameter = self.network, next(self.network.parameters())
+        if (parameter.device, parameter.dtype) != (device, dtype):
+            if parameter.requires_grad and torch.is_grad_enabled():
+                raise InputError(
+                    f"the model is {parameter.dtype} on {parameter.device}, and h is {dtype} on "
+                    f"{device}: convert one, or no gradient would reach the model"
+                )
+            with torch.inference_mode(False):  # or a later call could not take gradients with it
+                network = copy.deepcopy(network).to(device, dtype)
+        if compile:
+            use_compiler(network := copy.copy(network), tell)  # which shares the parameters
+        return replace(self, network=network)
+
+    def trace(self, known: Downlink, true: Downlink) -> Iterator[Tensor]:
+        return self.network.rates_by_layer(known, true)
+
+    def scalars(self, downlink: Downlink, iterations: float) -> float:
+        return self.network.scalars(downlink, self.depth)
+
+    def supports_user_antennas(self, coherent: bool) -> bool:
+        return self.network.supports_user_antennas
+
+    def check(self, task: Task) -> None:
+        check_signal(self.network, task.signal, "this model")
+        super().check(task)
+        if task.objective != SUM_RATE.name and not self.network.supports_fairness:
+            case, fix = f"objective={task.objective}", "use the default network"
+            raise UnsupportedError(f"model=paper does not support {case}", fix, case)
+        if (own := self.network.objective.name) not in (task.objective, SUM_RATE.name):
+            raise InputError(
+                f"this model was trained for objective={own}, not {task.objective}: set "
+                f"objective={own}, or choose another model"
+            )
+
+    def warn_of_estimates(self, has_variance: bool) -> None:
+        if not self.is_trained:
+            return
+        super().warn_of_estimates(has_variance)
+        if has_variance and not self.is_robust:
+            warn(
+                "this model takes the estimates for exact, and ignores their errors' variance: "
+                "choose the model named estimated, or train one with model.robust=true"
+            )
+
+    def check_result(self, downlink: Downlink, z: Tensor) -> None:
+        super().check_result(downlink, z)
+        if self.is_trained and self.depth == self.network.spec.layers:
+            warn_if_below_rzf(downlink, z)
+
+
+METHODS = [
+    UNTRAINED := NetworkMethod(name="untrained", look=("#e69f00", "h"), is_trained=False),
+    UNFOLDED := NetworkMethod(name="unfolded", look=("#d55e00", "o")),
+]

@@ -1,0 +1,99 @@
+"""The one boundary between users and APs. All that crosses the air passes through here."""
+
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from unfolded_ucf.base.arithmetic import squared
+from unfolded_ucf.problem.downlink import Downlink
+from unfolded_ucf.problem.link_layout import cluster_members, members_in_turns
+from unfolded_ucf.problem.rates import rate, split_powers
+from unfolded_ucf.problem.receivers import mmse_combiners
+from unfolded_ucf.problem.reweighting import BROADCAST_MEANS
+from unfolded_ucf.unfolded.state import Feedback
+
+if TYPE_CHECKING:
+    from unfolded_ucf.unfolded.links import Links
+
+Message = TypeVar("Message")
+
+
+class Measurement(NamedTuple):
+    """What the users measure of some precoders. The last three fields are [drop, user]."""
+
+    gains: Tensor
+    """X_ki, as link gains: h_klᴴ z_il, which for coherent signals is summed over the APs l."""
+    wanted: Tensor
+    interference: Tensor
+    """The power of the other streams, of the noise, and of `from_errors`."""
+    from_errors: Tensor | float
+    """Σ_l ε_lk p_l, the power that arrives through the errors of the APs' estimates."""
+
+
+class AirInterface:
+    """Makes each measurement, carries each message, and counts the real `scalars` that are sent.
+
+    An AP learns of other APs' channels only through what `send` returns. Measurements here are
+    exact and come from the channels as the APs know them. For noisy ones, override
+    `received_gains`; for quantised or late messages, override `send`.
+    """
+
+    def __init__(self, coherent: bool, robust: bool = False) -> None:
+        """With `robust`, the errors of the APs' estimates count as interference."""
+        self.coherent, self.robust, self.scalars = coherent, robust, 0
+
+    def send(self, message: Message, scalars: int) -> Message:
+        """Deliver a message of that many real numbers. A broadcast counts once."""
+        if not torch.compiler.is_compiling():  # a changing count would compile each layer anew
+            self.scalars += scalars
+        return message
+
+    def received_gains(self, links: "Links", z: Tensor) -> Tensor:
+        """Return the gains X_ki that the users observe of the link vector z."""
+        gains = links.gains(z)
+        return gains.sum(3, keepdim=True) if self.coherent else gains
+
+    def measure(self, links: "Links", z: Tensor) -> Measurement:
+        """Let each user measure its signal and its interference. Nothing is sent yet."""
+        gains = self.received_gains(links, z)
+        wanted, interference = split_powers((gains * gains).sum((1, 3)))
+        if not self.robust:
+            return Measurement(gains, wanted, interference, 0.0)
+        from_errors = links.error_interference(z)
+        return Measurement(gains, wanted, interference + from_errors, from_errors)
+
+    def feed_back(self, feedback: Feedback) -> Feedback:
+        """Send the users' reports. Noncoherent gains are each AP's own, and cost nothing."""
+        sent = [x for x in feedback if self.coherent or x is not feedback.gains]
+        return self.send(feedback, sum(x.numel() for x in sent if isinstance(x, Tensor)))
+
+    def gain_changes(self, links: "Links", change: Tensor) -> Tensor:
+        """Report how the gains have changed, after some APs changed their precoders by so much."""
+        gains = self.received_gains(links, change)
+        return self.send(gains, gains.numel())
+
+    def rates(self, links: "Links", z: Tensor, users: int) -> Tensor:
+        """Share each user's rate [drop, user] over all its streams, to set the fair weights."""
+        _, wanted, interference, _ = self.measure(links, z)
+        rates = rate(wanted, interference).unflatten(1, (users, -1)).sum(-1)
+        return self.send(rates, len(rates) * (users + BROADCAST_MEANS))
+
+    def combiners(self, downlink: Downlink, z: Tensor, last: Tensor, noise: float) -> Tensor:
+        """Report the users' MMSE combiners for z [row, AP, stream, chain], under that much noise.
+
+        They keep the phase of the `last` ones, so that what a layer remembers of the gains holds.
+        """
+        new = mmse_combiners(downlink, z, noise)
+        overlap = (new.conj() * last).sum(-1, keepdim=True) + 1e-12
+        return self.send(new * overlap * squared(overlap).rsqrt(), 2 * new.numel())
+
+    def assign_turns(self, h: Tensor, serving: Tensor, members: int, turns: int) -> Tensor:
+        """List each link's AP, turn by turn, from real channels [drop, AP, user, chain, 2].
+
+        A user ranks its APs when its cluster forms, which all methods need and none counts.
+        """
+        if turns == 1 or not self.coherent:
+            return cluster_members(serving, members)
+        strength = h.detach().square().sum((3, 4))
+        return self.send(members_in_turns(strength, serving, members, turns), 0)

@@ -1,0 +1,168 @@
+"""The default network: a start and a stack of layers, with new weights and combiners between."""
+
+import copy
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from unfolded_ucf.base import limits
+from unfolded_ucf.classical.iterative import falling_noise
+from unfolded_ucf.problem.downlink import Downlink
+from unfolded_ucf.problem.link_layout import largest_cluster
+from unfolded_ucf.problem.objectives import SUM_RATE, Objective
+from unfolded_ucf.problem.rates import rate
+from unfolded_ucf.problem.receivers import user_rates
+from unfolded_ucf.problem.reweighting import FairnessWeights
+from unfolded_ucf.unfolded.air import AirInterface
+from unfolded_ucf.unfolded.fairness import Reweighting
+from unfolded_ucf.unfolded.layer import LAYERS
+from unfolded_ucf.unfolded.links import Links, gather_links, inner, scatter_links
+from unfolded_ucf.unfolded.network import Network, NetworkSpec, Runner
+from unfolded_ucf.unfolded.shrinkage import Shrinkage
+from unfolded_ucf.unfolded.start import Start
+
+COMBINER_DB = 20.0
+"""The noise that combiners assume before the first layer, which falls to the truth by the last.
+Early interference is soon gone, so a combiner should not turn away from its signal to avoid it."""
+
+
+class LinkNetwork(Network):
+    """The default network, whose layers work on `Links`."""
+
+    def __init__(self, spec: NetworkSpec, signal: str, generator: torch.Generator) -> None:
+        super().__init__(spec, signal)
+        self.start, coherent = Start(spec, generator), signal == "coherent"
+        layer, count = LAYERS[spec.layer], 1 if spec.tied else spec.layers
+        self.layers = nn.ModuleList(layer(spec, coherent, generator) for _ in range(count))
+        self.shrinkage = Shrinkage(spec.hidden, generator) if spec.robust else None
+        self.reweighting = nn.ModuleList()
+
+    def solve(self, downlink: Downlink, depth: int | None) -> Tensor:
+        (count, aps, users, _, chains), members = downlink.h.shape, largest_cluster(downlink)
+        # The links of a chunk of this size stay in the processor's cache.
+        size = limits.drops_per_chunk(8 * members * (users * downlink.streams) ** 2 * chains)
+        found = []
+        for first in range(0, count, size):
+            links, iterates = self.begin(downlink.take(slice(first, first + size)), members)
+            z = deque(islice(iterates, None if depth is None else depth + 1), 1)[0]
+            found.append(dense_precoders(z, links, aps))
+        return found[0] if len(found) == 1 else torch.cat(found)
+
+    def solve_real(self, h: Tensor, serving: Tensor, weights: Tensor, members: int) -> Tensor:
+        """Solve for single antennas in real arithmetic and fixed sizes, which torch can export.
+
+        h and the result are [drop, AP, user, chain, 2].
+        """
+        air = AirInterface(self.signal == "coherent", self.spec.robust)
+        ap = air.assign_turns(h, serving, members, self.spec.turns)
+        links = gather_links(h, ap, weights, air)
+        weights = weights * (inner(links.own, links.own) > 0).flatten(1, 3).any(1)
+        z = deque(self._iterates(links, self.objective, weights), 1)[0]
+        return scatter_links(z, ap, h.shape[1])
+
+    def rates_by_layer(self, known: Downlink, true: Downlink, first: int = 0) -> Iterator[Tensor]:
+        links, iterates = self.begin(known, largest_cluster(known))
+        iterates = islice(iterates, first, None)
+        if known.user_antennas > 1:
+            return (user_rates(true, dense_precoders(z, links, known.h.shape[1])) for z in iterates)
+        air = AirInterface(true.coherent)
+        if true is not known or self.shrinkage:
+            links = gather_links(_real(true), links.ap, true.weights, air)
+        return (rate(*air.measure(links, z)[1:3]) for z in iterates)
+
+    def scalars(self, downlink: Downlink, depth: int) -> float:
+        one_row, members = downlink.take(slice(1)), largest_cluster(downlink)
+        links, iterates = self.run_by(Runner()).begin(one_row, members)
+        deque(islice(iterates, depth + 1), 0)
+        return links.air.scalars
+
+    def begin(
+        self, downlink: Downlink, members: int, air: AirInterface | None = None
+    ) -> tuple[Links, Iterator[Tensor]]:
+        """Set the links up, and return them with the precoders of the start and of each layer."""
+        air = air or AirInterface(downlink.coherent, self.spec.robust)
+        downlink = self.shrinkage(downlink) if self.shrinkage else downlink.without_errors()
+        weights = air.send(downlink.weights, downlink.weights.numel())
+        modes = air.send(downlink.modes, len(weights) * downlink.combiner_scalars)
+        downlink = downlink._replace(weights=weights, modes=modes)
+        streams = downlink.per_stream()
+        ap = air.assign_turns(_real(streams), streams.serving, members, self.spec.turns)
+        links = gather_links(_real(streams), ap, streams.weights, air, streams.error)
+        if self.spec.memory and downlink.coherent:
+            links = links._replace(reach=air.send(links.reach, links.reach.numel()))
+        with_arrays = downlink if downlink.user_antennas > 1 else None
+        return links, self._iterates(links, downlink.objective, weights, with_arrays)
+
+    def _iterates(
+        self, links: Links, objective: Objective, weights: Tensor, downlink: Downlink | None = None
+    ) -> Iterator[Tensor]:
+        """Yield each stage's link vector z. `downlink` is given if its users have combiners."""
+        start, *layers = self.stages().values()
+        state, fair = self.run(start, links), FairnessWeights.of(weights)
+        combiners = downlink.modes if downlink else weights
+        yield state.z
+        for number, layer in enumerate(layers):
+            now = links
+            if downlink:
+                z = dense_precoders(state.z, links, downlink.h.shape[1])
+                noise = falling_noise(COMBINER_DB, len(layers))[number]
+                combiners = links.air.combiners(downlink, z, combiners, noise)
+                h = _real(downlink.per_stream(combiners))
+                now = gather_links(h, links.ap, links.weights, links.air)
+                now = now._replace(reach=links.reach, error=links.error)
+            if objective is not SUM_RATE:
+                users = weights.shape[1]
+                rates, streams = now.air.rates(now, state.z, users), now.weights.shape[1] // users
+                last, fair = fair.priority, fair.prioritised(objective, rates, weights)
+                if learned := self.reweighting_of(number):
+                    fair = learned(fair, last, rates, now.cluster[:, ::streams])
+                else:
+                    fair = fair.updated(objective.forgetting, objective.step_size)
+                now = now._replace(weights=fair.weights.repeat_interleave(streams, 1))
+            state = self.run(layer, now, state)
+            yield state.z
+
+    def reweighting_of(self, number: int) -> Any:
+        """Return the `Reweighting` of that layer, counted from 0; or None, for the sum-rate."""
+        return self.reweighting[number % len(self.reweighting)] if self.reweighting else None
+
+    def set_objective(self, objective: Objective, generator: torch.Generator) -> None:
+        if objective is not self.objective:
+            hidden = self.spec.hidden * self.spec.user_mlp
+            count = 0 if objective is SUM_RATE else len(self.layers)
+            parts = [Reweighting(objective, hidden, generator) for _ in range(count)]
+            self.objective, self.reweighting = objective, nn.ModuleList(parts)
+
+    def stages(self) -> dict[int, Any]:
+        return {0: self.start} | super().stages()
+
+    def _with_learned_values(self) -> list[tuple[int, Any]]:
+        numbers = range(self.spec.layers if self.reweighting else 0)
+        return [*self.stages().items(), *((n + 1, self.reweighting_of(n)) for n in numbers)]
+
+    def deepened(self, layers: int) -> "LinkNetwork":
+        """Make a copy with that many layers, for further training. The middle ones repeat or go."""
+        other, last = copy.deepcopy(self), len(self.layers) - 1
+        other.spec = replace(self.spec, layers=layers)
+        if not self.spec.tied:
+            middle = (1 + n * max(0, last - 1) // max(1, layers - 2) for n in range(layers - 2))
+            chosen = [min(last, n) for n in (0, *middle, last)][-layers:]
+            other.layers, other.reweighting = (
+                nn.ModuleList(copy.deepcopy(parts[n]) for n in chosen if parts)
+                for parts in (self.layers, self.reweighting)
+            )
+        return other
+
+
+def dense_precoders(z: Tensor, links: Links, aps: int) -> Tensor:
+    """Return a link vector as complex precoders [row, AP, stream, chain]."""
+    return torch.view_as_complex(scatter_links(z, links.ap, aps))
+
+
+def _real(downlink: Downlink) -> Tensor:
+    return torch.view_as_real(downlink.flat_h.resolve_conj().contiguous())
