@@ -20,8 +20,12 @@ from unfolded_ucf.channels.randomness import seeded_generator
 from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.channels.synthesis import draw
 from unfolded_ucf.problem.beamspace_problem import to_beamspace_problem
+from unfolded_ucf.problem.link_layout import cluster_members
 from unfolded_ucf.problem.objectives import SUM_RATE
+from unfolded_ucf.problem.problem import to_problem
+from unfolded_ucf.unfolded.air import AirInterface
 from unfolded_ucf.unfolded.checkpoints import build_network
+from unfolded_ucf.unfolded.links import gather_links
 from unfolded_ucf.unfolded.network import NetworkSpec
 
 ROOT = Path(__file__).parents[1]
@@ -65,7 +69,20 @@ def downlink():
 
 @pytest.fixture(scope="session")
 def problem(downlink):
-    return lambda *arguments, **keys: downlink(*arguments, **keys).per_stream()
+    return lambda *arguments, **keys: to_problem(downlink(*arguments, **keys))
+
+
+@pytest.fixture(scope="session")
+def links_of():
+    """A problem's links, with each stream as a user, and its APs by number."""
+
+    def make(d):
+        d = d.per_stream()
+        ap = cluster_members(d.serving, int(d.serving.sum(1).max()))
+        air = AirInterface(d.coherent, d.error is not None)
+        return gather_links(torch.view_as_real(d.flat_h), ap, d.weights, air, d.error)
+
+    return make
 
 
 @pytest.fixture(scope="session")

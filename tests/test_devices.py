@@ -8,7 +8,7 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 import unfolded_ucf as ucf
 from unfolded_ucf.classical.lbfgs import Lbfgs
-from unfolded_ucf.methods.registry import method_names
+from unfolded_ucf.methods.registry import METHODS
 from unfolded_ucf.training.config import Training
 from unfolded_ucf.training.data import ChannelData
 from unfolded_ucf.training.module import RateMaximiser
@@ -16,7 +16,6 @@ from unfolded_ucf.unfolded.checkpoints import load_checkpoint, locate
 
 ELSEWHERE = torch.device("meta")
 H = ucf.draw_channels(2, aps=5, users=4, side_m=100).h
-METHODS = method_names()
 
 
 def is_elsewhere(x):
@@ -73,10 +72,10 @@ class SecondDevice(TorchFunctionMode):
 @pytest.fixture(autouse=True)
 def _no_model_outlives_the_stand_in():
     yield
-    ucf.library.networks._shipped.cache_clear()
+    ucf.library.engines._place_once.cache_clear()
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", list(METHODS))
 def test_every_method_follows_its_inputs_device(method, signal, monkeypatch):
     for name in ("FINISH", "STAGE"):  # the stand-in is slow
         monkeypatch.setattr(f"unfolded_ucf.classical.best.{name}", Lbfgs(iterations=2))

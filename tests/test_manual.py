@@ -13,7 +13,7 @@ from nbclient import NotebookClient
 import unfolded_ucf
 from unfolded_ucf.base.settings import flatten
 from unfolded_ucf.evaluation.config import Evaluation, Study
-from unfolded_ucf.methods.registry import method_names
+from unfolded_ucf.methods.registry import METHODS
 from unfolded_ucf.training.config import Training
 
 ROOT = Path(__file__).parents[1]
@@ -99,7 +99,7 @@ def test_every_command_has_known_keys_and_choices(page):
             if key in GROUPS and "--config-dir" not in rest:
                 assert all((ROOT / f"conf/{key}/{x}.yaml").exists() for x in value.split(","))
             if key == "methods" and "plugins" not in rest:
-                assert set(value.strip("[]").split(",")) <= set(method_names())
+                assert set(value.strip("[]").split(",")) <= set(METHODS)
 
 
 def test_everything_is_documented():

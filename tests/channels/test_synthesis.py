@@ -15,7 +15,7 @@ from unfolded_ucf.channels.pathloss import PATH_LOSS, Site
 from unfolded_ucf.channels.randomness import SPLITS, seeded_generator
 from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.channels.synthesis import draw
-from unfolded_ucf.methods.registry import make_method
+from unfolded_ucf.methods.registry import METHODS
 from unfolded_ucf.problem.beamspace_problem import to_beamspace_problem
 
 FIRST_METRE_DB = 61.391  # free space at 28 GHz
@@ -197,7 +197,7 @@ def test_with_estimates_held_fixed_the_true_channels_change_only_the_score(rule,
     assert torch.equal(a.known.serving, b.known.serving) and torch.equal(a.beams, b.beams)
     assert torch.equal(a.known.h, b.known.h) and not torch.equal(a.true.h, b.true.h)
     for name in ("rzf", "lbfgs", "unfolded"):
-        method = make_method(name, lambda _: network(signal))
+        method = network(signal) if name == "unfolded" else lambda d, n=name: METHODS[n](d).z
         assert torch.equal(method(a.known), method(b.known))
 
 

@@ -8,7 +8,6 @@ import unfolded_ucf as ucf
 from unfolded_ucf.channels.drop_set import DropSet
 from unfolded_ucf.channels.estimation import Pilots
 from unfolded_ucf.channels.scenario import Scenario
-from unfolded_ucf.classical.iterative import iterates, solve
 from unfolded_ucf.classical.wsmse import RobustWmmse, Wmmse
 from unfolded_ucf.problem.receivers import user_rates
 
@@ -29,9 +28,9 @@ def test_it_never_lowers_the_rate_with_errors_as_noise(downlink, signal, keys):
     d = downlink(signal, aps=8, weight_spread=3, **keys)
     d = d._replace(error=0.02 * d.h.abs().square().mean((3, 4)))
     values = torch.stack(
-        [(user_rates(d, z) * d.weights).sum(-1) for z in iterates(d, RobustWmmse(iterations=20))]
+        [(user_rates(d, z) * d.weights).sum(-1) for z in RobustWmmse(iterations=20).iterates(d)]
     )
-    trusting = (user_rates(d, solve(d, Wmmse(iterations=20)).z) * d.weights).sum(-1)
+    trusting = (user_rates(d, Wmmse(iterations=20).solve(d).z) * d.weights).sum(-1)
     assert (values.diff(dim=0) > -1e-7).all() and (values[-1] > trusting).all()
 
 

@@ -6,10 +6,9 @@ import torch
 
 from unfolded_ucf import precode
 from unfolded_ucf.classical import linear
-from unfolded_ucf.classical.iterative import iterates, solve
 from unfolded_ucf.classical.subproblem import decompose, find_multiplier, series_solve
 from unfolded_ucf.classical.wsmse import PaperWsmse, Wmmse, Wsmse
-from unfolded_ucf.problem.problem import Problem
+from unfolded_ucf.problem.problem import Problem, to_downlink
 from unfolded_ucf.problem.receivers import user_rates
 
 
@@ -23,27 +22,29 @@ def low_rank(scale=1.0, rank=3):
 def test_wmmse_reproduces_the_public_codes_on_rayleigh():
     z = np.random.RandomState(1234).normal(size=(1000, 4, 2, 4)) * 0.5**0.5
     h = torch.tensor(z[:, :, 0] + 1j * z[:, :, 1])[:, None] * 10**0.5
-    problem = Problem(h, torch.ones(1000, 1, 4, dtype=torch.bool), torch.ones(1000, 4), True)
-    rates = [user_rates(problem, z).sum(-1).mean() for z in iterates(problem, Wmmse(iterations=6))]
+    downlink = to_downlink(
+        Problem(h, torch.ones(1000, 1, 4, dtype=torch.bool), torch.ones(1000, 4), True)
+    )
+    rates = [user_rates(downlink, z).sum(-1).mean() for z in Wmmse(iterations=6).iterates(downlink)]
     expected = [4.8220, 7.9144, 9.0852, 9.4627, 9.6043, 9.6771, 9.7211]
     assert rates == pytest.approx(expected, abs=1e-3)
 
 
 @pytest.mark.parametrize("spread", [1, 10])
-def test_exact_wmmse_never_lowers_the_weighted_rate(problem, signal, spread):
-    p = problem(signal, weight_spread=spread)
-    steps = iterates(p, Wmmse(iterations=25))
+def test_exact_wmmse_never_lowers_the_weighted_rate(downlink, signal, spread):
+    p = downlink(signal, weight_spread=spread)
+    steps = Wmmse(iterations=25).iterates(p)
     rates = torch.stack([(user_rates(p, z) * p.weights).sum(-1) for z in steps])
     assert (rates.diff(dim=0) > -1e-8).all()
     assert (rates[-1] > 1.2 * rates[0]).all()
 
 
-def test_aps_in_turn_equal_one_ap_at_a_time(problem, monkeypatch):
-    p = problem()
-    grouped = solve(p, Wmmse(iterations=3)).z
+def test_aps_in_turn_equal_one_ap_at_a_time(downlink, monkeypatch):
+    p = downlink()
+    grouped = Wmmse(iterations=3).solve(p).z
     by_number = lambda serving: torch.arange(32).expand(len(serving), 32)  # noqa: E731
     monkeypatch.setattr("unfolded_ucf.classical.wsmse._turns", by_number)
-    torch.testing.assert_close(grouped, solve(p, Wmmse(iterations=3)).z, atol=1e-7, rtol=0)
+    torch.testing.assert_close(grouped, Wmmse(iterations=3).solve(p).z, atol=1e-7, rtol=0)
 
 
 def test_the_low_rank_form_equals_the_full_inverse():
@@ -79,40 +80,40 @@ def test_bisection_meets_the_power_with_complementary_slackness(scale):
     assert (lam > 0).any() and (scale > 1 or (lam == 0).any())
 
 
-def test_each_drop_stops_by_itself_and_says_so(problem):
-    p, solver = problem(drops=6), Wmmse(iterations=200, tolerance=0.1)
-    solution = solve(p, solver)
+def test_each_drop_stops_by_itself_and_says_so(downlink):
+    p, solver = downlink(drops=6), Wmmse(iterations=200, tolerance=0.1)
+    solution = solver.solve(p)
     assert solution.converged.all() and len(solution.iterations.unique()) > 1
-    alone = solve(p.take(slice(2, 3)), Wmmse(iterations=int(solution.iterations[2])))
+    alone = Wmmse(iterations=int(solution.iterations[2])).solve(p.take(slice(2, 3)))
     torch.testing.assert_close(solution.z[2:3], alone.z, atol=1e-6, rtol=0)
-    assert not alone.converged.any()
-    assert not solve(p, replace(solver, iterations=2)).converged.any()
+    assert alone.converged is None
+    assert not replace(solver, iterations=2).solve(p).converged.any()
 
 
-def test_every_correction_matters_and_the_printed_algorithm_loses_rate(problem):
-    p = problem(drops=16)
+def test_every_correction_matters_and_the_printed_algorithm_loses_rate(downlink):
+    p = downlink(drops=16)
 
     def rate(solver):
-        return user_rates(p, solve(p, solver).z).sum(-1).mean()
+        return user_rates(p, solver.solve(p).z).sum(-1).mean()
 
     assert rate(PaperWsmse()) < user_rates(p, linear.mrt(p)).sum(-1).mean()
     for left_out in "abcd":
         assert rate(Wsmse(corrections=list("abcd".replace(left_out, "")))) < rate(Wsmse()) - 0.5
 
 
-def test_zf_nulls_served_users_at_equal_power(problem):
-    p = problem()
+def test_zf_nulls_served_users_at_equal_power(downlink):
+    p = downlink()
     z = linear.zf(p)
-    gains = (p.h.conj() @ z.mT) * p.serving[..., None]
+    gains = (p.flat_h.conj() @ z.mT) * p.serving[..., None]
     assert (gains * (1 - torch.eye(8))).abs().max() < 1e-8
     share = p.serving / p.serving.sum(-1, keepdim=True).clamp_min(1).double()
     torch.testing.assert_close(z.abs().square().sum(-1), share)
 
 
-def test_rzf_is_the_regularised_inverse_over_all_users(problem):
-    p = problem()
+def test_rzf_is_the_regularised_inverse_over_all_users(downlink):
+    p = downlink()
     ap = p.serving[0].sum(-1).argmax()
-    h, served = p.h[0, ap], p.serving[0, ap]
+    h, served = p.flat_h[0, ap], p.serving[0, ap]
     x = torch.linalg.solve(h.mT @ h.conj() + served.sum() * torch.eye(8), h.mT).mT * served[:, None]
     torch.testing.assert_close(linear.rzf(p)[0, ap], x / x.norm())
     equal = linear.rzf(p, equal_power=True)[0, ap, served]
@@ -121,10 +122,10 @@ def test_rzf_is_the_regularised_inverse_over_all_users(problem):
     )
 
 
-def test_centralised_zf_leaves_no_interference(problem):
-    p = problem()
+def test_centralised_zf_leaves_no_interference(downlink):
+    p = downlink()
     z = linear.central_zf(p)
-    assert ((p.h.conj() @ z.mT).sum(1) * (1 - torch.eye(8))).abs().max() < 1e-8
+    assert ((p.flat_h.conj() @ z.mT).sum(1) * (1 - torch.eye(8))).abs().max() < 1e-8
     assert z.abs().square().sum((2, 3)).amax(1).tolist() == pytest.approx([1] * 4)
 
 

@@ -11,7 +11,8 @@ from matplotlib.figure import Figure
 
 import unfolded_ucf as ucf
 from unfolded_ucf.channels.synthesis import steering
-from unfolded_ucf.drawing.style import METHODS, looks
+from unfolded_ucf.drawing.style import looks
+from unfolded_ucf.methods.registry import METHODS
 
 
 @pytest.fixture
@@ -82,11 +83,12 @@ def test_evaluation_draws_its_first_drop_and_a_method_looks_the_same_in_every_pl
     cli("evaluate", "study=streams", "drops=2", "methods=[unfolded,mrt]")
     lines = [line for figure in saved for axes in figure.axes for line in axes.lines]
     shown = {(x.get_gid(), x.get_color(), x.get_marker()) for x in lines if x.get_gid()}
-    assert shown == {(name, *METHODS[name]) for name in ("mrt", "wsmse", "unfolded")}
+    assert shown == {(name, *METHODS[name].look) for name in ("mrt", "wsmse", "unfolded")}
 
 
 def test_no_two_methods_or_variants_look_alike():
-    assert all(len(set(column)) == len(METHODS) for column in zip(*METHODS.values(), strict=True))
+    own = [method.look for method in METHODS.values() if method.look]
+    assert len(own) >= 14 and all(len(set(column)) == len(own) for column in zip(*own, strict=True))
     schemes = [(str(n), method) for method in ("paper", "wsmse", "mine") for n in range(5)]
     styles = looks(schemes).values()
     assert (

@@ -9,9 +9,8 @@ import pytest
 import torch
 
 from unfolded_ucf import load_results, precode
-from unfolded_ucf.classical.iterative import iterates
 from unfolded_ucf.classical.wsmse import PaperWsmse
-from unfolded_ucf.problem.problem import Problem
+from unfolded_ucf.problem.problem import Problem, to_downlink
 from unfolded_ucf.problem.receivers import user_rates
 
 REFERENCE = {"coherent": (44.7, 69.5, 90.9), "noncoherent": (34.2, 57.0, 68.5)}
@@ -46,8 +45,10 @@ def test_each_correction_has_its_reference_effect(
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     reference, saved = import_module("reference"), np.load(shared / "data/paper_default.npz")
     h = reference.effective(saved["h"], reference.select_beams(saved["h"], saved["serving"], 8))
-    p = Problem(torch.tensor(h), torch.tensor(saved["serving"]), torch.ones(64, 8), False)
-    steps = iterates(p, PaperWsmse(iterations=20, exact=exact, corrections=list(corrections)))
+    p = to_downlink(
+        Problem(torch.tensor(h), torch.tensor(saved["serving"]), torch.ones(64, 8), False)
+    )
+    steps = PaperWsmse(iterations=20, exact=exact, corrections=list(corrections)).iterates(p)
     rates = [float(user_rates(p, z).sum(-1).mean()) for z in steps]
     assert [rates[n] for n in (0, 1, 5, 20)] == pytest.approx(expected, 0.02)
 

@@ -12,12 +12,10 @@ from unfolded_ucf.benchmark.rivals import find_rivals
 from unfolded_ucf.classical.linear import mrt
 from unfolded_ucf.evaluation.config import Evaluation
 from unfolded_ucf.evaluation.counting import count_multiplications
-from unfolded_ucf.methods.registry import make_method
+from unfolded_ucf.methods.registry import METHODS
 from unfolded_ucf.problem.beamspace_problem import BeamspaceProblem
-from unfolded_ucf.problem.link_layout import cluster_members
 from unfolded_ucf.problem.receivers import user_rates
 from unfolded_ucf.unfolded.layer import LAYERS, Layer
-from unfolded_ucf.unfolded.links import gather_links
 
 
 def sheet(path):
@@ -127,9 +125,8 @@ def test_the_benchmark_matches_wmmse_to_the_networks_rate(cli):
     assert {("", "selection", "1", "2"), ("unfolded", "both", "3", "2")} <= set(rows)
 
 
-def test_multiplications_agree_with_a_hand_count_and_torchs_counter(problem):
-    p = problem(drops=1, aps=2, users=3, antennas=5)
-    links = gather_links(torch.view_as_real(p.h), cluster_members(p.serving, 2), p.weights)
+def test_multiplications_agree_with_a_hand_count_and_torchs_counter(downlink, links_of):
+    links = links_of(p := downlink(drops=1, aps=2, users=3, antennas=5))
     # 6 links × 3 users × 5 chains, and 4 real products in a complex one
     assert count_multiplications(lambda: links.combine(links.gains(links.own))) == 2 * 360
     # per entry: two squares and a scaling, and the mask; the last two are complex times real
@@ -154,9 +151,8 @@ def test_scalars_exchanged_agree_with_a_hand_count(downlink, network):
         "lbfgs": 2 * (2 * 3 * 5 + 6 * 5),
         "unfolded": 3 + 5 * (15 + 18),
     }
-    assert {
-        name: make_method(name, lambda _: network()).scalars(p) for name in expected
-    } == expected
+    methods = METHODS | {"unfolded": replace(METHODS["unfolded"], network=network(), depth=5)}
+    assert {name: methods[name].scalars(p, methods[name].depth) for name in expected} == expected
 
 
 def test_what_a_layer_adds_to_its_report_is_counted(downlink, network, signal, monkeypatch):
@@ -178,9 +174,9 @@ def test_a_tuned_rival_has_the_fewest_iterations_that_reach_the_rate(downlink):
     posed = BeamspaceProblem(p, p, None)
 
     def rate(method, depth):
-        return user_rates(p, replace(method, depth=depth)(p)).sum(-1).mean()
+        return user_rates(p, replace(method, depth=depth)(p).z).sum(-1).mean()
 
-    target = 0.97 * rate(make_method("lbfgs", None), 100)
+    target = 0.97 * rate(METHODS["lbfgs"], 100)
     rivals = dict(find_rivals(Evaluation(), posed, target))
     for name in ("wmmse", "tuned wmmse", "tuned lbfgs"):
         method, reached = rivals[name].method, rivals[name].reached
@@ -198,8 +194,7 @@ def test_a_tuned_rival_that_falls_short_is_the_nearest(downlink, monkeypatch):
         for start in ("mrt", "rzf_equal")
         for db in range(0, 30, 5)
     ]
-    methods = [make_method("wmmse", None, {"wmmse": solver}) for solver in solvers]
-    rates = [user_rates(p, method(p)).sum(-1).mean().item() for method in methods]
+    rates = [user_rates(p, solver.solve(p).z).sum(-1).mean().item() for solver in solvers]
     assert not any(rival.reached for rival in rivals.values()) and max(rates) > rates[0]
     assert 1000 - rivals["tuned wmmse"].shortfall == pytest.approx(max(rates))
 

@@ -12,11 +12,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import unfolded_ucf as ucf
-from unfolded_ucf.classical.iterative import solve
 from unfolded_ucf.classical.lbfgs import Lbfgs
 from unfolded_ucf.kernel import binding
+from unfolded_ucf.kernel.agreement import Case, kernel_model
 from unfolded_ucf.kernel.rows import run_layers, try_lbfgs
-from unfolded_ucf.kernel.weights import Model, native_model, weights_file
+from unfolded_ucf.kernel.weights import Model, weights_file
 from unfolded_ucf.problem.downlink import Downlink, strongest_modes
 from unfolded_ucf.problem.objectives import OBJECTIVES, SUM_RATE
 from unfolded_ucf.problem.receivers import user_rates
@@ -71,7 +71,9 @@ def test_the_layers(kernel, network, seed):
     net = some_network(rng, network, str(signal), objective)
     depth = int(rng.integers(net.spec.layers + 1)) if rng.random() < 0.2 else net.spec.layers
 
-    found = run_layers(native_model(net), d, depth)
+    found = run_layers(
+        kernel_model(net, Case(objective.name, antennas > 1, error is not None)), d, depth
+    )
     exact = d.double()._replace(
         weights=d.weights.double(), error=None if error is None else error.double()
     )
@@ -159,10 +161,8 @@ def test_lbfgs(kernel, seed):
         memory=int(rng.integers(1, 5)),
         anneal_db=rng.choice([0, 10]),
     )
-    z, engine = try_lbfgs(solver, d)
-    found, expected = (
-        d.value(user_rates(d.double(), x.cdouble())) for x in (z, solve(d, solver).z)
-    )
+    z, engine, *_ = try_lbfgs(solver, d)
+    found, expected = (d.value(user_rates(d.double(), x.cdouble())) for x in (z, solver.solve(d).z))
     torch.testing.assert_close(found, expected, rtol=5e-3, atol=1e-7)
     assert engine == kernel.engine and z.abs().square().sum((2, 3)).max() <= 1 + 1e-5
 
@@ -171,7 +171,7 @@ def test_lbfgs(kernel, seed):
 def test_lbfgs_goes_as_far_as_in_float64(kernel, downlink, signal, power_w):
     d = downlink(signal, power_w=power_w)
     found, expected = (
-        user_rates(d, z).sum() for z in (try_lbfgs(Lbfgs(), d)[0], solve(d, Lbfgs()).z)
+        user_rates(d, z).sum() for z in (try_lbfgs(Lbfgs(), d)[0], Lbfgs().solve(d).z)
     )
     assert found > 0.997 * expected
 

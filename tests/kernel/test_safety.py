@@ -90,10 +90,10 @@ def test_ctrl_c_stops_a_long_batch():
         from unfolded_ucf.kernel.binding import spread
         from unfolded_ucf.kernel import rows
         from unfolded_ucf.classical.lbfgs import Lbfgs
-        from unfolded_ucf.problem.downlink import Downlink
+        from unfolded_ucf.problem.problem import to_downlink
         torch.set_num_threads(2)
         h = torch.randn(40_000, 4, 8, 8, dtype=torch.complex64)
-        d = Downlink.of(ucf.Problem(h, torch.ones(h.shape[:3]) > 0, torch.ones(len(h), 8), True))
+        d = to_downlink(ucf.Problem(h, torch.ones(h.shape[:3]) > 0, torch.ones(len(h), 8), True))
         def announced(call, *rest):
             return spread(lambda a, b: (a == 3 and print("on", flush=True)) or call(a, b), *rest)
         rows.spread = announced

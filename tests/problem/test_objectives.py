@@ -10,7 +10,6 @@ import pytest
 import torch
 
 import unfolded_ucf as ucf
-from unfolded_ucf.classical.iterative import iterates
 from unfolded_ucf.classical.wsmse import Wmmse
 from unfolded_ucf.problem.objectives import MAX_MIN, OBJECTIVES, PROPORTIONAL_FAIR
 from unfolded_ucf.problem.receivers import user_rates
@@ -42,9 +41,9 @@ def test_the_measures_by_hand():
 
 def test_proportional_fairness_weighs_each_user_by_its_inverse_rate():
     rates, weights = torch.tensor([[2.0, 4, 6]]), torch.ones(1, 3)
-    now = FairnessWeights.of(weights).needing(PROPORTIONAL_FAIR, rates, weights)
+    now = FairnessWeights.of(weights).prioritised(PROPORTIONAL_FAIR, rates, weights)
     expected = 1 / (rates + 0.04)
-    torch.testing.assert_close(now.moved(0, 1).weights, expected / expected.mean())
+    torch.testing.assert_close(now.updated(0, 1).weights, expected / expected.mean())
 
 
 @pytest.mark.parametrize("method", ["unfolded", "wmmse", "lbfgs"])
@@ -186,7 +185,7 @@ def test_a_copied_network_is_the_same_network(objective, problem):
 
 def test_under_max_min_more_iterations_of_wmmse_never_lower_the_least_rate(downlink, signal):
     d = downlink(signal, drops=2, users=24).with_objective(MAX_MIN)
-    least = torch.stack([d.value(user_rates(d, z)) for z in iterates(d, Wmmse(iterations=25))])
+    least = torch.stack([d.value(user_rates(d, z)) for z in Wmmse(iterations=25).iterates(d)])
     assert (least[1:].diff(dim=0) >= -1e-9).all() and (least[-1] > least[1]).all()
 
 

@@ -7,14 +7,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import unfolded_ucf as ucf
-from unfolded_ucf.classical.iterative import iterates
 from unfolded_ucf.classical.lbfgs import Lbfgs
 from unfolded_ucf.classical.wsmse import Wmmse
-from unfolded_ucf.methods.registry import ONE_SHOT
+from unfolded_ucf.methods.registry import METHODS
 from unfolded_ucf.problem.downlink import Downlink, strongest_modes
-from unfolded_ucf.problem.link_layout import cluster_members
 from unfolded_ucf.problem.receivers import receive, user_rates
-from unfolded_ucf.unfolded.links import gather_links, scatter_links
+from unfolded_ucf.unfolded.links import scatter_links
 
 BOTH_SIGNALS = ["mrt", "zf", "rzf", "rzf_equal", "central_zf", "lbfgs", "untrained", "unfolded"]
 CASES = [(m, s) for m in BOTH_SIGNALS for s in ("coherent", "noncoherent")]
@@ -62,7 +60,7 @@ def test_no_combiner_beats_a_noncoherent_streams_own(plain_rates):
 
 def test_one_antenna_is_a_plain_case_of_the_log_determinant(downlink, signal):
     d = downlink(signal)
-    z = ONE_SHOT["rzf"](d)
+    z = METHODS["rzf"](d).z
     torch.testing.assert_close(receive(d.h, z, d.coherent).rates(), user_rates(d, z))
 
 
@@ -91,7 +89,7 @@ def test_wmmse_is_the_textbooks_matrix_iteration():
     d = Downlink(
         channels, serving, torch.tensor(weights)[None], strongest_modes(channels, serving, 2), True
     )
-    path = list(iterates(d, Wmmse(iterations=4)))
+    path = list(Wmmse(iterations=4).iterates(d))
     v, h = path[0][0, 0].numpy().reshape(3, 2, 5).swapaxes(1, 2), h.conj()  # y = h v
     for z in path[1:]:
         sent = (v @ v.conj().mT).sum(0)
@@ -118,7 +116,7 @@ def test_wmmse_is_the_textbooks_matrix_iteration():
 )
 def test_solvers_never_lower_the_weighted_log_determinant(downlink, solver, signal):
     d = downlink(signal, aps=8, users=4, user_antennas=3, streams=2, weight_spread=3)
-    values = torch.stack([(user_rates(d, z) * d.weights).sum(-1) for z in iterates(d, solver)])
+    values = torch.stack([(user_rates(d, z) * d.weights).sum(-1) for z in solver.iterates(d)])
     assert (values.diff(dim=0) > -1e-6).all() and (values[-1] > 1.05 * values[0]).all()
 
 
@@ -133,15 +131,14 @@ def test_one_digital_ap_and_one_user_reach_water_filling(method, share, snr_db, 
     assert (rates <= capacity + 1e-9).all() and rates.sum() >= share * capacity.sum()
 
 
-def test_a_layer_sees_each_stream_through_its_mmse_receiver(downlink, network):
+def test_a_layer_sees_each_stream_through_its_mmse_receiver(downlink, network, links_of):
     d, net = downlink(drops=1, aps=4, users=3, user_antennas=3, streams=2), network(layers=1)
     gains = torch.einsum("lkqn,lin->kqi", d.h[0].conj(), net(d, 0)[0])
     receivers = torch.linalg.solve(torch.eye(3) + gains @ gains.mH, gains)
     u = torch.stack([receivers[k, :, 2 * k : 2 * k + 2].T for k in range(3)])
     first, then = d.per_stream(), d.per_stream((u / u.norm(dim=-1, keepdim=True))[None])
-    ap = cluster_members(first.serving, 4)
-    before, after = (gather_links(torch.view_as_real(p.h), ap, p.weights) for p in (first, then))
-    z = scatter_links(net.layers[0](after, net.start(before)).z, ap, 4)
+    before, after = links_of(first), links_of(then)
+    z = scatter_links(net.layers[0](after, net.start(before)).z, before.ap, 4)
     torch.testing.assert_close(net(d), torch.view_as_complex(z))
     assert not torch.allclose(net(d), net(first), atol=1e-3)
 
@@ -177,7 +174,7 @@ def test_values_and_gradients_stay_finite_with_no_link_or_a_low_rank(sizes, snr_
 
 
 def test_a_plugin_sees_each_stream_as_a_user(monkeypatch):
-    monkeypatch.setitem(ONE_SHOT, "mine", None)  # so that it is gone after this test
+    monkeypatch.setitem(METHODS, "mine", None)  # so that it is gone after this test
 
     @ucf.register("precoder", "mine")
     def mine(problem):

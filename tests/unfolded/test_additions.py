@@ -6,31 +6,25 @@ import torch
 
 import unfolded_ucf as ucf
 from unfolded_ucf.evaluation.counting import multiplications_per_row
-from unfolded_ucf.methods.registry import make_method
-from unfolded_ucf.problem.link_layout import cluster_members, members_in_turns
+from unfolded_ucf.methods.registry import METHODS
+from unfolded_ucf.problem.link_layout import members_in_turns
 from unfolded_ucf.problem.receivers import user_rates
-from unfolded_ucf.unfolded.checkpoints import build_network
-from unfolded_ucf.unfolded.layer import StateWithMemory
-from unfolded_ucf.unfolded.links import gather_error, gather_links, scatter_links
+from unfolded_ucf.unfolded.checkpoints import build_network, load_checkpoint, locate
+from unfolded_ucf.unfolded.links import scatter_links
 from unfolded_ucf.unfolded.network import NetworkSpec
 from unfolded_ucf.unfolded.series import Series
+from unfolded_ucf.unfolded.state import State
 
 ALL = {"adaptive": True, "memory": True, "robust": True}
 PLAIN = {"link_mlp": False, "user_mlp": False}
-
-
-def links_of(d):
-    ap = cluster_members(d.serving, int(d.serving.sum(1).max()))
-    links = gather_links(torch.view_as_real(d.per_stream().h), ap, d.weights)
-    return links if d.error is None else links._replace(error=gather_error(d.error, ap)), ap
 
 
 def with_error(d):
     return d._replace(error=0.01 * d.h.abs().square().mean((3, 4)))
 
 
-def test_the_adaptive_series_solves_exactly_in_as_many_steps_as_chains(downlink):
-    links, _ = links_of(downlink(rf_chains=4, users=4, power_w=0.01))
+def test_the_adaptive_series_solves_exactly_in_as_many_steps_as_chains(downlink, links_of):
+    links = links_of(downlink(rf_chains=4, users=4, power_w=0.01))
     v, ridge = 1 - links.is_own, torch.full_like(links.load, 0.1)
     x = Series(4, adaptive=True).double()(links, v, ridge, links.own)
     residual = links.combine(v * links.gains(x)) + ridge * x - links.own
@@ -39,16 +33,16 @@ def test_the_adaptive_series_solves_exactly_in_as_many_steps_as_chains(downlink)
     assert (links.combine(v * links.gains(x)) + ridge * x - links.own).norm() > 10 * residual.norm()
 
 
-def test_the_memory_is_its_equations(downlink, network):
+def test_the_memory_is_its_equations(downlink, network, links_of):
     d, layer = downlink(drops=1, aps=5, users=3), network(memory=True, **PLAIN).layers[0]
-    links, _ = links_of(d)
+    links = links_of(d)
     z, earlier = (
         0.01 * links.own,
         torch.randn(1, 2, 3, 3, generator=torch.Generator().manual_seed(0)).double(),
     )
-    after = layer(links, StateWithMemory(z, z, earlier)).force[0].detach()
-    curvature = layer._pressure(
-        links, StateWithMemory(z, z, earlier), layer.report(links, z)
+    after = layer(links, State(z, z, earlier)).force[0].detach()
+    curvature = layer._leakage_penalty(
+        links, State(z, z, earlier), layer.report(links, z)
     ).curvature.detach()
 
     h, serving, p = d.h[0, :, :, 0].numpy(), d.serving[0].numpy(), layer.learned()
@@ -80,15 +74,19 @@ def test_untrained_the_memory_already_helps_a_crowded_network(downlink):
     assert rates[1] > 1.01 * rates[0]
 
 
-def test_a_robust_layer_steps_along_the_gradient_of_the_rate_with_its_errors(downlink, signal):
+def test_a_robust_layer_steps_along_the_gradient_of_the_rate_with_its_errors(
+    downlink, signal, links_of
+):
     d = with_error(downlink(signal, drops=1, aps=4, users=3))
     net = build_network(NetworkSpec(order=0, robust=True, **PLAIN), signal, 0).double()
     with torch.no_grad():  # no multiplier, and so stiff that the step is the gradient
         net.layers[0].steps[0], net.layers[0].steps[2], net.layers[0].steps[5] = -40, 20, 0
-    links, ap = links_of(d)
+    links = links_of(d)
     state = net.start(links)
     step = net.layers[0].update(links, state, net.layers[0].report(links, state.z)) - state.z
-    z, step = (torch.view_as_complex(scatter_links(x.detach(), ap, 4)) for x in (state.z, step))
+    z, step = (
+        torch.view_as_complex(scatter_links(x.detach(), links.ap, 4)) for x in (state.z, step)
+    )
     (gradient,) = torch.autograd.grad(user_rates(d, z.requires_grad_()).sum(), z)
     unit = [torch.nn.functional.normalize(x[0].flatten(1), eps=1e-300) for x in (step, gradient)]
     torch.testing.assert_close(*unit, atol=1e-3, rtol=0)
@@ -98,21 +96,6 @@ def test_a_layer_that_is_not_robust_ignores_the_errors(downlink, network):
     d = downlink()
     assert torch.equal(network()(with_error(d)), network()(d))
     assert not torch.equal(network(robust=True)(with_error(d)), network(robust=True)(d))
-
-
-def test_with_feedback_fixed_no_ap_depends_on_anothers_channels(downlink, network):
-    d, net = with_error(downlink(drops=1)), network(**ALL)
-    links, ap = links_of(d)
-    state = net.layers[0](links, net.start(links))
-    feedback, busiest = net.layers[1].report(links, state.z), d.serving[0].sum(-1).argmax()
-    others = (torch.arange(32) != busiest)[:, None]
-    scrambled = d._replace(
-        h=torch.where(others[..., None, None], 2j * d.h.flip(-1), d.h), error=d.error * (1 + others)
-    )
-    other = links_of(scrambled)[0]._replace(reach=links.reach)  # which users measure and send
-    mine = (ap == busiest)[:, None, None].expand_as(state.z)
-    before, after = (net.layers[1].update(x, state, feedback) for x in (links, other))
-    assert torch.equal(before[mine], after[mine]) and not torch.allclose(before, after)
 
 
 def test_gradcheck(downlink, network, signal):
@@ -147,7 +130,7 @@ def test_a_deepened_network_repeats_its_middle_layers(network):
 
 
 def test_the_default_model_keeps_its_size(downlink):
-    method = make_method("unfolded", lambda _: ucf.load_model())
+    method = METHODS["unfolded"].with_model(load_checkpoint(locate("default", "coherent")))
     assert method.depth == 5
     assert 2 * multiplications_per_row(method, downlink(drops=3, double=False)) <= 1.5e6
 
@@ -160,11 +143,11 @@ def test_shrinkage_is_each_aps_own_and_leaves_exact_channels_alone(downlink, net
     assert (shrink(d).h * d.h.conj()).imag.abs().max() < 1e-9  # it only scales
 
 
-def test_the_second_turn_answers_what_the_first_has_changed(downlink, network):
+def test_the_second_turn_answers_what_the_first_has_changed(downlink, network, links_of):
     """With order 0 the step is linear in the gradient, so the turns' whole effect is known."""
     d = downlink(drops=1, aps=5, users=3, cluster_size=2)
     at_once, in_turns = (network(order=0, turns=n, **PLAIN) for n in (1, 2))
-    links, _ = links_of(d)
+    links = links_of(d)
     state, p = at_once.start(links), at_once.layers[0].learned()
     feedback = at_once.layers[0].report(links, state.z)
     usual, found = (

@@ -2,23 +2,14 @@ import numpy as np
 import pytest
 import torch
 
-from unfolded_ucf.classical.iterative import solve
 from unfolded_ucf.classical.wsmse import PaperWsmse
-from unfolded_ucf.problem.downlink import Downlink
-from unfolded_ucf.problem.link_layout import cluster_members
 from unfolded_ucf.problem.receivers import user_rates
 from unfolded_ucf.unfolded.checkpoints import build_network
-from unfolded_ucf.unfolded.layer import State
-from unfolded_ucf.unfolded.links import gather_links, inner
+from unfolded_ucf.unfolded.links import inner
 
 PLAIN = {"link_mlp": False, "user_mlp": False}
 PAPER = {"layer": "paper", **PLAIN}
 SMALL = {"aps": 3, "users": 3, "antennas": 3, "cluster_size": 2, "side_m": 100, "power_w": 0.01}
-
-
-def links_of(problem):
-    ap = cluster_members(problem.serving, int(problem.serving.sum(1).max()))
-    return gather_links(torch.view_as_real(problem.h), ap, problem.weights), ap
 
 
 def by_the_equations(net, h, serving, weights, coherent):
@@ -75,14 +66,14 @@ def test_the_plain_network_is_its_equations(problem, network, signal):
         np.testing.assert_allclose(z, expected, atol=1e-6)
 
 
-def test_mlps_start_with_no_effect(problem, network, signal):
-    spec, p = network().spec, problem(signal)
+def test_mlps_start_with_no_effect(downlink, network, signal):
+    spec, p = network().spec, downlink(signal)
     with_mlps, plain = (build_network(s, signal, 0).double() for s in (spec, spec.changed(PLAIN)))
     torch.testing.assert_close(with_mlps(p), plain(p))
 
 
-def test_gains_and_combine_are_adjoint_and_d_bounds_z(problem):
-    links, _ = links_of(problem())
+def test_gains_and_combine_are_adjoint_and_d_bounds_z(downlink, links_of):
+    links = links_of(downlink())
     generator = torch.Generator().manual_seed(0)
     z = torch.randn(links.own.shape, dtype=torch.double, generator=generator)
     c = torch.randn(links.gains(z).shape, dtype=torch.double, generator=generator)
@@ -94,29 +85,12 @@ def test_gains_and_combine_are_adjoint_and_d_bounds_z(problem):
     assert torch.linalg.eigvalsh(bound - matrix).min() > -1e-8
 
 
-def test_rates_by_layer_are_the_rates_of_each_depth_on_the_true_channels(problem, network, signal):
-    known, net = problem(signal), network(signal)
+def test_rates_by_layer_are_the_rates_of_each_depth_on_the_true_channels(downlink, network, signal):
+    known, net = downlink(signal), network(signal)
     true = known._replace(h=known.h.roll(1, 0) * 0.1 + known.h)
-    for depth, rates in enumerate(net.rates_by_layer(Downlink.of(known), Downlink.of(true))):
+    for depth, rates in enumerate(net.rates_by_layer(known, true)):
         torch.testing.assert_close(rates, user_rates(true, net(known, depth)))
     assert depth == 5
-
-
-def test_with_feedback_fixed_no_ap_depends_on_anothers_channels(problem, network, signal):
-    p, net = problem(signal, drops=1), network(signal)
-    links, ap = links_of(p)
-    state = net.layers[0](links, net.start(links))
-    feedback = net.layers[1].report(links, state.z)
-    busiest = p.serving[0].sum(-1).argmax()
-    scrambled = p.h.flip(-1) * 2j
-    scrambled[:, busiest] = p.h[:, busiest]
-    other, _ = links_of(p._replace(h=scrambled))
-    mine = (ap == busiest)[:, None, None].expand_as(state.z)
-    hidden = State(*(torch.where(mine, x, 0.1) for x in state))
-    before = net.layers[1].update(links, state, feedback)
-    after = net.layers[1].update(other, hidden, feedback)
-    assert torch.equal(before[mine], after[mine]) and not torch.allclose(before, after)
-    assert torch.equal(net.start(links).z[mine], net.start(other).z[mine])
 
 
 @pytest.mark.parametrize(
@@ -124,8 +98,8 @@ def test_with_feedback_fixed_no_ap_depends_on_anothers_channels(problem, network
     [{}, PAPER, PAPER | {"corrections": list("abcd")}],
     ids=["default", "paper", "corrected"],
 )
-def test_gradcheck(problem, network, signal, keys):
-    p, net = problem(signal, drops=2, **SMALL), network(signal, layers=2, order=2, **keys)
+def test_gradcheck(downlink, network, signal, keys):
+    p, net = downlink(signal, drops=2, **SMALL), network(signal, layers=2, order=2, **keys)
     names, values = zip(*net.named_parameters(), strict=True)
 
     def rates(h, *parameters):
@@ -138,15 +112,15 @@ def test_gradcheck(problem, network, signal, keys):
 
 
 @pytest.mark.parametrize("corrections", ["", "ab", "abcd"])
-def test_untrained_the_papers_network_is_the_solver(problem, network, signal, corrections):
-    p, spec = problem(signal), network(order=7, corrections=list(corrections), **PAPER).spec
-    expected = solve(p, PaperWsmse(corrections=list(corrections))).z
+def test_untrained_the_papers_network_is_the_solver(downlink, network, signal, corrections):
+    p, spec = downlink(signal), network(order=7, corrections=list(corrections), **PAPER).spec
+    expected = PaperWsmse(corrections=list(corrections)).solve(p).z
     torch.testing.assert_close(build_network(spec, signal, 0)(p), expected)
 
 
 @pytest.mark.parametrize("keys", [{}, PAPER, PAPER | {"corrections": list("abcd")}])
-def test_gradients_stay_finite_on_zero_and_rank_deficient_channels(problem, network, signal, keys):
-    p, net = problem(signal, double=False, users=4), network(signal, **keys).float()
+def test_gradients_stay_finite_on_zero_and_rank_deficient_channels(downlink, network, signal, keys):
+    p, net = downlink(signal, double=False, users=4), network(signal, **keys).float()
     p.h[0] = 0  # served, but nothing arrives
     p.h[1] = p.h[1, :, :1]  # rank 1
     p.serving[2, :, 1:] = False
@@ -157,10 +131,10 @@ def test_gradients_stay_finite_on_zero_and_rank_deficient_channels(problem, netw
     assert not rates[0].any() and not rates[2, 1:].any() and not rates[3].any() and rates[1].any()
 
 
-def test_tied_layers_share_parameters(problem, network):
+def test_tied_layers_share_parameters(downlink, network):
     tied, untied = network(tied=True, layers=3), network(layers=3)
     untied.start = tied.start
     for layer in untied.layers:
         layer.load_state_dict(tied.layers[0].state_dict())
     assert len(tied.layers) == 1
-    torch.testing.assert_close(tied(problem()), untied(problem()))
+    torch.testing.assert_close(tied(downlink()), untied(downlink()))

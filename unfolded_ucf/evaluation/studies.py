@@ -55,7 +55,7 @@ class Sweep:
             (method,) = setup.methods.values()
             if point.labels["vary"] == "steps" and setup.config.steps != method.depth:
                 continue  # past this method's last iteration
-            for other in self._wanted_yardsticks():  # which may have no form here
+            for other in self._wanted_yardsticks():  # which may have no support here
                 self._setup(replace(setup.config, methods=(other,)), {})
             setup.announce()
             self.points.append(point)

@@ -190,9 +190,10 @@ class Layer(nn.Module):
         values = self.steps.unbind()
         if self.link_mlp is None:
             return Coefficients(*values)
-        residual, pull = gradient.total - cost.multiplier * z, by_stream(feedback.pull)
+        residual, signal = gradient.total - cost.multiplier * z, cost.signal_slope
         kkt_residual, moved = inner(residual, residual), inner(last_move, last_move)
-        signal, whole_signal = cost.signal_slope, pull * by_stream(feedback.wanted)
+        whole_signal = by_stream(feedback.pull) * by_stream(feedback.wanted)
+        own_curvature = inner(links.own, links.own) * by_stream(feedback.pull)
         shifts = self.link_mlp(
             sinr=by_stream(scaled.SNR(feedback.wanted / feedback.interference)),
             interference=by_stream(scaled.INTERFERENCE(feedback.interference)),
@@ -202,7 +203,7 @@ class Layer(nn.Module):
             ap_power=scaled.AP_POWER(cost.power),
             multiplier=scaled.MULTIPLIER(cost.multiplier + 1e-4),
             damping=scaled.DAMPING(cost.damping),
-            own_curvature=scaled.OWN_CURVATURE(inner(links.own, links.own) * pull),
+            own_curvature=scaled.OWN_CURVATURE(own_curvature),
             kkt_residual=scaled.KKT_RESIDUAL(kkt_residual / (cost.damping.square() + FLOOR) + 1e-5),
             last_move=scaled.LAST_MOVE(moved + 1e-5),
             power_benefit=2 * cost.slope / (cost.slope.abs() + signal.abs() + FLOOR),
