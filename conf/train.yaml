@@ -2,7 +2,7 @@
 # `python train.py --cfg job` prints them all.
 defaults:
   - train_defaults
-  - model: default
+  - model: neumann
   - mix: default
   - _self_
   - scenario: null

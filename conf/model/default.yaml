@@ -1,2 +1,2 @@
-# Five layers of order 3, whose parameters small MLPs adapt to each link and user.
-layers: 5
+# Another name for `neumann`. The shipped model named `default` is `model=shipped`.
+defaults: [neumann]
