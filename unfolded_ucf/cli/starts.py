@@ -11,8 +11,10 @@ from unfolded_ucf.base.settings import flatten
 from unfolded_ucf.cli.folders import chosen_folder, folders_of_job
 from unfolded_ucf.training import slurm
 from unfolded_ucf.training.config import Training
-from unfolded_ucf.unfolded.checkpoints import Checkpoint, load_checkpoint, load_progress, locate
+from unfolded_ucf.unfolded import checkpoints
+from unfolded_ucf.unfolded.checkpoints import Checkpoint, build_network, load_checkpoint
 from unfolded_ucf.unfolded.link_network import LinkNetwork
+from unfolded_ucf.unfolded.network import PAPER_LAYER, Network
 
 _FREE_ON_RESUME = (
     *("run_dir", "overwrite", "resume", "plugins", "device", "compile", "channels.path"),
@@ -41,7 +43,7 @@ def _left_by(attempt: dict[str, Any], config: Training) -> Path | None:
         folders += folders_of_job("train")
         folders += Path(config.resume).expanduser().resolve().parents[1:2] if config.resume else ()
     for last in (folder / "checkpoints" / "last.ckpt" for folder in folders):
-        if last.is_file() and slurm.continues(attempt, load_progress(last).get("job")):
+        if last.is_file() and slurm.continues(attempt, checkpoints.load_progress(last).get("job")):
             return last
     return None
 
@@ -84,18 +86,39 @@ def _resumed(config: Training) -> tuple[Training, Checkpoint]:
 
 
 def _initialised(config: Training) -> tuple[Training, Checkpoint]:
-    """The config with the architecture of the model that is to be fine-tuned."""
-    earlier = load_checkpoint(
-        locate(config.init, config.signal, objective=config.objective), config.signal
-    )
-    spec = earlier.network.spec = replace(earlier.network.spec, learn=config.model.learn)
-    named = _named(config)
-    layers = named.get("model.layers", spec.layers)
-    if isinstance(earlier.network, LinkNetwork) and 2 * layers >= spec.layers:
-        earlier.network = earlier.network.deepened(layers)
-        spec = earlier.network.spec
-    stored = flatten(spec.plain(), "model.")
+    """Load the model that is to be fine-tuned, and give the config its architecture."""
+    path = checkpoints.locate(config.init, config.signal, objective=config.objective)
+    earlier = load_checkpoint(path, config.signal)
+    network, named = earlier.network, _named(config)
+    network.spec = replace(network.spec, learn=config.model.learn)
+    layers = named.get("model.layers", network.spec.layers)
+    if isinstance(network, LinkNetwork) and 2 * layers >= network.spec.layers:
+        network = network.deepened(layers)
+    if "model.layer" in named and config.model.layer != network.spec.layer:
+        network = _with_new_layer(network, config)
+    stored = flatten(network.spec.plain(), "model.")
     for key, value in named.items():
         if stored.get(key, value) != value:
             raise InputError(f"init={config.init} has {key}={stored[key]}: leave {key} unset")
-    return replace(config, model=spec), earlier
+    return replace(config, model=network.spec), replace(earlier, network=network)
+
+
+def _with_new_layer(trained: Network, config: Training) -> Network:
+    """Load all trained parameters into a network of `model.layer`. Its others stay as seeded."""
+    layer = config.model.layer
+    misfit = f"model.layer={layer} cannot start from init={config.init}"
+    if PAPER_LAYER in (layer, trained.spec.layer):
+        raise InputError(f"{misfit}, as the paper's layer shares no parameters: leave init unset")
+    spec = replace(trained.spec, layer=layer)
+    network = build_network(spec, config.signal, config.seed, trained.objective)
+    shapes = {name: value.shape for name, value in network.state_dict().items()}
+    for name, value in trained.state_dict().items():
+        if shapes.get(name) != value.shape:
+            cause = f"gives the shape {list(shapes[name])} to" if name in shapes else "would lose"
+            raise InputError(
+                f"{misfit}, as it {cause} the learned {name}: keep that parameter in your layer, "
+                f"with the shape {list(value.shape)}, or leave init unset"
+            )
+    network.load_state_dict(trained.state_dict(), strict=False)
+    network.trained_for = trained.trained_for
+    return network
