@@ -7,24 +7,24 @@ from torch import Tensor
 
 
 def squared(x: Tensor) -> Tensor:
-    """|x|², elementwise. Faster than `abs().square()`, and smooth at zero."""
+    """Return |x|² of each entry. This is faster than `abs().square()`, and smooth at zero."""
     return x.real.square() + x.imag.square()
 
 
 def energy(x: Tensor) -> Tensor:
-    """‖x‖² over the last axis."""
+    """Return ‖x‖² over the last axis: complex [..., n] → real [...]."""
     return squared(x).sum(-1)
 
 
 def real_inner(x: Tensor, y: Tensor) -> Tensor:
-    """Re xᴴy over the last axis, for complex x and y."""
+    """Return Re xᴴy over the last axis: complex [..., n] twice → real [...]."""
     return torch.linalg.vecdot(torch.view_as_real(x).flatten(-2), torch.view_as_real(y).flatten(-2))
 
 
 def with_gradient(
     function: Callable[..., Tensor], x: Tensor, *constants: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """function(x, *constants), one value a drop, and its gradient in x; whatever the grad mode.
+    """Return function(x, *constants), which is [drop], and its gradient in x, in any grad mode.
 
     For a complex x, the gradient's two parts are those in x's two parts.
     """
@@ -36,11 +36,12 @@ def with_gradient(
 
 
 def eigenvectors(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """A Hermitian matrix's eigenvalues, largest first and with no gradient, and unit columns.
+    """Return a Hermitian matrix's eigenvalues [..., n] and unit eigenvectors, as columns.
 
-    torch's own gradient is infinite where eigenvalues repeat, as the zeros of a low rank do. Ours
-    is first-order perturbation, v_j += Σ_i v_i v_iᴴ dA v_j / (λ_j − λ_i), which passes over such
-    pairs. Each column's largest entry is real and positive, so that it is the same on any device.
+    The eigenvalues come largest first, and have no gradient. torch's gradient of the vectors is
+    infinite where eigenvalues repeat, as the zeros of a low rank do. Ours is the first-order
+    perturbation v_j += Σ_i v_i v_iᴴ dA v_j / (λ_j − λ_i), which passes over such pairs. Each
+    column's largest entry is real and positive, so that it is the same on any device.
     """
     values, vectors = (x.flip(-1) for x in torch.linalg.eigh(matrix.detach()))
     if matrix.requires_grad:

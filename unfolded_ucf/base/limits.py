@@ -9,30 +9,30 @@ USER_ANTENNAS = 64
 SUBCARRIERS = 16_384
 DROPS = 10_000_000
 USER_RATES = 100_000_000
-"""Drops × subcarriers × users of one evaluation, whose rates are all kept."""
+"""This limits drops × subcarriers × users in one evaluation, which keeps all their rates."""
 POOL = 100_000_000
-"""Users of a pool, times the file's drops."""
+"""This limits the users of a pool times the drops of its file."""
 LAYERS = 100
 ORDER = 100
 ITERATIONS = 100_000
 SEED = 2**63 - 1
 SNR_DB = 160
-"""Of one channel entry. Past it, products of powers overflow float32."""
+"""This limits the SNR of one channel entry. Past it, products of powers overflow float32."""
 
 DROP_ENTRIES = 2**27
-"""Complex numbers in one drop's largest array: a drop is the smallest piece of work."""
+"""This limits the complex numbers in one drop's largest array, as a drop is never split."""
 
 CONE_ENTRIES = 250_000
-"""Links × users × chains of one drop for `socp`, which then takes many minutes."""
+"""This limits links × users × chains of one drop for `socp`, which then takes many minutes."""
 
 LOADED_BYTES = 4 * 2**30
-"""Unpacked size of a file that has to be read whole."""
+"""This limits the unpacked size of a file that has to be read whole."""
 
 CELLS = 2_000_000
-"""Files that match a pattern; and the cells, structs and arrays of one HDF5 file."""
+"""This limits the files that match a pattern, and the cells, structs and arrays of an HDF5 file."""
 
 CHUNK_ENTRIES = 2**21
-"""Complex numbers that a chunk of drops aims for."""
+"""A chunk of drops aims to hold this many complex numbers."""
 
 
 def check_drop(entries: int, what: str, fix: str) -> None:
@@ -60,5 +60,5 @@ def check_cells(count: int, path: object) -> None:
 
 
 def drops_per_chunk(entries: int, most: int = 256) -> int:
-    """How many drops of `entries` numbers each to work on at once."""
+    """Return how many drops of `entries` numbers each to work on at once."""
     return max(1, min(most, CHUNK_ENTRIES // entries))

@@ -6,15 +6,14 @@ import torch
 
 from unfolded_ucf.base.errors import InputError, first_line
 
-THREADED = 8192
-"""Users² × chains from which threads help. Below, they wait on each other longer than they work,
-and on a machine with other work, several times longer."""
-
+THREADED_SIZE = 8192
+"""Threads help from this users² × chains up. Below it, they wait on each other longer than they
+work, and several times longer on a busy machine."""
 _ALL_THREADS = torch.get_num_threads()
 
 
 def find_device(name: str | torch.device) -> torch.device:
-    """The device of that name, if this machine has it."""
+    """Return the device of that name, and refuse one that this machine cannot use."""
     try:
         device = torch.device(name)
         torch.zeros(1, dtype=torch.complex128, device=device).cpu()
@@ -24,7 +23,7 @@ def find_device(name: str | torch.device) -> torch.device:
 
 
 def threads_for(users: int, chains: int, processes: int = 1) -> int:
-    """The threads for each of a command's processes, unless OMP_NUM_THREADS has decided."""
+    """Choose the threads for each of a command's processes, unless OMP_NUM_THREADS has."""
     if os.environ.get("OMP_NUM_THREADS"):
         return _ALL_THREADS
-    return max(1, _ALL_THREADS // processes) if users**2 * chains >= THREADED else 1
+    return max(1, _ALL_THREADS // processes) if users**2 * chains >= THREADED_SIZE else 1

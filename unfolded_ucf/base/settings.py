@@ -1,70 +1,71 @@
 """Typed, range-checked settings. The library and the commands share them, and so their messages."""
 
-import dataclasses
 import functools
 import itertools
 import math
 import numbers
 import types
 import typing
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
+from dataclasses import asdict, dataclass, field, fields
 from typing import Any, ClassVar, Self
 
 from unfolded_ucf.base.errors import InputError, unknown
 
 _KINDS = {bool: "true or false", int: "a whole number", float: "a finite number", str: "text"}
 PLUGIN_HINT = ". For one of your own, name its file with plugins=[FILE.py]"
+_hints: Any = functools.cache(typing.get_type_hints)
 
 
 def within(default: Any, low: float, high: float) -> Any:
-    """A field whose value, or each of whose items, lies in [low, high]."""
-    return dataclasses.field(default=default, metadata={"range": (low, high)})
+    """Declare a field whose value, or each of whose items, lies in [low, high]."""
+    return field(default=default, metadata={"range": (low, high)})
 
 
 def among(default: Any, *tables: Collection[str], hint: str = "") -> Any:
-    """A field whose value, or each of whose items, is in one of `tables`, which may yet grow."""
-    return dataclasses.field(default=default, metadata={"tables": tables, "hint": hint})
+    """Declare a field whose value, or each of whose items, is in one of the growing `tables`."""
+    return field(default=default, metadata={"tables": tables, "hint": hint})
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True)
 class Settings:
-    """Base of every settings class: checks each field against its annotation and its range."""
+    """Every settings class derives from this, which checks each field's type and range."""
 
     section: ClassVar[str] = ""
-    """Prefix of this class's keys on the command line, for messages."""
+    """Messages put this before a key, as the command line does."""
 
     def __post_init__(self) -> None:
-        for name in _hints(type(self)):
+        for name in (key.name for key in fields(self)):
             object.__setattr__(self, name, self.check_one(name, getattr(self, name)))
         self.check()
 
     @classmethod
     def check_one(cls, name: str, value: Any) -> Any:
-        """One field's value, checked by itself and converted to the field's type."""
+        """Check one field's value by itself, and return it in the field's type."""
         rules = cls.__dataclass_fields__[name].metadata
         return _checked(cls.section + name, value, _hints(cls)[name], rules)
 
     def check(self) -> None:
-        """Rules that involve several fields."""
+        """Check the rules that involve several fields."""
 
     @classmethod
     def build(cls, values: Any) -> Self:
-        """Settings from nested plain containers. Unknown keys are refused."""
+        """Build settings from nested dicts and lists, and refuse unknown keys."""
         if not isinstance(values, Mapping):
             name = cls.section.rstrip(".") or "the config"
             raise InputError(f"{name} must be a group of keys, not {values!r}")
-        known = [cls.section + field.name for field in dataclasses.fields(cls)]
+        known = [cls.section + key.name for key in fields(cls)]
         for key in values:
             if f"{cls.section}{key}" not in known:
                 raise unknown("key", f"{cls.section}{key}", known)
         return cls(**values)
 
     def plain(self) -> dict[str, Any]:
-        """Nested dicts and lists of scalars, as JSON, YAML and checkpoints can hold them."""
-        return {f.name: _plain(getattr(self, f.name)) for f in dataclasses.fields(self)}
+        """Return nested dicts and lists of scalars, which JSON, YAML and checkpoints can hold."""
+        return _plain(asdict(self))
 
     def changed(self, changes: Mapping[str, Any]) -> Self:
-        """A copy with dotted keys, such as `scenario.power_w`, replaced."""
+        """Return a copy in which dotted keys, such as `scenario.power_w`, are replaced."""
         values = self.plain()
         for key, value in changes.items():
             *groups, leaf = str(key).split(".")
@@ -78,7 +79,7 @@ class Settings:
 
 
 def flatten(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Nested dicts as one dict with dotted keys."""
+    """Turn nested dicts into one dict with dotted keys."""
     flat = {}
     for key, value in values.items():
         nested = isinstance(value, Mapping) and value
@@ -86,17 +87,7 @@ def flatten(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-def _field_types(cls: type) -> dict[str, Any]:
-    hints = typing.get_type_hints(cls)
-    return {field.name: hints[field.name] for field in dataclasses.fields(cls)}
-
-
-_hints: Callable[[type], dict[str, Any]] = functools.cache(_field_types)
-
-
 def _plain(value: Any) -> Any:
-    if isinstance(value, Settings):
-        return value.plain()
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
     return [_plain(item) for item in value] if isinstance(value, tuple | list) else value

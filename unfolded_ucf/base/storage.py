@@ -23,11 +23,11 @@ VERSIONS = {
     "package": 1,
     "weights": 1,
 }
-"""The format versions that this release writes. It reads these and all earlier ones."""
+"""This release writes these format versions, and reads them and all earlier ones."""
 
 
 def stamp(kind: str) -> dict[str, Any]:
-    """The two entries by which a file says what it is."""
+    """Return the two entries by which a file says what it is."""
     return {"format": f"unfolded_ucf.{kind}", "format_version": VERSIONS[kind]}
 
 
@@ -116,7 +116,7 @@ def check_archive(path: Path) -> None:
 
 
 def load_tensors(path: Path) -> Any:
-    """A `torch.save` file's tensors and plain containers, on the CPU. No code in it can run."""
+    """Load a `torch.save` file's tensors and plain containers to the CPU, and run no code."""
     check_archive(path)
     with zipfile.ZipFile(path) as archive:
         if archive.testzip() is not None:  # torch.load does not verify checksums

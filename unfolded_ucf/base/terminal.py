@@ -11,16 +11,16 @@ from typing import Any, Self
 import rich.progress
 
 LINE_EVERY_S = (5.0, 300.0)
-"""The least and the most time between two lines of progress in a log."""
+"""Two lines of progress in a log are at least and at most so many seconds apart."""
 
 
 def printable(text: str) -> str:
-    """Text with control characters spelt out, so that a label cannot steer the terminal."""
+    """Spell out control characters, so that a label cannot steer the terminal."""
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
 
 
 def counted(count: int, thing: str) -> str:
-    """As in "1 drop" and "2 drops"."""
+    """Join a count and its noun, as in "1 drop" and "2 drops"."""
     return f"{count} {thing}{'s' * (count != 1)}"
 
 
@@ -45,7 +45,7 @@ def _plain_characters(error: Any) -> tuple[str, int]:
 
 
 class Progress:
-    """A bar on a terminal. Elsewhere, a line now and then, the rarer the longer the work runs.
+    """Progress is a bar on a terminal, and elsewhere lines that grow rarer as the work goes on.
 
     A `brief` one leaves nothing behind, and may stand inside another.
     """
@@ -71,8 +71,7 @@ class Progress:
         self._start, self._next_line_s = time.monotonic(), LINE_EVERY_S[0]
 
     def __enter__(self) -> Self:
-        if not self._bar.disable:
-            self._bar.start()
+        self._bar.start()
         return self
 
     def __exit__(self, *_: object) -> None:

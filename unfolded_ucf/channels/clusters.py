@@ -1,4 +1,4 @@
-"""Who serves whom."""
+"""User-centric clusters: which APs serve which users."""
 
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from unfolded_ucf.channels.scenario import Scenario
 
 
 class Dropped(NamedTuple):
-    """What hybrid APs gave up for want of chains: links, and users left with none, of how many."""
+    """This counts the links that hybrid APs drop for want of chains, and users left with none."""
 
     links: int = 0
     all_links: int = 0
@@ -19,11 +19,11 @@ class Dropped(NamedTuple):
     all_users: int = 0
 
     def plus(self, other: "Dropped") -> "Dropped":
-        """Of two sets of drops together."""
+        """Add the counts of another set of drops to these."""
         return Dropped._make(a + b for a, b in zip(self, other, strict=True))
 
     def warn(self, scenario: Scenario) -> None:
-        """Say so, if there are any."""
+        """Warn if any links were dropped."""
         if self.links:
             warn(
                 f"{self.links:,} of {self.all_links:,} links are dropped, which leaves "
@@ -34,12 +34,12 @@ class Dropped(NamedTuple):
 
 
 def with_clusters(drops: Drops, scenario: Scenario) -> Drops:
-    """The drops, with the mask of `form_clusters`."""
+    """Return the drops with their `serving` mask filled in by `form_clusters`."""
     return drops._replace(serving=form_clusters(drops, scenario)[0])
 
 
 def form_clusters(drops: Drops, scenario: Scenario) -> tuple[Tensor, Dropped]:
-    """The serving mask, bool [drop, AP, user]: the drops' own, or else by the scenario's rule.
+    """Return the serving mask, bool [drop, AP, user]: the drops' own, or by the scenario's rule.
 
     An AP never serves a user whose channel is zero, and a hybrid AP keeps its R strongest if it has
     more. Strength is that of the channels as the APs know them.
@@ -70,6 +70,6 @@ def _wanted(drops: Drops, scenario: Scenario, snr: Tensor) -> Tensor:
 
 
 def _best(score: Tensor, count: int, dim: int) -> Tensor:
-    """A mask of the `count` highest scores along `dim`. Of equal ones, the first win."""
+    """Mark the `count` highest scores along `dim`. Of equal scores, the first win."""
     index = score.argsort(dim=dim, descending=True, stable=True).narrow(dim, 0, count)
     return torch.zeros_like(score, dtype=torch.bool).scatter_(dim, index, True)

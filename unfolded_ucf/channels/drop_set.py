@@ -18,30 +18,29 @@ from unfolded_ucf.channels.synthesis import draw
 
 
 def rows_at_once(s: Scenario) -> int:
-    """How many narrowband problems fit a chunk, by the largest of their arrays."""
+    """Return how many narrowband problems fit into a chunk, by the largest of their arrays."""
     receivers = s.users * s.user_antennas
-    return limits.drops_per_chunk(
-        max(s.aps * receivers * s.antennas, s.aps * s.chains**2, receivers**2)
-    )
+    largest = max(s.aps * receivers * s.antennas, s.aps * s.chains**2, receivers**2)
+    return limits.drops_per_chunk(largest)
 
 
 def chunk_size(s: Scenario) -> int:
-    """How many drops fit a chunk, each with its whole band."""
+    """Return how many drops fit into a chunk, each with its whole band."""
     return max(1, rows_at_once(s) // s.subcarriers)
 
 
 class Reader(Protocol):
-    """Where drops come from if they are not drawn."""
+    """A reader supplies `count` drops that are not drawn, such as a file's."""
 
     count: int
 
     def read(self, start: int, stop: int) -> Drops:
-        """Drops start … stop − 1."""
+        """Read the drops from `start` to `stop` − 1."""
 
 
 @dataclass
 class DropSet:
-    """The drops with these `numbers`: the file's, or else drawn from (seed, split)."""
+    """A set gives the drops with these `numbers`, from a file or else drawn from (seed, split)."""
 
     scenario: Scenario
     numbers: range
@@ -56,32 +55,30 @@ class DropSet:
 
     @property
     def chunk(self) -> int:
-        """How many drops to work on at once."""
+        """Return how many drops to work on at once."""
         return chunk_size(self.scenario)
 
     def chunks(self, size: int | None = None) -> Iterator[Drops]:
-        """All the drops in order, `size` at a time."""
-        size = size or self.chunk
-        block = self._block_sizes[1]
+        """Yield all the drops in order, `size` at a time."""
+        size, block = size or self.chunk, self._block_sizes[1]
         first, last = self.numbers.start, self.numbers.stop
         held: list[Drops] = []
         for index in range(first // block, (last - 1) // block + 1):
             start = index * block
             held.append(self._block(index).take(slice(max(0, first - start), last - start)))
-            while (count := sum(len(d.h) for d in held)) >= size or (
-                count and start + block >= last
-            ):
+            fewest = 1 if start + block >= last else size  # only the last chunk may be short
+            while (count := sum(len(d.h) for d in held)) >= fewest:
                 drops = join(held)
                 yield drops.take(slice(size))
                 held = [drops.take(slice(size, None))] if count > size else []
 
     def first(self, count: int) -> Drops:
-        """The first `count` drops, or all if there are fewer."""
+        """Return the first `count` drops, or all if there are fewer."""
         return next(self.chunks(count))
 
     @cached_property
     def _block_sizes(self) -> tuple[int, int]:
-        """How many drops one generator draws, and how many of those get their channels at once.
+        """Return how many drops one generator draws, and how many of those are made at once.
 
         The first ignores all antennas and the band, so that a sweep over those keeps the paths.
         """
@@ -105,7 +102,7 @@ class DropSet:
 
 
 def count_dropped(drop_set: DropSet) -> Dropped:
-    """The links that hybrid APs drop from these drops, with a warning if there are any."""
+    """Count the links that hybrid APs drop from these drops, and warn if there are any."""
     scenario, dropped = drop_set.scenario, Dropped()
     for drops in drop_set.chunks() if scenario.users > scenario.most_served else ():
         dropped = dropped.plus(form_clusters(drops, scenario)[1])

@@ -12,7 +12,7 @@ LIGHT_M_S = 299_792_458.0
 
 
 class Site(NamedTuple):
-    """What path loss depends on. `ground_m` is the 2-D distance of each AP-user pair."""
+    """Path loss depends on these. `ground_m` is the 2-D distance, [drop, AP, user]."""
 
     ground_m: Tensor
     carrier_ghz: float
@@ -21,13 +21,13 @@ class Site(NamedTuple):
     blockage: bool
 
     def distance_m(self) -> Tensor:
-        """The 3-D distance, from the models' reference distance of 1 m up."""
+        """Return the 3-D distance, but no less than the models' reference distance of 1 m."""
         height = self.ap_height_m - self.user_height_m
         return (self.ground_m.square() + height**2).sqrt().clamp_min(1)
 
 
 class PathLoss(NamedTuple):
-    """Median losses and the standard deviations of shadowing, all in dB."""
+    """A model gives median losses [drop, AP, user] and their shadowing's σ, all in dB."""
 
     los_db: Tensor
     nlos_db: Tensor
@@ -35,11 +35,11 @@ class PathLoss(NamedTuple):
     nlos_sigma_db: float
     los_probability: Tensor
     nlos_is_total: bool = False
-    """Whether `nlos_db` is the loss of all NLoS paths together, and not that of each."""
+    """This is true if `nlos_db` is the loss of all NLoS paths together, and not of each."""
 
 
 def close_in(site: Site, exponents: tuple[float, float], sigmas: tuple[float, float]) -> PathLoss:
-    """20 log10(4πf/c) + 10 n log10 d, with (LoS, NLoS) exponents n.
+    """The close-in model loses 20 log10(4πf/c) + 10 n log10 d dB, with (LoS, NLoS) exponents n.
 
     With blockage, P(LoS) = min(20/d, 1)(1 − e^(−d/39)) + e^(−d/39), d in 2-D. Without, it is 1.
     """
@@ -50,7 +50,7 @@ def close_in(site: Site, exponents: tuple[float, float], sigmas: tuple[float, fl
 
 
 def tr38901(site: Site) -> PathLoss:
-    """3GPP TR 38.901, UMi street canyon. It holds from 10 m, so nearer pairs count as that far."""
+    """Follow 3GPP TR 38.901, UMi street canyon. Pairs nearer than its 10 m count as that far."""
     site = site._replace(ground_m=site.ground_m.clamp_min(10))
     log_d, log_f = site.distance_m().log10(), math.log10(site.carrier_ghz)
     ap, user = site.ap_height_m, site.user_height_m
@@ -74,9 +74,5 @@ PATH_LOSS: dict[str, Callable[[Site], PathLoss]] = {
 
 
 def cell_free_book(site: Site) -> tuple[Tensor, float]:
-    """30.5 + 36.7 log10 d, and 4 dB of shadowing: 2 GHz, as in Björnson et al.'s cell-free book."""
+    """Return the median loss and shadowing's σ, in dB, of Björnson et al.'s book, at 2 GHz."""
     return 30.5 + 36.7 * site.distance_m().log10(), 4.0
-
-
-SCATTERING: dict[str, Callable[[Site], tuple[Tensor, float]]] = {"cell_free_book": cell_free_book}
-"""Models with no single paths, but independent entries: their median loss, and its σ, in dB."""

@@ -8,7 +8,7 @@ SPLITS = ("train", "validation", "test")
 
 
 def seeded_generator(seed: int, split: str, *address: int | str) -> torch.Generator:
-    """The CPU generator for one (seed, split, address), such as a rank and a step.
+    """Make the CPU generator for one (seed, split, address), such as a rank and a step.
 
     torch keeps 32 bits of a seed. Two of them name the split, so that no two splits can share a
     stream, whatever their seeds are.
@@ -19,15 +19,15 @@ def seeded_generator(seed: int, split: str, *address: int | str) -> torch.Genera
 
 
 def uniform(generator: torch.Generator, *shape: int) -> torch.Tensor:
-    """U[0, 1), float32."""
+    """Draw float32 numbers from U[0, 1)."""
     return torch.rand(shape, generator=generator, device=generator.device, dtype=torch.float32)
 
 
 def normal(generator: torch.Generator, *shape: int) -> torch.Tensor:
-    """N(0, 1), float32."""
+    """Draw float32 numbers from N(0, 1)."""
     return torch.randn(shape, generator=generator, device=generator.device, dtype=torch.float32)
 
 
 def complex_normal(generator: torch.Generator, *shape: int) -> torch.Tensor:
-    """CN(0, 1), complex64."""
+    """Draw complex64 numbers from CN(0, 1)."""
     return torch.view_as_complex(normal(generator, *shape, 2) * 0.5**0.5)

@@ -10,7 +10,7 @@ from unfolded_ucf.channels.scenario import Scenario
 
 
 def best_snr_db(drops: Drops, scenario: Scenario) -> Tensor:
-    """P‖h‖²/σ² from each user's strongest AP, for the users that have any: [user of any drop]."""
+    """List P‖h‖²/σ² in dB from the strongest AP, for every drop's users that hear any AP."""
     best = strength(drops.h.detach() * scenario.gain).double().amax(1).flatten()
     return 10 * best[best > 0].log10()
 
@@ -34,23 +34,17 @@ def warn_of_scale(snr_db: float, scenario: Scenario) -> None:
 
 def warn_of_estimate(h: Tensor, estimate: Tensor, name: str) -> None:
     """Warn if estimates are far stronger or weaker than the channels, as at another scale."""
-    true, believed = (
-        float(torch.linalg.vector_norm(x.detach().to(torch.complex128))) for x in (h, estimate)
-    )
-    if true > 0 and not 0.03 < believed / true < 10:
-        warn(
-            f"{name} is {believed / true:.2g} times as large as the channels: scale it as they are"
-        )
+    true, believed = (float(x.detach().to(torch.complex128).norm()) for x in (h, estimate))
+    if true > 0 and not 0.03 < (ratio := believed / true) < 10:
+        warn(f"{name} is {ratio:.2g} times as large as the channels: scale it as they are")
 
 
 def check_error(drops: Drops, scenario: Scenario, name: str) -> None:
     """Refuse a variance past the SNR's limit, and warn of one that dwarfs every estimate."""
     assert drops.error is not None
-    error = drops.error.detach().double()
+    error, fix = drops.error.detach().double(), "give it in the channels' units"
     if float(error.max()) * scenario.gain**2 > 10 ** (limits.SNR_DB / 10):
-        raise InputError(
-            f"{name} is over {limits.SNR_DB} dB above the noise: give it in the channels' units"
-        )
+        raise InputError(f"{name} is over {limits.SNR_DB} dB above the noise: {fix}")
     strongest = float(strength(drops.known * scenario.gain).max())
     if float(error.median()) * scenario.gain**2 > 10 * strongest > 0:
-        warn(f"{name} is far above the power of every estimate: give it in the channels' units")
+        warn(f"{name} is far above the power of every estimate: {fix}")

@@ -1,69 +1,59 @@
 """Drawing drops: positions, shadowing and paths."""
 
 import math
-from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.channels.drops import Drops, check_channels
-from unfolded_ucf.channels.pathloss import LIGHT_M_S, PATH_LOSS, SCATTERING, Site
+from unfolded_ucf.channels.pathloss import LIGHT_M_S, PATH_LOSS, Site, cell_free_book
 from unfolded_ucf.channels.randomness import complex_normal, normal, uniform
 from unfolded_ucf.channels.scenario import DIRECT_MODELS, Scenario, rayleigh
 
 EXCESS_DELAY_S = 66e-9
-"""The mean by which a path off the line of sight arrives later: UMi's delay spread at 28 GHz."""
-ALL = slice(None)
+"""This is an NLoS path's mean delay after the LoS path: UMi's delay spread at 28 GHz."""
+Paths = list[tuple[Tensor, Tensor]]
+"""Each path, the LoS first, has an amplitude and θ = ½ sin φ at the AP, both [drop, AP, user]."""
 
 
 def steering(theta: Tensor, antennas: int) -> Tensor:
-    """a(θ) = [e^(−j2πθv)] / √N, v = −(N−1)/2 … (N−1)/2: the paper's (7). [...] → [..., N]."""
+    """Return the paper's (7), a(θ) = [e^(−j2πθv)] / √N for v = −(N−1)/2 … (N−1)/2: [..., N]."""
     phase = _phases(theta, antennas).movedim(0, -1).contiguous()
     return torch.complex(phase.cos(), phase.sin()) * antennas**-0.5
 
 
 def _phases(theta: Tensor, antennas: int) -> Tensor:
-    """Those of a(θ), with the antennas first: [N, ...]."""
+    """Return the phases of the steering vectors a(θ), in radians, with antennas first: [N, ...]."""
     offset = torch.arange(antennas, device=theta.device, dtype=theta.dtype) - (antennas - 1) / 2
     return (-2 * math.pi * offset).view(-1, *[1] * theta.ndim) * theta
 
 
-class Paths(NamedTuple):
-    """Each pair's paths, [path, drop, AP, user], of which the first is the line of sight."""
-
-    amplitude: Tensor
-    departure: Tensor
-    """θ = ½ sin φ at the AP."""
-
-
-def draw(scenario: Scenario, count: int, generator: torch.Generator, some: slice = ALL) -> Drops:
-    """`some` of `count` drops of the scenario's channel model, on the generator's device.
+def draw(scenario: Scenario, count: int, generator: Generator, some: slice = slice(None)) -> Drops:
+    """Draw `count` drops of the scenario on the generator's device, and return `some` of them.
 
     Users' antennas and the band change no position, path or weight that a generator gives.
     """
-    paths = None
+    paths: Paths = []
     if scenario.model in PATH_LOSS:
         drops, paths = _draw_umi(scenario, count, generator)
-    elif scenario.model in SCATTERING:
-        drops = _draw_scattered(scenario, count, generator)
-    else:
+    elif scenario.model in DIRECT_MODELS:
         drops = _draw_directly(scenario, count, generator)
+    else:  # uncorrelated Rayleigh fading on each pair's shadowed path loss
+        drops, site = _place(scenario, count, generator)
+        variance = _shadowed(*cell_free_book(site), generator)
+        h = rayleigh(scenario, count, generator) * variance.sqrt()[:, None, :, :, None, None]
+        drops = drops._replace(h=h, variance=variance)
     if scenario.weight_spread != 1:
         exponent = 2 * uniform(generator, count, scenario.users) - 1
         drops = drops._replace(weights=scenario.weight_spread**exponent)
-    if paths is not None:
-        assert drops.distance_m is not None
-        h = _add_up(paths, drops.distance_m, scenario, generator, some)
-        drops = drops.take(some)._replace(h=h)
-    else:
-        drops = drops.take(some)
-    check_channels(drops.h, scenario, f"scenario.model={scenario.model}")
-    return drops
+    h = _add_up(paths, drops, scenario, generator, some) if paths else drops.h[some]
+    check_channels(h, scenario, f"scenario.model={scenario.model}")
+    return drops.take(some)._replace(h=h)
 
 
-def _draw_directly(scenario: Scenario, count: int, generator: torch.Generator) -> Drops:
-    """A model may leave out the subcarrier axis, and then the user antenna's, if it is 1 long."""
+def _draw_directly(scenario: Scenario, count: int, generator: Generator) -> Drops:
+    """Call a direct model. It may omit the subcarrier axis, then the user antenna's, if 1 long."""
     h, full = DIRECT_MODELS[scenario.model](scenario, count, generator), (count, *scenario.shape)
     forms: dict[tuple[int, ...], str] = {full: "drop, subcarrier, AP, user, user antenna, antenna"}
     if scenario.subcarriers == 1:
@@ -77,28 +67,14 @@ def _draw_directly(scenario: Scenario, count: int, generator: torch.Generator) -
             f"{', '.join(map(str, shape[1:]))}]"
         )
     h = h.reshape(full)
-    return Drops(
-        h,
-        variance=torch.ones_like(h.real[:, 0, :, :, 0, 0])
-        if scenario.model == "rayleigh"
-        else None,
-    )
+    variance = torch.ones_like(h.real[:, 0, :, :, 0, 0]) if scenario.model == "rayleigh" else None
+    return Drops(h, variance=variance)
 
 
-def _draw_scattered(scenario: Scenario, count: int, generator: torch.Generator) -> Drops:
-    """Uncorrelated Rayleigh fading on each pair's shadowed path loss."""
-    drops, site = _place(scenario, count, generator)
-    variance = _shadowed(*SCATTERING[scenario.model](site), generator)
-    h = rayleigh(scenario, count, generator) * variance.sqrt()[:, None, :, :, None, None]
-    return drops._replace(h=h, variance=variance)
-
-
-def _place(scenario: Scenario, count: int, generator: torch.Generator) -> tuple[Drops, Site]:
-    """Drops with no channels yet: APs and users, uniform on the square."""
-    aps, users = (
-        uniform(generator, count, scenario.aps, 2),
-        uniform(generator, count, scenario.users, 2),
-    )
+def _place(scenario: Scenario, count: int, generator: Generator) -> tuple[Drops, Site]:
+    """Place APs and users uniformly on the square. The drops have no channels yet."""
+    aps = uniform(generator, count, scenario.aps, 2)
+    users = uniform(generator, count, scenario.users, 2)
     offset, side_m = aps[:, :, None] - users[:, None], scenario.side_m
     if scenario.wrap_around:
         offset = offset - offset.round()
@@ -109,14 +85,14 @@ def _place(scenario: Scenario, count: int, generator: torch.Generator) -> tuple[
     return Drops(aps.new_empty(count, 0), **placed), site
 
 
-def _shadowed(median_db: Tensor, sigma_db: float, generator: torch.Generator) -> Tensor:
-    """A power gain, from its median loss."""
+def _shadowed(median_db: Tensor, sigma_db: float, generator: Generator) -> Tensor:
+    """Draw power gains [drop, AP, user] with log-normal shadowing around a median loss."""
     loss_db = median_db + sigma_db * normal(generator, *median_db.shape)
     return torch.exp(loss_db * (-math.log(10) / 10))
 
 
-def _draw_umi(scenario: Scenario, count: int, generator: torch.Generator) -> tuple[Drops, Paths]:
-    """Placed drops, and their paths, with amplitudes CN(0, 1) √PL_p and uniform φ_p."""
+def _draw_umi(scenario: Scenario, count: int, generator: Generator) -> tuple[Drops, Paths]:
+    """Place drops and draw their paths, with amplitudes CN(0, 1) √PL_p and uniform angles φ_p."""
     if min(scenario.grid) > 1:
         raise InputError(
             f"scenario.model={scenario.model} draws linear arrays: leave scenario.rows and "
@@ -133,43 +109,40 @@ def _draw_umi(scenario: Scenario, count: int, generator: torch.Generator) -> tup
     physical = scenario.model == "tr38901" if scenario.array_gain is None else scenario.array_gain
     array_gain = scenario.antennas if physical else 1
 
-    amplitudes, departures = [], []
-    for power in [los] + [nlos] * scenario.nlos_paths:
-        amplitudes.append(complex_normal(generator, *pairs) * (power * array_gain).sqrt())
-        departures.append(_direction(generator, *pairs))
+    paths = [
+        (complex_normal(generator, *pairs) * (power * array_gain).sqrt(), _theta(generator, *pairs))
+        for power in [los] + [nlos] * scenario.nlos_paths
+    ]
     variance = (los + scenario.nlos_paths * nlos) * (array_gain / scenario.antennas)
-    return drops._replace(variance=variance), Paths(
-        torch.stack(amplitudes), torch.stack(departures)
-    )
+    return drops._replace(variance=variance), paths
 
 
-def _direction(generator: torch.Generator, *shape: int) -> Tensor:
+def _theta(generator: Generator, *shape: int) -> Tensor:
     return 0.5 * torch.sin(2 * math.pi * uniform(generator, *shape))
 
 
-def _add_up(
-    paths: Paths, distance_m: Tensor, s: Scenario, generator: torch.Generator, some: slice
-) -> Tensor:
-    """h_q(f) = Σ_p c_p e^(j2πfτ_p) √Q a_q(κθ'_p) a(κθ_p), at f off the carrier; κ = 1 + f/f_c.
+def _add_up(paths: Paths, drops: Drops, s: Scenario, generator: Generator, some: slice) -> Tensor:
+    """Return h_q(f) = Σ_p c_p e^(j2πfτ_p) √Q a_q(κθ'_p) a(κθ_p), shaped as `Drops.h` is.
 
-    With one antenna a user and one subcarrier, that is the paper's (6), and nothing more is drawn.
+    f is the offset from the carrier, and κ = 1 + f/f_c. With one antenna a user and one subcarrier,
+    this is the paper's (6), and nothing more is drawn.
     """
-    arrival = delay_s = torch.zeros_like(paths.departure)
+    amplitudes, departure = (torch.stack(column) for column in zip(*paths, strict=True))
+    arrival = delay_s = torch.zeros_like(departure)
     if s.user_antennas * s.subcarriers > 1:
-        arrival = _direction(generator, *arrival.shape)
+        arrival = _theta(generator, *arrival.shape)
         excess_s = -EXCESS_DELAY_S * torch.log1p(-uniform(generator, *delay_s.shape))
         excess_s[0] = 0
-        delay_s = distance_m.double() / LIGHT_M_S + excess_s
-    place = torch.arange(s.subcarriers, dtype=torch.float64, device=generator.device)
-    offset_hz = ((place - (s.subcarriers - 1) / 2) * (1e6 * s.bandwidth_mhz / s.subcarriers))[
-        :, None, None
-    ]
+        assert drops.distance_m is not None
+        delay_s = drops.distance_m.double() / LIGHT_M_S + excess_s
+    index = torch.arange(s.subcarriers, dtype=torch.float64, device=generator.device)[:, None, None]
+    offset_hz = (index - (s.subcarriers - 1) / 2) * (1e6 * s.bandwidth_mhz / s.subcarriers)
     squint = (1 + s.squint * offset_hz / (1e9 * s.carrier_ghz)).float()
 
     # Real parts apart from imaginary ones, and the short antenna axes first: twice as fast.
-    shape = (s.antennas, s.user_antennas, len(distance_m[some]), *s.shape[:3])
+    shape = (s.antennas, s.user_antennas, len(drops.h[some]), *s.shape[:3])
     real, imag = squint.new_zeros(shape), squint.new_zeros(shape)
-    of_each_path = (x[:, some, None] for x in (*paths, arrival, delay_s))
+    of_each_path = (x[:, some, None] for x in (amplitudes, departure, arrival, delay_s))
     for amplitude, at_ap, at_user, delay in zip(*of_each_path, strict=True):
         phase = 2 * math.pi * (offset_hz * delay).frac().float()
         phase = phase + _phases(squint * at_user, s.user_antennas)

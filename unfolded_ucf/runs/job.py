@@ -54,14 +54,14 @@ class Job(Settings):
 
     @property
     def given(self) -> dict[str, Any]:
-        """The scenario keys that were set."""
+        """Return the scenario keys that the user has set."""
         given = {key: value for key, value in self.scenario.items() if value is not None}
         return given | self.beams.scenario_keys
 
     def open_channels(
         self, use: Use, opener: Callable[[Path], Contents] = open_file
     ) -> ChannelFile | None:
-        """The channel file, if there is one. `opener` may be a cached `open_file`."""
+        """Open the channel file, if there is one. `opener` may be a cached `open_file`."""
         if self.channels.path is None:
             return None
         return ChannelFile(self.channels, self.given, use, opener)

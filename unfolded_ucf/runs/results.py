@@ -12,18 +12,11 @@ from typing import IO, Any
 import numpy as np
 import torch
 
-from unfolded_ucf.base.storage import (
-    check_archive,
-    check_stamp,
-    reading,
-    replacing,
-    stamp,
-    writing,
-)
+from unfolded_ucf.base import storage
 
 
 def environment() -> dict[str, Any]:
-    """Versions and hardware, for the record."""
+    """Describe the versions and the hardware, for a result file's record."""
     versions = {"python": platform.python_version()}
     for name in ("unfolded_ucf", "torch", "numpy", "lightning", "hydra-core"):
         try:
@@ -34,40 +27,40 @@ def environment() -> dict[str, Any]:
 
 
 def save_json(path: Path, kind: str, contents: dict[str, Any]) -> None:
-    """Strict JSON: a NaN is an error here, not in the reader."""
-    text = json.dumps(stamp(kind) | contents, indent=2, allow_nan=False)
-    with replacing(path) as file:
+    """Write strict JSON, so that a NaN is an error here and not in the reader."""
+    text = json.dumps(storage.stamp(kind) | contents, indent=2, allow_nan=False)
+    with storage.replacing(path) as file:
         file.write(text.encode() + b"\n")
 
 
 def load_json(path: Path, kind: str) -> dict[str, Any]:
-    """What `save_json` wrote."""
-    with reading(path, f"a {kind} file"):
+    """Read a file of that kind that `save_json` wrote."""
+    with storage.reading(path, f"a {kind} file"):
         contents = json.loads(path.read_bytes())
-    check_stamp(contents, kind, path)
+    storage.check_stamp(contents, kind, path)
     return contents
 
 
 def save_rates(path: Path, rates: dict[str, Any], subcarriers: int) -> None:
-    """Each method's rates [row, user], under its name; and a drop's rows, if it has several."""
+    """Write each method's rates [row, user] in bit/s/Hz. A row is a subcarrier of a drop."""
     rates = rates | ({"subcarriers": subcarriers} if subcarriers > 1 else {})
-    with replacing(path) as file:
-        np.savez(file, **rates, **stamp("rates"))
+    with storage.replacing(path) as file:
+        np.savez(file, **rates, **storage.stamp("rates"))
 
 
 def load_arrays(path: Path, *kinds: str) -> dict[str, Any]:
-    """The arrays of one of our `.npz` files, which must be of one of these kinds."""
-    with reading(path, f"a {kinds[0]} file"):
-        check_archive(path)
+    """Read the arrays of one of our `.npz` files, which must be of one of these kinds."""
+    with storage.reading(path, f"a {kinds[0]} file"):
+        storage.check_archive(path)
         with np.load(path, allow_pickle=False) as saved:
             contents = dict(saved)
     kind = str(contents.get("format")).removeprefix("unfolded_ucf.")
-    check_stamp(contents, kind if kind in kinds else kinds[0], path)
-    return {key: value for key, value in contents.items() if key not in stamp(kinds[0])}
+    storage.check_stamp(contents, kind if kind in kinds else kinds[0], path)
+    return {key: value for key, value in contents.items() if key not in storage.stamp(kinds[0])}
 
 
 class PrecoderWriter:
-    """Builds an `.npz` from chunks of drops, spooled to disk so that memory stays flat."""
+    """This builds an `.npz` from chunks of drops, spooled to disk so that memory stays flat."""
 
     def __init__(self, path: Path, drops: int) -> None:
         self.path, self.drops = path, drops
@@ -75,7 +68,7 @@ class PrecoderWriter:
 
     def add(self, **arrays: np.ndarray) -> None:
         """Append the next drops of each array."""
-        with writing(self.path):
+        with storage.writing(self.path):
             self.path.parent.mkdir(exist_ok=True)
             for name, array in arrays.items():
                 if name not in self._spools:
@@ -86,12 +79,12 @@ class PrecoderWriter:
                 self._spools[name].write(array.tobytes())
 
     def finish(self, **scalars: Any) -> None:
-        """Write the file."""
-        with replacing(self.path) as file, zipfile.ZipFile(file, "w") as archive:
+        """Write the file, with the arrays that were added and these scalars."""
+        with storage.replacing(self.path) as file, zipfile.ZipFile(file, "w") as archive:
             for name, spool in self._spools.items():
                 with spool, archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                     spool.seek(0)
                     shutil.copyfileobj(spool, member)
-            for name, value in (stamp("precoders") | scalars).items():
+            for name, value in (storage.stamp("precoders") | scalars).items():
                 with archive.open(f"{name}.npy", "w") as member:
                     np.lib.format.write_array(member, np.asarray(value))
