@@ -65,7 +65,7 @@ def test_a_plugins_layer_is_fine_tuned_and_resumed(cli, root):
         ("model.layer=wider", "gives the shape [9] to the learned layers.0.steps: keep"),
         ("model.layer=blended model.order=2", "leave model.order unset"),
         ("model.layer=paper", "the paper's layer has no MLPs"),
-        ("model=paper", "shares no parameters: leave init unset"),
+        ("model=paper", "the paper's parameters fit no other layer: unset init"),
     ],
 )
 def test_a_layer_that_cannot_take_the_shipped_parameters_is_refused(refused, keys, message):

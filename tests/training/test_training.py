@@ -78,11 +78,11 @@ def test_a_batch_split_to_fit_memory_gives_the_same_step(cli, tiny, monkeypatch)
 
 def test_the_mix_covers_its_ranges_and_never_replaces_what_the_user_set():
     mix = Mixture(aps=(2, 4), cluster_size=(1, 8), parts={"big": {"share": 0.25, "users": [9, 9]}})
-    drawn = [mix.draw({}, seeded_generator(0, "train", n)).scenario for n in range(400)]
+    drawn = [mix.draw({}, seeded_generator(0, "train", n))[0] for n in range(400)]
     assert {s.aps for s in drawn} == {2, 3, 4} and {s.cluster_size for s in drawn} == {1, 2, 3, 4}
     assert np.mean([s.users == 9 for s in drawn]) == pytest.approx(0.25, abs=0.07)
     given = {"users": 5, "cluster_size": 3}
-    drawn = [mix.draw(given, seeded_generator(0, "train", n)).scenario for n in range(50)]
+    drawn = [mix.draw(given, seeded_generator(0, "train", n))[0] for n in range(50)]
     assert {(s.users, s.cluster_size) for s in drawn} == {(5, 3)}
 
 
@@ -155,10 +155,8 @@ def test_a_part_that_is_another_workload_stands_alone_and_gives_way_to_the_user(
         Mixture(aps=(8, 8), antennas=(4, 4), parts={"cell": cell}),
         seeded_generator(0, "train"),
     )
-    assert mix.draw({}, generator).scenario == Scenario(
-        model="rayleigh", aps=1, noise_dbm=10, users=2
-    )
-    assert mix.draw({"snr_db": 5}, generator).scenario == Scenario(aps=8, antennas=4, snr_db=5)
+    assert mix.draw({}, generator)[0] == Scenario(model="rayleigh", aps=1, noise_dbm=10, users=2)
+    assert mix.draw({"snr_db": 5}, generator)[0] == Scenario(aps=8, antennas=4, snr_db=5)
 
 
 def test_a_model_may_start_from_a_shallower_one(cli, tiny):

@@ -18,7 +18,7 @@ def main() -> None:
 
 
 def evaluate(values: dict[str, Any]) -> None:
-    """One comparison or study, from its composed config."""
+    """Run one comparison or study from its composed config."""
     config = Evaluation.build(values | {"study": _study(values.get("study"))})
 
     # matplotlib is slow to import, and a mistake should not wait for it
@@ -27,12 +27,11 @@ def evaluate(values: dict[str, Any]) -> None:
     from unfolded_ucf.evaluation.studies import Sweep, load_study, show
 
     if config.replot is not None:
-        sheet = Path(config.replot).expanduser()
-        study = load_study(sheet)
-        folder = sheet.parent
+        csv_path = Path(config.replot).expanduser()
+        study, folder = load_study(csv_path), csv_path.parent
         if config.run_dir is not None:
             folder = claim("plot", config, lambda _: [f"{study.name}.p??"])
-        show(sheet, study, folder)
+        show(csv_path, study, folder)
     elif config.study is None:
         comparison = Comparison(config)
         folder = claim("evaluate", config, comparison.outputs)
@@ -46,7 +45,7 @@ def evaluate(values: dict[str, Any]) -> None:
 
 
 def _study(values: Any) -> dict[str, Any] | None:
-    """The study's keys, named after its file; None if no study was asked for."""
+    """Return the study's keys, named after its file, or None if no study was asked for."""
     chosen = HydraConfig.get().runtime.choices.get("study")
     if values is None or values == Study().plain():
         if chosen:

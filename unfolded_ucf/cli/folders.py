@@ -22,7 +22,7 @@ CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / 
 
 
 def in_sweep() -> bool:
-    """Whether this job is one of a `--multirun`."""
+    """Tell whether this job is part of a `--multirun`."""
     return HydraConfig.get().mode == RunMode.MULTIRUN
 
 
@@ -38,14 +38,14 @@ def sweep_overrides(name: str, overrides: list[str]) -> list[str]:
 
 
 def chosen_folder(config: Job) -> Path | None:
-    """The folder that the user or the sweep chose for this run, if any."""
+    """Return the folder that the user or the sweep chose for this run, if any."""
     if in_sweep():
         return Path(HydraConfig.get().runtime.output_dir)
     return None if config.run_dir is None else Path(config.run_dir).expanduser()
 
 
 def claim(name: str, config: Job, outputs: Callable[[Path], Iterable[str]]) -> Path:
-    """The run's folder, made and known to be writable. `outputs` gives globs of what it spoils."""
+    """Make the run's folder, unless a file in it matches one of the globs that `outputs` gives."""
     folder = chosen_folder(config)
     if folder is None:
         return _fresh(name)
@@ -66,14 +66,14 @@ def made_writable(folder: Path) -> Path:
 
 
 def folders_of_job(name: str) -> list[Path]:
-    """The folders that this SLURM job's runs got by default, in sweeps too; the newest first."""
+    """List the default folders of this SLURM job's runs and sweeps, the newest first."""
     pattern = f"{name}-*-job{job_id()}*"
     found = [*Path("outputs").glob(pattern), *Path("outputs").glob(f"{pattern}/*")]
     return sorted(found, reverse=True)
 
 
 def save_config(path: Path, values: dict[str, object]) -> None:
-    """The resolved config, which `--config-dir` and `--config-name` can run again."""
+    """Write the resolved config, so that `--config-dir` and `--config-name` can run it again."""
     portable = values | {"run_dir": None, "overwrite": False}
     with replacing(path) as file:
         file.write(yaml.safe_dump(portable, sort_keys=False, allow_unicode=True).encode())

@@ -5,7 +5,6 @@ import re
 import signal
 import sys
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -30,7 +29,8 @@ _QUIET_HYDRA = (
     *("hydra.run.dir=.", "hydra.output_subdir=null"),
     *("hydra/job_logging=none", "hydra/hydra_logging=none"),
 )
-_CONFIG_ERRORS = (HydraException, OmegaConfBaseException, yaml.YAMLError, UnicodeDecodeError)
+_MISTAKES = (InputError, OSError, OmegaConfBaseException)
+_CONFIG_ERRORS = (*_MISTAKES, HydraException, yaml.YAMLError, UnicodeDecodeError)
 
 
 def launch(name: str, defaults: dict[str, Any], task: Callable[[dict[str, Any]], None]) -> None:
@@ -47,10 +47,10 @@ def launch(name: str, defaults: dict[str, Any], task: Callable[[dict[str, Any]],
         sys.argv = original  # Lightning starts its other processes from sys.argv
         tidy_output()
         try:
-            values = _resolved(composed, defaults)
+            values: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
             load_plugins(Job.check_one("plugins", values.get("plugins", ())))
             task(values)
-        except (InputError, OSError) as error:
+        except _MISTAKES as error:
             if in_sweep():
                 raise  # Hydra lets the other jobs finish, and says which one this was
             fail(explain(error, defaults))
@@ -60,32 +60,22 @@ def launch(name: str, defaults: dict[str, Any], task: Callable[[dict[str, Any]],
         hydra.main(str(CONF), name, version_base="1.3")(job)()
     except KeyboardInterrupt:
         fail("interrupted", 128 + signal.SIGINT)
-    except (InputError, OSError, *_CONFIG_ERRORS) as error:
-        fail(explain(error, defaults))
-    except ValueError as error:
-        if sys.argv is original:
-            raise  # from a job, so not the config's fault
+    except (ValueError, *_CONFIG_ERRORS) as error:
+        if sys.argv is original and not isinstance(error, _CONFIG_ERRORS):
+            raise  # any other ValueError from a job is not the config's fault
         fail(explain(error, defaults))
     finally:
         sys.argv = original
 
 
-def _resolved(composed: DictConfig, defaults: dict[str, Any]) -> dict[str, Any]:
-    try:
-        values: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
-    except OmegaConfBaseException as error:
-        raise InputError(explain(error, defaults)) from error
-    return values
-
-
 def fail(message: str, status: int = 2) -> NoReturn:
-    """One line on standard error, and a non-zero exit."""
+    """Print one line on standard error, and exit with that status."""
     print("error:", printable(" ".join(message.splitlines())), file=sys.stderr, flush=True)
     sys.exit(status)
 
 
 def command_name(name: str) -> str:
-    """How to call the command `name`, in the way that the user called this one."""
+    """Spell the command `name` in the way in which the user called the present one."""
     script = Path(sys.argv[0])
     if script.suffix == ".py":
         inside = sys.prefix != sys.base_prefix and "VIRTUAL_ENV" not in os.environ
@@ -95,16 +85,16 @@ def command_name(name: str) -> str:
 
 
 def _for_hydra(name: str, arguments: list[str]) -> list[str]:
-    """Overrides, with paths quoted and our own added; then the flags."""
+    """Order the arguments for Hydra: our own overrides, then the user's, then the flags."""
     overrides = [a for a in arguments if re.match(r"~|[^-].*=", a)]
     flags = [a for a in arguments if a not in overrides]
     sweep = bool({"-m", "--multirun"} & set(flags))
     ours = [*_QUIET_HYDRA, *(sweep_overrides(name, overrides) if sweep else ())]
-    return [*ours, *map(partial(_spelt_out, sweep=sweep), overrides), *flags]
+    return [*ours, *(_quoted_override(override, sweep) for override in overrides), *flags]
 
 
-def _spelt_out(override: str, sweep: bool) -> str:
-    """An override as Hydra needs it: its grammar refuses accents in a path, and reads 007 as 7."""
+def _quoted_override(override: str, sweep: bool) -> str:
+    """Quote an override for Hydra, which refuses accents in a path, and reads 007 as 7."""
     key, _, value = override.partition("=")
     if key.lstrip("+") == "experiment":  # so that its file needs no @package header
         return f"experiment@_global_={value}"

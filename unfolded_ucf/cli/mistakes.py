@@ -15,19 +15,18 @@ from unfolded_ucf.cli.folders import CONF
 
 
 def explain(error: Exception, defaults: dict[str, Any]) -> str:
-    """The line for an error. `defaults` is the command's whole config."""
+    """Put an error into one line. `defaults` is the command's whole config."""
     text = " ".join(str(error).split())
     if isinstance(error, InputError):
         return str(error)
     if isinstance(error, MissingConfigException):
         name = str(error.missing_cfg_file).removesuffix(".yaml").removesuffix(".yml")
-        for file in (
-            f for f in _own_files() if f.suffix != ".yaml" and f.with_suffix("").match(name)
-        ):
+        misnamed = (file for file in _own_files() if file.suffix != ".yaml")
+        if file := next((f for f in misnamed if f.with_suffix("").match(name)), None):
             return f"Hydra finds only files that end in .yaml: rename {file} to {file.stem}.yaml"
-    if isinstance(error, MissingConfigException) and error.options:
-        group, _, choice = str(error.missing_cfg_file).rpartition("/")
-        return str(unknown(group, choice, error.options, "; or add a folder with --config-dir"))
+        if error.options:
+            group, _, choice = str(error.missing_cfg_file).rpartition("/")
+            return str(unknown(group, choice, error.options, "; or add a folder with --config-dir"))
     if match := re.match(r"Could not override '([^']+)'", text):
         groups = [folder.name for folder in CONF.iterdir() if folder.is_dir()]
         keys = [*flatten(defaults), *groups]
@@ -40,16 +39,10 @@ def explain(error: Exception, defaults: dict[str, Any]) -> str:
         if match[1] not in keys:
             return did_you_mean("key", match[1], keys) + " See --help"
     if isinstance(error, OverrideParseException):
-        return (
-            f"cannot read the override {error.override!r}: write key=value, or key=[a,b] for a list"
-        )
+        fix = "write key=value, or key=[a,b] for a list"
+        return f"cannot read the override {error.override!r}: {fix}"
     if isinstance(error, UnicodeDecodeError):
-        start = error.object[:256]
-        files = sorted(
-            _own_files(), key=lambda file: f"={file.stem} " not in " ".join([*sys.argv, ""])
-        )
-        culprits = (str(file) for file in files if _is_not_utf8(file, start))
-        return f"{next(culprits, 'a YAML file of this config')} is not UTF-8: save it as UTF-8"
+        return f"{_undecodable_file(error.object[:256])} is not UTF-8: save it as UTF-8"
     if isinstance(error, yaml.YAMLError):
         return f"invalid YAML: {text}"
     if text.startswith("Ambiguous value"):
@@ -60,17 +53,20 @@ def explain(error: Exception, defaults: dict[str, Any]) -> str:
 
 
 def _own_files() -> list[Path]:
-    """The YAML files in the folders that the command line adds, and in ours."""
+    """List the YAML files in our config folder, and in those that the command line adds."""
     words = [part for word in sys.argv for part in word.split("=", 1)]
     flags = ("--config-dir", "-cd", "--config-path", "-cp")
     folders = [*(Path(folder) for flag, folder in pairwise(words) if flag in flags), CONF]
-    files = (
-        file for folder in folders for depth in ("*", "*/*", "*/*/*") for file in folder.glob(depth)
-    )
+    depths = "*", "*/*", "*/*/*"
+    files = (file for folder in folders for depth in depths for file in folder.glob(depth))
     return [file for file in files if file.suffix.lower() in (".yaml", ".yml") and file.is_file()]
 
 
-def _is_not_utf8(file: Path, part: bytes) -> bool:
-    """Whether this is the file that failed: it holds the bytes that did, and fails too."""
-    contents = file.read_bytes()
-    return part in contents and contents.decode(errors="ignore").encode() != contents
+def _undecodable_file(part: bytes) -> str:
+    """Name the file that holds these bytes and is not UTF-8. Those in the command go first."""
+    command = " ".join([*sys.argv, ""])
+    for file in sorted(_own_files(), key=lambda file: f"={file.stem} " not in command):
+        contents = file.read_bytes()
+        if part in contents and contents.decode(errors="ignore").encode() != contents:
+            return str(file)
+    return "a YAML file of this config"

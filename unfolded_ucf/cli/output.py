@@ -4,12 +4,12 @@ import logging
 import re
 import sys
 import warnings
-from typing import Any
+from functools import cache
 
 from unfolded_ucf.base.errors import InputWarning
 from unfolded_ucf.base.terminal import printable, survive_any_encoding
 
-_IDLE_WARNINGS = (
+_NEEDLESS_WARNINGS = (
     # Batches are drawn in the training process, as a function of the step.
     r"The '\w+_dataloader' does not have many workers",
     # device=cpu is the default on purpose: small networks gain nothing from a GPU.
@@ -17,11 +17,11 @@ _IDLE_WARNINGS = (
     # Lightning calls something that torch has deprecated.
     r"`isinstance\(treespec, LeafSpec\)` is deprecated",
 )
-_IDLE_NOTES = re.compile(
+_NEEDLESS_LOG_LINES = re.compile(
     r"GPU available: |TPU available: |💡 Tip: |`Trainer.fit` stopped: `max_steps|LOCAL_RANK: "
     r"|Initializing distributed: |-+\ndistributed_backend="
 )
-_NOTING_LOGGERS = (
+_LIGHTNING_LOGGERS = (
     "lightning.pytorch.utilities.rank_zero",
     "lightning.fabric.utilities.rank_zero",
     "lightning.fabric.utilities.distributed",
@@ -30,22 +30,20 @@ _NOTING_LOGGERS = (
 
 
 def tidy_output() -> None:
-    """Warnings as single lines, each once, and none of the messages above."""
-    shown: set[str] = set()
+    """Show each warning once and as one line, and hide the libraries' needless messages."""
 
-    def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        if str(message) not in shown:
-            shown.add(str(message))
-            print("warning:", printable(str(message)), file=sys.stderr, flush=True)
+    @cache
+    def show_once(text: str) -> None:
+        print("warning:", printable(text), file=sys.stderr, flush=True)
 
     survive_any_encoding()
-    warnings.showwarning = show
+    warnings.showwarning = lambda message, *_, **__: show_once(str(message))
     warnings.simplefilter("always", InputWarning)
-    for message in _IDLE_WARNINGS:
+    for message in _NEEDLESS_WARNINGS:
         warnings.filterwarnings("ignore", message)
-    for name in _NOTING_LOGGERS:
-        logging.getLogger(name).addFilter(_is_news)
+    for name in _LIGHTNING_LOGGERS:
+        logging.getLogger(name).addFilter(_is_needed)
 
 
-def _is_news(record: logging.LogRecord) -> bool:
-    return not _IDLE_NOTES.match(record.getMessage())
+def _is_needed(record: logging.LogRecord) -> bool:
+    return not _NEEDLESS_LOG_LINES.match(record.getMessage())

@@ -12,7 +12,7 @@ from unfolded_ucf.cli.folders import chosen_folder, folders_of_job
 from unfolded_ucf.training import slurm
 from unfolded_ucf.training.config import Training
 from unfolded_ucf.unfolded import checkpoints
-from unfolded_ucf.unfolded.checkpoints import Checkpoint, build_network, load_checkpoint
+from unfolded_ucf.unfolded.checkpoints import Checkpoint
 from unfolded_ucf.unfolded.link_network import LinkNetwork
 from unfolded_ucf.unfolded.network import PAPER_LAYER, Network
 
@@ -26,9 +26,9 @@ _FREE_ON_RESUME = (
 def find_start(
     config: Training, attempt: dict[str, Any] | None
 ) -> tuple[Training, Checkpoint | None]:
-    """The config to run, and the checkpoint that it builds on."""
+    """Return the config to run, and the checkpoint that it builds on, if any."""
     if attempt and (last := _left_by(attempt, config)):
-        earlier = load_checkpoint(last)
+        earlier = checkpoints.load_checkpoint(last)
         place = {"resume": str(last), "run_dir": str(last.parents[1]), "plugins": config.plugins}
         return Training.build(earlier.config | place), earlier
     if config.resume:
@@ -37,19 +37,18 @@ def find_start(
 
 
 def _left_by(attempt: dict[str, Any], config: Training) -> Path | None:
-    """The `last.ckpt` that this same command left before its job was requeued."""
-    folders = [] if (chosen := chosen_folder(config)) is None else [chosen]
+    """Find the `last.ckpt` that this same command left before its job was requeued."""
+    folders = [chosen_folder(config)]
     if config.run_dir is None:
-        folders += folders_of_job("train")
-        folders += Path(config.resume).expanduser().resolve().parents[1:2] if config.resume else ()
-    for last in (folder / "checkpoints" / "last.ckpt" for folder in folders):
+        folders += [*folders_of_job("train"), config.resumed_folder]
+    for last in (folder / "checkpoints" / "last.ckpt" for folder in folders if folder):
         if last.is_file() and slurm.continues(attempt, checkpoints.load_progress(last).get("job")):
             return last
     return None
 
 
 def _named(config: Training) -> dict[str, Any]:
-    """The keys that the user asked for, by name or through a group, and their values."""
+    """Return the keys that the user set, by name or through a group, with their values."""
     hydra = HydraConfig.get()
     names = {override.partition("=")[0].lstrip("+~") for override in hydra.overrides.task}
     defaults = flatten(Training().plain())
@@ -63,9 +62,9 @@ def _named(config: Training) -> dict[str, Any]:
 
 
 def _resumed(config: Training) -> tuple[Training, Checkpoint]:
-    """The run's own config, with the few changes that a resumed run allows."""
+    """Load an earlier run and its own config, with the few changes that resuming allows."""
     path = Path(str(config.resume)).expanduser()
-    earlier = load_checkpoint(path)
+    earlier = checkpoints.load_checkpoint(path)
     # Whatever the file says, only the user names code to import and places to write.
     own = Training.build(earlier.config | {"plugins": [], "run_dir": None, "overwrite": False})
     if own.channels.path and "subcarriers_as_drops" not in earlier.config["channels"]:
@@ -81,14 +80,14 @@ def _resumed(config: Training) -> tuple[Training, Checkpoint]:
     if resumed.trainer.max_steps < earlier.step:
         raise InputError(f"{path} is at step {earlier.step} already: raise trainer.max_steps")
     if resumed.run_dir is None and path.absolute().parent.name == "checkpoints":
-        resumed = replace(resumed, run_dir=str(path.resolve().parents[1]))
+        resumed = replace(resumed, run_dir=str(config.resumed_folder))
     return replace(resumed, resume=config.resume), earlier
 
 
 def _initialised(config: Training) -> tuple[Training, Checkpoint]:
     """Load the model that is to be fine-tuned, and give the config its architecture."""
     path = checkpoints.locate(config.init, config.signal, objective=config.objective)
-    earlier = load_checkpoint(path, config.signal)
+    earlier = checkpoints.load_checkpoint(path, config.signal)
     network, named = earlier.network, _named(config)
     network.spec = replace(network.spec, learn=config.model.learn)
     layers = named.get("model.layers", network.spec.layers)
@@ -108,16 +107,16 @@ def _with_new_layer(trained: Network, config: Training) -> Network:
     layer = config.model.layer
     misfit = f"model.layer={layer} cannot start from init={config.init}"
     if PAPER_LAYER in (layer, trained.spec.layer):
-        raise InputError(f"{misfit}, as the paper's layer shares no parameters: leave init unset")
+        raise InputError(f"{misfit}, as the paper's parameters fit no other layer: unset init")
     spec = replace(trained.spec, layer=layer)
-    network = build_network(spec, config.signal, config.seed, trained.objective)
+    network = checkpoints.build_network(spec, config.signal, config.seed, trained.objective)
     shapes = {name: value.shape for name, value in network.state_dict().items()}
     for name, value in trained.state_dict().items():
         if shapes.get(name) != value.shape:
             cause = f"gives the shape {list(shapes[name])} to" if name in shapes else "would lose"
             raise InputError(
                 f"{misfit}, as it {cause} the learned {name}: keep that parameter in your layer, "
-                f"with the shape {list(value.shape)}, or leave init unset"
+                f"with the shape {list(value.shape)}, or unset init"
             )
     network.load_state_dict(trained.state_dict(), strict=False)
     network.trained_for = trained.trained_for

@@ -19,7 +19,7 @@ from unfolded_ucf.training.config import Training
 from unfolded_ucf.unfolded.checkpoints import Checkpoint
 
 _NOWHERE = Path(os.devnull)
-"""The folder of the processes after the first, where they can neither write nor find a file."""
+"""Processes after the first get this folder, where they can neither write nor find a file."""
 
 
 def main() -> None:
@@ -28,7 +28,7 @@ def main() -> None:
 
 
 def train(values: dict[str, Any]) -> None:
-    """One training job, from its composed config."""
+    """Run one training job from its composed config."""
     asked = Training.build(values)
     attempt = slurm.attempt_record(asked.plain())
     config, earlier = find_start(asked, attempt)
@@ -40,56 +40,40 @@ def train(values: dict[str, Any]) -> None:
 
     run = Run(config, earlier, attempt)
     requeued = config.resume != asked.resume
-    folder = _prepare_folder(config, run.checkpoint, requeued) if run.first else _NOWHERE
-    _silence_writer_thread()
+    folder = _prepare_folder(config, run.checkpoint, requeued) if run.is_first else _NOWHERE
+    # On a full disk, TensorBoard's thread dies aloud. The main thread reports that in one line.
+    usual_hook = threading.excepthook
+    threading.excepthook = lambda crash: issubclass(crash.exc_type, OSError) or usual_hook(crash)
     try:
         percents = run.fit(folder)
     except Stopped as stop:
-        if not run.first:
-            sys.exit(128 + stop.number)
-        way_on = _way_on(config, folder, stop.requeued, stop.refusal)
-        fail(f"{stop}, and saved. {way_on}", 128 + stop.number)
-    if run.first:
+        if not run.is_first:
+            sys.exit(stop.status)
+        way_on = f"To go on: {_command('train', config, resume=folder / 'checkpoints/last.ckpt')}"
+        if stop.requeued:
+            way_on = f"Job {slurm.job_id()} is requeued, and will go on from there"
+        elif stop.refusal:
+            way_on = f"scontrol did not requeue the job ({stop.refusal}). {way_on}"
+        fail(f"{stop}, and saved. {way_on}", stop.status)
+    if run.is_first:
         _report(config, folder, percents, run.reference)
 
 
-def _way_on(config: Training, folder: Path, requeued: bool, refusal: str | None) -> str:
-    """What happens next to a run that a signal has stopped."""
-    if requeued:
-        return f"Job {slurm.job_id()} is requeued, and will go on from there"
-    again = f"To go on: {_command('train', config, resume=folder / 'checkpoints' / 'last.ckpt')}"
-    return f"scontrol did not requeue the job ({refusal}). {again}" if refusal else again
-
-
 def _prepare_folder(config: Training, checkpoint: Checkpoint, requeued: bool) -> Path:
-    own = requeued or (
-        config.resume is not None
-        and config.run_dir is not None
-        and not in_sweep()
-        and Path(config.resume).expanduser().resolve().parents[1]
-        == Path(config.run_dir).expanduser().resolve()
-    )
-    if own:
-        folder = made_writable(Path(str(config.run_dir)).expanduser())
+    given = None if config.run_dir is None else Path(config.run_dir).expanduser()
+    if given and (requeued or (given.resolve() == config.resumed_folder and not in_sweep())):
+        folder = made_writable(given)  # the run goes on in its own folder
     else:
         folder = claim("train", config, lambda _: ["checkpoints/*.ckpt"])
-    if config.overwrite and not own:
-        for name in ("best.ckpt", "last.ckpt"):
-            (folder / "checkpoints" / name).unlink(missing_ok=True)
-        shutil.rmtree(folder / "tensorboard", ignore_errors=True)
+        if config.overwrite:
+            for name in ("best.ckpt", "last.ckpt"):
+                (folder / "checkpoints" / name).unlink(missing_ok=True)
+            shutil.rmtree(folder / "tensorboard", ignore_errors=True)
     save_config(folder / "config.yaml", checkpoint.config | {"plugins": list(config.plugins)})
     size = sum(p.numel() for p in checkpoint.network.parameters() if p.requires_grad)
     steps = f"steps {checkpoint.step}-{config.trainer.max_steps}"
     say(f"Training {size:,} parameters, {steps}, in {folder}")
     return folder
-
-
-def _silence_writer_thread() -> None:
-    """On a full disk TensorBoard's thread dies aloud. The main thread reports it, in one line."""
-    default = threading.excepthook
-    threading.excepthook = lambda crash: (
-        None if issubclass(crash.exc_type, OSError) else default(crash)
-    )
 
 
 def _command(name: str, config: Training, **overrides: Any) -> str:

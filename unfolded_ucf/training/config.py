@@ -1,6 +1,7 @@
 """The schema of `train.py`. docs/training.md explains each key."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 from unfolded_ucf.base import limits
 from unfolded_ucf.base.errors import InputError
@@ -12,7 +13,7 @@ from unfolded_ucf.unfolded.network import PAPER_LAYER, NetworkSpec
 
 @dataclass(frozen=True, kw_only=True)
 class TrainerConfig(Settings):
-    """How long, on how many processes, and how often to look. `batch_size` is per process."""
+    """These keys set a run's length, processes and intervals. `batch_size` is per process."""
 
     section = "trainer."
 
@@ -26,13 +27,13 @@ class TrainerConfig(Settings):
 
     @property
     def processes(self) -> int:
-        """On all nodes together."""
+        """Count the processes on all nodes together."""
         return self.devices * self.num_nodes
 
 
 @dataclass(frozen=True, kw_only=True)
 class OptimizerConfig(Settings):
-    """Adam with warm-up and cosine decay. `every_layer` weighs the earlier layers in the loss."""
+    """Adam warms up, then decays by a cosine. `every_layer` weighs earlier layers' losses."""
 
     section = "optimizer."
 
@@ -45,7 +46,7 @@ class OptimizerConfig(Settings):
 
 @dataclass(frozen=True, kw_only=True)
 class Training(Job):
-    """One training run. `init` names a model to fine-tune, and `resume` a run to go on with."""
+    """A run trains a new model, fine-tunes the one that `init` names, or goes on from `resume`."""
 
     model: NetworkSpec = NetworkSpec()
     mix: Mixture = Mixture()
@@ -56,9 +57,14 @@ class Training(Job):
 
     @property
     def peak_lr(self) -> float:
-        """As set, or else by the case: a fine-tuned model has little way to go, the paper's far."""
+        """Return `optimizer.lr`, or a default: low for fine-tuning, high for the paper's layer."""
         fresh = 0.15 if self.model.layer == PAPER_LAYER else 0.03
         return self.optimizer.lr or (0.001 if self.init else fresh)
+
+    @property
+    def resumed_folder(self) -> Path | None:
+        """Return the run folder of the checkpoint that `resume` names, if it names one."""
+        return Path(self.resume).expanduser().resolve().parent.parent if self.resume else None
 
     def check(self) -> None:
         super().check()

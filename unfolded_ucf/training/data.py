@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, TypeVar
 
 import lightning
 import torch
@@ -22,17 +22,11 @@ from unfolded_ucf.channels.synthesis import draw
 from unfolded_ucf.files.channel_file import Use
 from unfolded_ucf.problem.beamspace_problem import BeamspaceProblem, to_beamspace_problem
 from unfolded_ucf.training.config import Training
-from unfolded_ucf.training.mixture import CHOICES, RANGES, Mixture, fitted
+from unfolded_ucf.training.mixture import CHOICES, RANGES, Mixture, merged_scenario
 
 SUBCARRIERS = 8
-"""Of a band, spread over it. So many choose the beams, and one of them is each drop's example."""
-
-
-class Regime(NamedTuple):
-    """A validation batch: all the drops of one regime."""
-
-    name: str
-    chunks: list[BeamspaceProblem]
+"""Training spreads this many subcarriers over a band to choose beams, and uses one a drop."""
+Powered = TypeVar("Powered", Scenario, Pilots)
 
 
 class ChannelData(lightning.LightningDataModule):
@@ -47,7 +41,8 @@ class ChannelData(lightning.LightningDataModule):
         self.given = config.given
         if "subcarriers" in self.given:
             self.given["subcarriers"] = min(SUBCARRIERS, self.given["subcarriers"])
-        self.nominal = self.file.scenario if self.file else fitted({}, self.given)
+        self._power_is_drawn = not {"power_w", "noise_dbm", "snr_db"} & set(self.given)
+        self.nominal = self.file.scenario if self.file else merged_scenario({}, self.given)
         self.regimes = self._regimes()
         for drop_set in self.regimes.values():
             s = drop_set.scenario
@@ -59,47 +54,42 @@ class ChannelData(lightning.LightningDataModule):
                 )
 
     def train_dataloader(self) -> DataLoader[Any]:
-        """This process's batches for one epoch, which is the steps up to the next validation."""
-        assert self.trainer is not None
-        first, every = self.trainer.lightning_module.step, self.config.trainer.validate_every
-        assert isinstance(first, int)
+        """Give this process's batches for one epoch: the steps up to the next validation."""
+        trainer: Any = self.trainer
+        first, every = trainer.lightning_module.step, self.config.trainer.validate_every
         end = min(first - first % every + every, self.config.trainer.max_steps)
-        return _loader(range(first, end), partial(self.batch, rank=self.trainer.global_rank))
+        return _loader(range(first, end), partial(self.batch, rank=trainer.global_rank))
 
     def val_dataloader(self) -> DataLoader[Any]:
-        """Every regime, for every process."""
-        return _loader(self._validation_batches, lambda regime: regime)
+        """Give every process one batch for each regime: its name, and its drops in chunks."""
+        return _loader(list(self._validation_chunks.items()), lambda batch: batch)
 
     @cached_property
-    def _validation_batches(self) -> list[Regime]:
-        return [
-            Regime(name, [self._posed(drops, drop_set.scenario) for drops in drop_set.chunks()])
-            for name, drop_set in self.regimes.items()
-        ]
+    def _validation_chunks(self) -> dict[str, list[BeamspaceProblem]]:
+        regimes = self.regimes.items()
+        return {name: [self._problem(d, r.scenario) for d in r.chunks()] for name, r in regimes}
 
     def batch(self, step: int, rank: int) -> BeamspaceProblem:
-        """All ranks draw one scenario, so that they take equally long, and each its own drops."""
-        config = self.config
+        """Draw a batch. Ranks share its scenario, so as to take equally long, but not its drops."""
+        config, mix = self.config, self.mix
         shared = seeded_generator(config.seed, "train", step)
         own = seeded_generator(config.seed, "train", step, rank)
-        scenario, part = (
-            self.mix.draw(self.given, shared) if not self.file else (self.nominal, self.mix)
-        )
+        scenario, part = (self.nominal, mix) if self.file else mix.draw(self.given, shared)
         count = max(1, round(config.trainer.batch_size * part.batch_scale))
         drops = self._from_file(count, own) if self.file else draw(scenario, count, own)
         pilots = config.pilots
         if part.pilot_power_db:
-            pilots = _louder(pilots, float(_between(part.pilot_power_db, shared, 1)))
+            pilots = _amplified(pilots, float(_between(part.pilot_power_db, shared, 1)))
         drops = estimate(drops, pilots, scenario.noise_w, own)
         if part.power_db and self._power_is_drawn:
             gain = 10 ** (_between(part.power_db, own, count) / 20).view(-1, 1, 1, 1, 1, 1)
             known = None if drops.estimate is None else drops.estimate * gain
             error = None if drops.error is None else drops.error * gain.view(-1, 1, 1) ** 2
             drops = drops._replace(h=drops.h * gain, estimate=known, error=error)
-        return self._posed(drops, scenario)
+        return self._problem(drops, scenario)
 
     def split(self, split: str) -> DropSet:
-        """A split of the channel file."""
+        """Return the channel file's drops for "train", "validation", "test" or "all"."""
         assert self.file is not None
         config = self.config
         reader, numbers = self.file.split(split, config.seed)
@@ -107,35 +97,28 @@ class ChannelData(lightning.LightningDataModule):
         return DropSet(self.nominal, numbers, config.seed, stream, config.pilots, reader)
 
     def extremes(self) -> list[DropSet]:
-        """Drops that span what training sees: the regimes, and the lower ends of each part."""
-        nominal = self.regimes["nominal"]
-        lower = [replace(nominal, scenario=self._corner(name, 0)) for name in self._parts()]
+        """Return drops that span what training sees: the regimes, and each part's lower ends."""
+        lower = [replace(self.regimes["nominal"], scenario=s) for s in self._parts_at(0).values()]
         return [*self.regimes.values(), *lower]
 
-    def _posed(self, drops: Drops, scenario: Scenario) -> BeamspaceProblem:
-        clustered = with_clusters(drops, scenario)
-        posed = to_beamspace_problem(
-            clustered, scenario, self.config.beams, self.config.signal, self.config.objective
-        )
+    def _problem(self, drops: Drops, scenario: Scenario) -> BeamspaceProblem:
+        config, drops = self.config, with_clusters(drops, scenario)
+        batch = to_beamspace_problem(drops, scenario, config.beams, config.signal, config.objective)
         if (band := scenario.subcarriers) == 1:
-            return posed
+            return batch
         drop = torch.arange(len(drops.h), device=drops.h.device)
-        return posed.take(drop * band + drop % band)
+        return batch.take(drop * band + drop % band)
 
-    def _parts(self) -> list[str]:
-        named = zip(self.mix.parts, self.mix.every_part()[1:], strict=True)
-        return [name for name, part in named if part.fits(self.given)]
-
-    def _corner(self, name: str, end: int) -> Scenario:
-        part = self.mix.parts[name]
-        ends = {key: part[key][end] for key in RANGES + CHOICES if part.get(key)}
-        corner = fitted(part.get("scenario", {}) | ends, self.given)
-        db = part["power_db"][end] if part.get("power_db") and self._power_is_drawn else 0
-        return replace(corner, power_w=corner.power_w * 10 ** (db / 10))
-
-    @property
-    def _power_is_drawn(self) -> bool:
-        return not {"power_w", "noise_dbm", "snr_db"} & set(self.given)
+    def _parts_at(self, end: int) -> dict[str, Scenario]:
+        """Return each usable part's scenario at one end of its ranges: 0 is low, and −1 high."""
+        mix, scenarios = self.mix, {}
+        for (name, own), part in zip(mix.parts.items(), mix.every_part()[1:], strict=True):
+            if part.fits(self.given):
+                ends = {key: own[key][end] for key in RANGES + CHOICES if own.get(key)}
+                db = own["power_db"][end] if own.get("power_db") and self._power_is_drawn else 0
+                scenario = merged_scenario(own.get("scenario", {}) | ends, self.given)
+                scenarios[name] = _amplified(scenario, db)
+        return scenarios
 
     @cached_property
     def _training_drops(self) -> DropSet:
@@ -143,7 +126,7 @@ class ChannelData(lightning.LightningDataModule):
 
     @cached_property
     def _in_memory(self) -> Drops | None:
-        """The training drops of a file that is small enough to hold."""
+        """Hold the file's training drops, if they are few enough."""
         drop_set, s = self._training_drops, self.nominal
         small = len(drop_set) * math.prod(s.shape) <= 16 * limits.CHUNK_ENTRIES
         return replace(drop_set, pilots=Pilots()).first(len(drop_set)) if small else None
@@ -158,7 +141,7 @@ class ChannelData(lightning.LightningDataModule):
         return drops.in_precision(torch.complex64)
 
     def _regimes(self) -> dict[str, DropSet]:
-        """The nominal scenario; it with each end of each range, and each choice; and each part."""
+        """Validate on the nominal scenario, on each end of a range, each choice and each part."""
         config, mix, given = self.config, self.mix, self.given
         if self.file:
             drop_set = self.split("validation")
@@ -167,21 +150,17 @@ class ChannelData(lightning.LightningDataModule):
         cases = {"nominal": (self.nominal, config.pilots)}
         for key in (key for key in RANGES + CHOICES if key not in given):
             for value in getattr(mix, key):
-                cases[f"{key}={value}"] = fitted({key: value}, given), config.pilots
+                cases[f"{key}={value}"] = merged_scenario({key: value}, given), config.pilots
         for db in mix.power_db if self._power_is_drawn else ():
-            louder = replace(self.nominal, power_w=self.nominal.power_w * 10 ** (db / 10))
-            cases[f"power_db={db:g}"] = louder, config.pilots
+            cases[f"power_db={db:g}"] = _amplified(self.nominal, db), config.pilots
         for db in mix.pilot_power_db:
-            cases[f"pilot_power_db={db:g}"] = self.nominal, _louder(config.pilots, db)
-        for name in self._parts():
-            cases[name] = self._corner(name, -1), config.pilots
+            cases[f"pilot_power_db={db:g}"] = self.nominal, _amplified(config.pilots, db)
+        cases |= {name: (s, config.pilots) for name, s in self._parts_at(-1).items()}
 
-        regimes: dict[str, DropSet] = {}
+        regimes, seen = {}, set()
         for name, (scenario, pilots) in cases.items():
-            if all(
-                (_resolved(scenario), pilots) != (_resolved(r.scenario), r.pilots)
-                for r in regimes.values()
-            ):
+            if (case := (_with_defaults(scenario), pilots)) not in seen:
+                seen.add(case)
                 # About as many users in each regime, so that the large ones stay affordable.
                 count = config.trainer.validation_drops * min(1, 8 / scenario.users)
                 numbers = range(max(1, round(count)))
@@ -190,24 +169,20 @@ class ChannelData(lightning.LightningDataModule):
 
 
 def _loader(items: Any, make_batch: Callable[[Any], Any]) -> DataLoader[Any]:
-    """One batch for each item, in order. The generator keeps the loader off the global one."""
+    """Make a batch of each item, in order. The generator keeps the loader off the global one."""
     return DataLoader(items, batch_size=None, collate_fn=make_batch, generator=torch.Generator())
 
 
-def _resolved(scenario: Scenario) -> Scenario:
-    """With unset keys spelt out, so that equal scenarios compare equal."""
-    return replace(
-        scenario,
-        rf_chains=scenario.chains,
-        cluster=scenario.cluster or "nearest",
-        cluster_size=scenario.cluster_members,
-    )
+def _with_defaults(s: Scenario) -> Scenario:
+    """Spell out the keys that are unset, so that equal scenarios compare equal."""
+    cluster = s.cluster or "nearest"
+    return replace(s, rf_chains=s.chains, cluster=cluster, cluster_size=s.cluster_members)
 
 
 def _between(ends: tuple[float, ...], generator: torch.Generator, count: int) -> torch.Tensor:
     return ends[0] + (ends[1] - ends[0]) * uniform(generator, count)
 
 
-def _louder(pilots: Pilots, db: float) -> Pilots:
-    assert pilots.power_w is not None
-    return replace(pilots, power_w=pilots.power_w * 10 ** (db / 10))
+def _amplified(settings: Powered, db: float) -> Powered:
+    assert settings.power_w is not None
+    return replace(settings, power_w=settings.power_w * 10 ** (db / 10))

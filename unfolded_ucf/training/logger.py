@@ -8,7 +8,7 @@ from lightning.pytorch.utilities import rank_zero_only
 
 from unfolded_ucf.base.storage import writing
 
-TRAINING_EVERY = 10
+LOG_TRAINING_EVERY = 10
 _CHARTS = {
     "validation": ["Multiline", ["^val/sum_rate/", "^train/sum_rate"]],
     "by layer": ["Multiline", ["^val_layers/"]],
@@ -16,16 +16,14 @@ _CHARTS = {
 }
 
 
-class Board(TensorBoardLogger):
-    """Lightning's logger, with our charts. It writes at once, so that a full disk is reported."""
+class ChartLogger(TensorBoardLogger):
+    """This logger adds our charts to Lightning's, and writes at once, so that a full disk shows."""
 
-    def __init__(self, folder: Path) -> None:
-        super().__init__(folder, "tensorboard", "", default_hp_metric=False)
-        self._has_charts = False
+    _has_charts = False
 
     @rank_zero_only
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
-        if "train/loss" in metrics and step and step % TRAINING_EVERY:
+        if "train/loss" in metrics and step and step % LOG_TRAINING_EVERY:
             return
         with writing(Path(self.log_dir)):
             if not self._has_charts:

@@ -1,10 +1,10 @@
 """What a network is trained on: ranges from which each batch draws its scenario."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
-import torch
+from torch import Generator
 
 from unfolded_ucf.base import limits
 from unfolded_ucf.base.errors import InputError, unknown
@@ -13,22 +13,15 @@ from unfolded_ucf.channels.randomness import uniform
 from unfolded_ucf.channels.scenario import CLUSTER_RULES, MODELS, Scenario
 
 RANGES = ("aps", "users", "antennas", "rf_chains", "cluster_size", "side_m", "weight_spread")
-"""Scenario keys drawn per batch from [low, high]."""
+"""Each batch draws these scenario keys from [low, high]."""
 
 CHOICES = ("model", "blockage", "array_gain", "cluster")
-"""Scenario keys drawn per batch from a list; repeat an item to draw it more often."""
-
-
-class Draw(NamedTuple):
-    """One batch's scenario, and the part of the mixture that it came from."""
-
-    scenario: Scenario
-    part: "Mixture"
+"""Each batch draws these scenario keys from a list. An item that is repeated comes more often."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Mixture(Settings):
-    """Ranges and choices for scenario keys. An empty list leaves that key to the scenario.
+    """A mixture gives scenario keys ranges and choices. An empty list leaves a key as it is.
 
     power_db is drawn per drop, in dB over the scenario's power, and pilot_power_db per batch, in
     dB over `pilots.power_w`. Each of `parts` takes its `share` of the batches, replaces the keys
@@ -71,23 +64,18 @@ class Mixture(Settings):
             raise InputError("the shares of mix.parts add up to more than 1: lower some")
 
     def every_part(self) -> list["Mixture"]:
-        """The base, then each part with the base's keys filled in."""
-        base = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "parts"}
-        return [
-            self,
-            *(
-                self.build(part if "scenario" in part else base | part)
-                for part in self.parts.values()
-            ),
-        ]
+        """Return this base mixture, and then each of its parts with the base's keys filled in."""
+        base: dict[str, Any] = vars(self) | {"parts": {}}
+        parts = (part if "scenario" in part else base | part for part in self.parts.values())
+        return [self, *map(self.build, parts)]
 
     def fits(self, given: Mapping[str, Any]) -> bool:
-        """Whether this part can be drawn beside the scenario keys that the user has set."""
+        """Tell whether this part can be drawn beside the scenario keys that the user has set."""
         fixed = {*self.scenario, *(["snr_db"] if "noise_dbm" in self.scenario else [])}
         return not fixed & set(given)
 
-    def draw(self, given: Mapping[str, Any], generator: torch.Generator) -> Draw:
-        """One batch's scenario. The keys in `given` are the user's, and are never drawn."""
+    def draw(self, given: Mapping[str, Any], generator: Generator) -> tuple[Scenario, "Mixture"]:
+        """Draw a batch's scenario, and say from which part. The user's `given` keys stay fixed."""
         pick, *numbers = uniform(generator, 1 + len(RANGES) + len(CHOICES)).tolist()
         part, *others = self.every_part()
         for other in others:
@@ -96,20 +84,16 @@ class Mixture(Settings):
             pick -= other.share
         drawn = dict(part.scenario)
         for key, number in zip(RANGES + CHOICES, numbers, strict=True):
-            if options := getattr(part, key):
-                drawn[key] = _pick(options, number, is_range=key in RANGES)
-        return Draw(fitted(drawn, given), part)
+            if (options := getattr(part, key)) and key in CHOICES:
+                drawn[key] = options[int(number * len(options))]
+            elif options:
+                low, span = options[0], options[1] - options[0]
+                drawn[key] = low + (int(number * (span + 1)) if type(low) is int else number * span)
+        return merged_scenario(drawn, given), part
 
 
-def _pick(options: tuple[Any, ...], number: float, is_range: bool) -> Any:
-    if not is_range:
-        return options[int(number * len(options))]
-    low, high = options
-    return low + (int(number * (high - low + 1)) if isinstance(low, int) else number * (high - low))
-
-
-def fitted(drawn: Mapping[str, Any], given: Mapping[str, Any]) -> Scenario:
-    """A scenario of both. Where they clash, as more chains than antennas do, `drawn` gives way."""
+def merged_scenario(drawn: Mapping[str, Any], given: Mapping[str, Any]) -> Scenario:
+    """Join drawn and given keys. In a clash, as of more chains than antennas, drawn ones yield."""
     values = {**drawn, **given}
     if "rows" in given or "columns" in given:
         values["antennas"] = given.get("antennas", Scenario.antennas)

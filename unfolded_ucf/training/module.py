@@ -13,37 +13,35 @@ from unfolded_ucf.problem.beamspace_problem import BeamspaceProblem
 from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.objectives import SUM_RATE
 from unfolded_ucf.training.config import Training
-from unfolded_ucf.training.data import Regime
 from unfolded_ucf.training.validation import baseline_rates, rates_by_layer, reference_for
 from unfolded_ucf.unfolded.checkpoints import Checkpoint
 
 
 class RateMaximiser(lightning.LightningModule):
-    """Trains the network of `start` without labels: the loss is the objective itself."""
+    """This module trains the network of `start` without labels, on the objective itself."""
 
-    def __init__(self, start: Checkpoint, config: Training, reference: str = "wmmse") -> None:
+    def __init__(self, start: Checkpoint, config: Training) -> None:
         super().__init__()
-        self.reference = reference
-        """The nominal regime's."""
         self.network, self.start, self.config = start.network, start, config
         self.percents: dict[str, float] = {}
-        """The latest validation, by regime, in percent of its reference solver."""
+        """This holds each regime's latest validation, in percent of its reference solver."""
         self._baselines: dict[str, dict[str, float]] = {}
 
     @property
     def step(self) -> int:
-        """The updates that the parameters have had. `global_step` counts only this process's."""
+        """Count the updates that the parameters have had. `global_step` starts anew on resuming."""
         return self.start.step + self.global_step
 
     @property
     def score(self) -> float:
-        """What chooses the best checkpoint: the mean of `percents`."""
+        """Return the mean of `percents`, by which the best checkpoint is chosen."""
         return sum(self.percents.values()) / len(self.percents)
 
     def loss(self, known: Downlink, true: Downlink) -> tuple[Tensor, Tensor]:
-        """Each drop's loss and measure. The loss is −10 ln(1 + f), with f the smooth objective.
+        """Return each drop's loss and objective, both [drop]. The loss is −10 ln(1 + f).
 
-        A sum is taken per user. The logarithm makes a percent count about the same at any power.
+        f is the smooth objective, divided by the number of users if it is the sum-rate. The
+        logarithm makes a percent count about the same at any power.
         """
         first = 1 if self.config.optimizer.every_layer else self.network.spec.layers
         rates = torch.stack(list(self.network.rates_by_layer(known, true, first)))
@@ -66,15 +64,11 @@ class RateMaximiser(lightning.LightningModule):
         if size == count:
             loss, value = self.loss(known, true)
         else:  # one piece's activations at a time, computed again in the backward pass
-            parts = [slice(first, first + size) for first in range(0, count, size)]
-            pieces = [
-                recomputed(self.loss, *batch.take(at)[:2], use_reentrant=False) for at in parts
-            ]
+            parts = (batch.take(slice(first, first + size)) for first in range(0, count, size))
+            pieces = [recomputed(self.loss, p.known, p.true, use_reentrant=False) for p in parts]
             loss, value = (torch.cat(column) for column in zip(*pieces, strict=True))
-        self.log_dict(
-            {"train/loss": loss.mean(), f"train/{self.config.objective}": value.mean()},
-            sync_dist=True,
-        )
+        means = {"train/loss": loss.mean(), f"train/{self.config.objective}": value.mean()}
+        self.log_dict(means, sync_dist=True)
         self.log("train/learning_rate", self.config.peak_lr * self._schedule(self.global_step))
         self.log("step", float(self.step))  # Lightning takes this for the x axis
         return loss.mean()
@@ -83,14 +77,13 @@ class RateMaximiser(lightning.LightningModule):
         gradients = [p.grad for p in self.parameters() if p.grad is not None]
         self.log("train/gradient_norm", torch.nn.utils.get_total_norm(gradients))
 
-    def validation_step(self, batch: Regime) -> None:
+    def validation_step(self, batch: tuple[str, list[BeamspaceProblem]]) -> None:
         name, chunks = batch
         first, measure = chunks[0].known, self.config.objective
         reference = reference_for(first.user_antennas, first.coherent, measure)
         if name not in self._baselines:  # they never change, and are most of the work
-            self._baselines[name] = baseline_rates(
-                chunks, self.start.untrained().to(self.device), reference
-            )
+            untrained = self.start.untrained().to(self.device)
+            self._baselines[name] = baseline_rates(chunks, untrained, reference)
         rates, baselines = rates_by_layer(chunks, self.network), self._baselines[name]
         theirs = baselines[reference]
         self.percents[name] = 100 + 100 * (rates[-1] - theirs) / (abs(theirs) + 1e-9)
@@ -122,7 +115,7 @@ class RateMaximiser(lightning.LightningModule):
         return {"optimizer": adam, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
 
     def _schedule(self, global_step: int) -> float:
-        """Warm-up and cosine decay, by the step alone, so that a resumed run needs no state."""
+        """Warm up and decay by the step alone, so that a resumed run needs no further state."""
         step = self.start.step + global_step
         warmth = min(1, (step + 1) / self.config.optimizer.warmup_steps)
         return warmth * (0.5 + 0.5 * math.cos(math.pi * step / self.config.trainer.max_steps))

@@ -7,7 +7,7 @@ from typing import Any, Self
 import torch
 from lightning import Callback, Trainer
 
-from unfolded_ucf.training.callbacks import Saver
+from unfolded_ucf.training.saving import Checkpointer
 from unfolded_ucf.training.slurm import REQUEUE_SIGNALS, requeue
 
 _SIGNALS = [signal.SIGTERM, signal.SIGINT, *REQUEUE_SIGNALS]
@@ -21,18 +21,18 @@ class Stopped(Exception):  # noqa: N818 - not an error
 
     def __init__(self, number: int, step: int, requeued: bool, refusal: str | None) -> None:
         super().__init__(f"stopped by {signal.Signals(number).name} at step {step}")
-        self.number, self.requeued, self.refusal = number, requeued, refusal
+        self.status, self.requeued, self.refusal = 128 + number, requeued, refusal
 
 
 class StopOnSignal(Callback):
-    """In place of Lightning's handlers, which exit with 0 or in the middle of a step.
+    """This replaces Lightning's signal handlers, which exit with 0 or in the middle of a step.
 
     Where a launcher such as submitit has a handler, we save, and then leave the rest to that.
     Use this as a context manager around the run.
     """
 
-    def __init__(self, saver: Saver) -> None:
-        self.saver = saver
+    def __init__(self, checkpointer: Checkpointer) -> None:
+        self.checkpointer = checkpointer
         self._earlier = {number: signal.getsignal(number) for number in _SIGNALS}
         self._waiting: set[int] = set()
 
@@ -48,11 +48,11 @@ class StopOnSignal(Callback):
             if number not in REQUEUE_SIGNALS or callable(self._earlier[number]):
                 signal.raise_signal(number)
 
-    def on_validation_start(self, *_: Any) -> None:
-        self._listen()  # Lightning sets its own before it validates or trains
+    def _listen(self, *_: Any, **__: Any) -> None:
+        for number in _SIGNALS:
+            signal.signal(number, lambda number, _: self._waiting.add(number))
 
-    def on_train_start(self, *_: Any) -> None:
-        self._listen()
+    on_validation_start = on_train_start = _listen  # Lightning has just set its own handlers
 
     def on_before_optimizer_step(self, trainer: Trainer, module: Any, optimizer: Any) -> None:
         own = torch.tensor(max(self._waiting, default=0), device=module.device)
@@ -60,22 +60,17 @@ class StopOnSignal(Callback):
         if not number:
             return
         self._waiting.discard(number)
-        if number in REQUEUE_SIGNALS and "job" in self.saver.progress:
-            self.saver.progress["job"]["requeued"] = True
-        self.saver.save("last.ckpt")
-        launchers = self._earlier[number]
-        if callable(launchers) and launchers is not signal.default_int_handler:
+        time_is_up = number in REQUEUE_SIGNALS
+        if time_is_up and "job" in self.checkpointer.progress:
+            self.checkpointer.progress["job"]["requeued"] = True
+        self.checkpointer.save()
+        handler = self._earlier[number]
+        if callable(handler) and handler is not signal.default_int_handler:
             trainer.strategy.barrier()
-            launchers(number, None)
+            handler(number, None)
             return
         # Before the other processes may exit, which would get this one killed.
-        asked = (
-            trainer.is_global_zero and number in REQUEUE_SIGNALS and "SLURM_JOB_ID" in os.environ
-        )
+        asked = trainer.is_global_zero and time_is_up and "SLURM_JOB_ID" in os.environ
         refusal = requeue() if asked else None
         trainer.strategy.barrier()
         raise Stopped(number, module.step, asked and refusal is None, refusal)
-
-    def _listen(self) -> None:
-        for number in _SIGNALS:
-            signal.signal(number, lambda number, _: self._waiting.add(number))

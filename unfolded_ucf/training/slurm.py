@@ -10,20 +10,20 @@ from typing import Any
 from unfolded_ucf.base.errors import InputError, first_line, warn
 
 REQUEUE_SIGNALS = [getattr(signal, n) for n in ("SIGUSR1", "SIGUSR2") if hasattr(signal, n)]
-"""How SLURM and submitit say that the job's time is nearly up. Windows has neither."""
+"""SLURM and submitit send these when the job's time is nearly up. Windows has neither."""
 _SALLOC_STEP = "4294967290"
-"""The step of the shell that salloc opens."""
+"""SLURM gives this step number to the shell that salloc opens."""
 
 
 def job_id() -> str | None:
-    """As `scontrol` takes it; None outside a job. submitit's local executor has jobs too."""
+    """Return the id that `scontrol` takes, or None outside a SLURM job or a local submitit job."""
     if "SLURM_ARRAY_JOB_ID" in os.environ:
         return f"{os.environ['SLURM_ARRAY_JOB_ID']}_{os.environ.get('SLURM_ARRAY_TASK_ID', 0)}"
     return os.environ.get("SLURM_JOB_ID") or os.environ.get("SUBMITIT_LOCAL_JOB_ID")
 
 
 def attempt_record(command: dict[str, Any]) -> dict[str, Any] | None:
-    """What a checkpoint keeps, so that this job's next attempt at this config can know it."""
+    """Make the record by which this job's next attempt at this config knows its checkpoint."""
     if job_id() is None:
         return None
     return {
@@ -35,7 +35,7 @@ def attempt_record(command: dict[str, Any]) -> dict[str, Any] | None:
 
 
 def continues(record: dict[str, Any], earlier: Any) -> bool:
-    """Whether a job is the requeued one that left the record `earlier`.
+    """Tell whether the job of `record` is the requeued one that left the record `earlier`.
 
     The same id is not enough: one allocation may run a command twice, and mean it.
     """
@@ -45,7 +45,7 @@ def continues(record: dict[str, Any], earlier: Any) -> bool:
 
 
 def requeue() -> str | None:
-    """Ask SLURM to run this job again. Returns why it would not, if so."""
+    """Ask SLURM to run this job again. If it will not, return the reason."""
     try:
         command = ["scontrol", "requeue", str(job_id())]
         done = subprocess.run(command, capture_output=True, text=True, timeout=60)
@@ -55,17 +55,15 @@ def requeue() -> str | None:
 
 
 def started_tasks() -> int | None:
-    """How many copies of this command `srun` started: 1 without it, and None outside SLURM."""
+    """Count the copies of this command that `srun` started: 1 without it, None outside SLURM."""
     env = os.environ
     if "SLURM_NTASKS" not in env or "TORCHELASTIC_RUN_ID" in env:  # torchrun starts its own
         return None
     in_script = env.get("ENVIRONMENT") == "BATCH" and "SLURM_STEP_ID" not in env
     in_step = "SLURM_STEP_NUM_TASKS" in env and env.get("SLURM_STEP_ID") != _SALLOC_STEP
     name = env.get("SLURM_JOB_NAME")  # `srun --pty bash` gives the first, and salloc the second
-    in_shell = (
-        "SLURM_PROCID" not in env or name == "bash" or (name == "interactive" and not in_step)
-    )
-    if not (in_script or in_shell):
+    in_shell = name == "bash" or (name == "interactive" and not in_step)
+    if "SLURM_PROCID" in env and not (in_script or in_shell):
         return int(env.get("SLURM_STEP_NUM_TASKS", env["SLURM_NTASKS"]))
     if env.get("SLURM_PROCID", "0") != "0":
         raise InputError(
@@ -76,7 +74,7 @@ def started_tasks() -> int | None:
 
 
 def starts_the_processes(devices: int, nodes: int) -> bool:
-    """Whether `srun` has started one task for each process. If not, Lightning is to start them."""
+    """Tell whether `srun` has started a task for each process. If not, Lightning starts them."""
     tasks, per_node = started_tasks(), os.environ.get("SLURM_NTASKS_PER_NODE")
     if tasks is None or (tasks == 1 and (nodes == 1 or "NODE_RANK" in os.environ)):
         return False
