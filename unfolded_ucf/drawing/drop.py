@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from numpy import ndarray
 
 from unfolded_ucf.base.arithmetic import squared
 from unfolded_ucf.beams.beamspace import to_beamspace
@@ -18,17 +19,18 @@ from unfolded_ucf.drawing.style import drawing, look, plain_text
 
 MOST_NUMBERED = 40
 """With more users or APs than this, their numbers would cover the map."""
+_WHOLE_TICKS: Any = {"integer": True, "min_n_ticks": 1, "nbins": 10, "steps": None}
 
 
 def draw_drop(
     drop: Drops,
     scenario: Scenario,
-    beams: np.ndarray,
-    rates: Mapping[str, np.ndarray],
+    beams: ndarray,
+    rates: Mapping[str, ndarray],
     positions: Positions | None,
     stem: Path | None = None,
 ) -> Figure:
-    """The first of `drop`, which has its clusters; its beams [AP, chain]; and rates [user]."""
+    """Draw the first drop, which must have its mask, with beams [AP, chain] and rates [user]."""
     assert drop.serving is not None
     serving = drop.serving[0].cpu().numpy()
     seen = to_beamspace(drop.h[0].detach(), scenario.grid, scenario.gain)
@@ -42,10 +44,13 @@ def draw_drop(
             _map(first, positions, serving, colours)
         _beams(second, power, beams, serving, colours, is_linear=min(scenario.grid) == 1)
         _rates(third, rates, colours)
+        below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.13)}
+        for axes in (first, second, third):
+            axes.legend(frameon=False, ncols=4, handlelength=1, **below)
     return figure
 
 
-def _map(axes: Axes, positions: Positions, serving: np.ndarray, colours: np.ndarray) -> None:
+def _map(axes: Axes, positions: Positions, serving: ndarray, colours: ndarray) -> None:
     aps, users = (x[0].cpu().numpy() for x in (positions.aps_m, positions.users_m))
     ap, user = serving.nonzero()
     offset = aps[ap] - users[user]
@@ -69,10 +74,9 @@ def _map(axes: Axes, positions: Positions, serving: np.ndarray, colours: np.ndar
         axes.annotate(str(number), aps[number], (4, 3), textcoords="offset points", size=6)
     axes.set(title="Each user is served by a cluster of APs", xlabel="x (m)", ylabel="y (m)")
     axes.set_aspect("equal")
-    _legend(axes)
 
 
-def _who_hears_whom(axes: Axes, snr: np.ndarray, serving: np.ndarray) -> None:
+def _who_hears_whom(axes: Axes, snr: ndarray, serving: ndarray) -> None:
     snr_db = 10 * np.ma.log10(snr)  # blank where there is no channel
     image = axes.imshow(snr_db, aspect="auto", origin="lower", interpolation="nearest")
     axes.figure.colorbar(image, ax=axes, label="SNR at full power (dB)")
@@ -81,18 +85,11 @@ def _who_hears_whom(axes: Axes, snr: np.ndarray, serving: np.ndarray) -> None:
     axes.scatter(user, ap, size, "white", edgecolors="black", linewidths=size / 40, label="link")
     axes.set(title="Who hears whom", xlabel="User", ylabel="AP")
     axes.grid(False)
-    for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    _legend(axes)
+    axes.locator_params(**_WHOLE_TICKS)
 
 
 def _beams(
-    axes: Axes,
-    power: np.ndarray,
-    beams: np.ndarray,
-    serving: np.ndarray,
-    colours: np.ndarray,
-    is_linear: bool,
+    axes: Axes, power: ndarray, beams: ndarray, serving: ndarray, colours: ndarray, is_linear: bool
 ) -> None:
     ap, chain = (beams >= 0).nonzero()
     beam, count = beams[ap, chain], power.shape[-1]
@@ -106,15 +103,13 @@ def _beams(
     axes.scatter([], [], 26, "none", edgecolors="grey", label="another user")
     axes.set(title="Selected beams, by who hears each best", ylabel="AP")
     axes.set(xlabel="Beam, row by row", ylim=(-0.8, len(beams) - 0.2))
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.locator_params(**_WHOLE_TICKS)
     if is_linear:
         ticks = range(-90, 91, 30)
         axes.set(xlabel="Direction off the array's broadside (°)", xlim=(-90, 90), xticks=ticks)
-    axes.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    _legend(axes)
 
 
-def _rates(axes: Axes, rates: Mapping[str, np.ndarray], colours: np.ndarray) -> None:
+def _rates(axes: Axes, rates: Mapping[str, ndarray], colours: ndarray) -> None:
     users, width = np.arange(len(colours)), 0.8 / len(rates)
     for place, (name, values) in enumerate(rates.items()):
         x, label = users + (place + 0.5) * width - 0.4, f" {name}, sum {values.sum():.1f}"
@@ -126,10 +121,3 @@ def _rates(axes: Axes, rates: Mapping[str, np.ndarray], colours: np.ndarray) -> 
         axes.set_xticks(users)
         for tick, colour in zip(axes.get_xticklabels(), colours, strict=True):
             tick.set(color=colour, weight="bold")
-    _legend(axes)
-
-
-def _legend(axes: Axes) -> None:
-    axes.legend(
-        frameon=False, ncols=4, handlelength=1, loc="upper center", bbox_to_anchor=(0.5, -0.13)
-    )

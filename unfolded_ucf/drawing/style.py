@@ -48,7 +48,7 @@ def look(method: str, variant: int = 0) -> Look:
 
 
 def looks(schemes: Iterable[tuple[str, str]]) -> dict[tuple[str, str], Look]:
-    """For each (label, method), with the legend's entry as its `gid`."""
+    """Give each (label, method) its look, with the legend's entry as its `gid`."""
     pairs = list(dict.fromkeys(schemes))
     found = {}
     for label, method in pairs:
@@ -60,12 +60,12 @@ def looks(schemes: Iterable[tuple[str, str]]) -> dict[tuple[str, str], Look]:
 
 
 def plain_text(label: str) -> str:
-    """A user's label, kept from being parsed as mathematics."""
+    """Keep a user's label from being parsed as mathematics."""
     return printable(label).replace("$", r"\$")
 
 
 class Picture(Figure):
-    """A figure that a notebook shows by itself, though pyplot does not know it."""
+    """A notebook shows this figure by itself, though pyplot does not know it."""
 
     def _repr_png_(self) -> bytes:
         image = io.BytesIO()
@@ -75,7 +75,7 @@ class Picture(Figure):
 
 @contextmanager
 def drawing(width: float, height: float, stem: Path | None) -> Iterator[Figure]:
-    """A figure of that size in inches. On exit it is written as PNG and PDF, if it has a `stem`."""
+    """Open a figure of that size in inches. With a `stem`, write it as PNG and PDF on exit."""
     with matplotlib.rc_context(_SETTINGS):
         figure = Picture(figsize=(width, height), layout="constrained")
         yield figure

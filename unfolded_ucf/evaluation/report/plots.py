@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,9 @@ from unfolded_ucf.methods.registry import METHODS
 from unfolded_ucf.problem.objectives import OBJECTIVES
 
 Row = dict[str, Any]
+ByMethod = Mapping[str, np.ndarray]
+Looks = Mapping[tuple[str, str], Look]
+_scheme = itemgetter("scheme", "method")
 _LOGARITHMIC = ("ms_per_drop", "multiplications", "scalars", "stationarity")
 _LABELS = COLUMNS | {
     "case": " ",
@@ -32,10 +36,16 @@ _LABELS = COLUMNS | {
     "scenario.aps": "APs, L",
     "pilots.power_w": "Pilot power (W)",
 }
+_PARAMETER_GROUPS = {
+    "beta": "Series factors β",
+    "momentum": "Series momenta m",
+    "memory": "Memory",
+    "weights": "Users' weights",
+}
 
 
 def _axis(measure: str) -> str:
-    """The label of an objective's measure. We do not know the unit of a user's own."""
+    """Label an axis with an objective's measure. A plugin's objective gets no unit."""
     own = measure.removeprefix("weighted ") in OBJECTIVES
     return plain_text(measure) if own else f"{measure.capitalize()} (bit/s/Hz)"
 
@@ -44,39 +54,37 @@ def _axis(measure: str) -> str:
 def _grid(
     stem: Path, rows: int, columns: int, margin: float = 0.3, **shared: Any
 ) -> Iterator[np.ndarray]:
-    """A grid of axes. On exit, one legend goes beside it, of the lines that have a `gid`."""
+    """Open a grid of axes. On exit, one legend goes beside it, of the lines that have a `gid`."""
     with drawing(3.5 * columns + 2.2, 2.9 * rows + margin, stem) as figure:
         grid = figure.subplots(rows, columns, squeeze=False, **shared)
         yield grid
-        lines = {
-            line.get_gid(): line for axes in grid.flat for line in axes.lines if line.get_gid()
-        }
-        if lines:
+        drawn = (line for axes in grid.flat for line in axes.lines)
+        if lines := {line.get_gid(): line for line in drawn if line.get_gid()}:
             labels = [f" {plain_text(label)}" for label in lines]  # a leading _ would hide a label
             figure.legend(lines.values(), labels, loc="outside right upper", frameon=False)
 
 
 def _curve(axes: Axes, x: Any, y: Any, half: Any, style: Look) -> None:
-    """A line, with its interval as a band."""
+    """Draw a line, with a band of ± `half` for its interval."""
     axes.plot(x, y, markevery=None if len(x) <= 25 else 0.1, **style)
     y, half = np.asarray(y, float), np.asarray(half, float)
     axes.fill_between(x, y - half, y + half, color=style["color"], alpha=0.12, linewidth=0)
 
 
 def _points(axes: Axes, x: Any, y: Any, half: Any, style: Look) -> None:
-    """With error bars and no line, as nothing lies between named values."""
+    """Draw points with error bars and no line, as nothing lies between named values."""
     axes.plot(x, y, **style)[0].set_linestyle("")
     axes.errorbar(x, y, np.asarray(half, float), linestyle="", color=style["color"])
 
 
 def _level(axes: Axes, y: float, style: Look) -> None:
-    """A thin line across the axes, marked at their edge, for a method that has no iterations."""
+    """Draw a method that has no iterations as a thin line across the axes, marked at the edge."""
     keys: Look = {"transform": axes.get_yaxis_transform(), "markevery": [1], "linewidth": 0.8}
     axes.plot([0, 1], [y, y], scalex=False, clip_on=False, **keys, **style)
 
 
-def plot_traces(traces: Mapping[str, np.ndarray], measure: str, of_band: bool, stem: Path) -> None:
-    """The objective's `measure` against the layer or iteration, from its values [depth, drop]."""
+def plot_traces(traces: ByMethod, measure: str, of_band: bool, stem: Path) -> None:
+    """Plot the objective's `measure` against the layer or iteration, from values [depth, drop]."""
     with _grid(stem, 1, 1) as grid:
         axes = grid[0, 0]
         for name, values in traces.items():
@@ -94,28 +102,21 @@ def plot_traces(traces: Mapping[str, np.ndarray], measure: str, of_band: bool, s
         axes.set(xlabel=_LABELS["steps"], ylabel=_axis(measure), xlim=(-0.2, 1.15 * deepest + 0.2))
 
 
-def plot_cdfs(
-    values: Mapping[str, np.ndarray], rates: Mapping[str, np.ndarray], measure: str, stem: Path
-) -> None:
-    """The distributions of the measure's `values` [drop], and of the users' `rates`."""
+def plot_cdfs(values: ByMethod, rates: ByMethod, measure: str, stem: Path) -> None:
+    """Plot the distributions of the measure's `values` [drop], and of the users' `rates`."""
     with _grid(stem, 1, 2, sharey=True) as grid:
         for name in rates:
             for axes, samples in zip(grid[0], (values[name], rates[name].ravel()), strict=True):
                 shares = np.linspace(0, 1, min(samples.size, 500) + 1)
                 points = np.nanquantile(samples, shares, method="inverted_cdf")
-                axes.plot(
-                    points, shares, drawstyle="steps-post", gid=name, markevery=0.2, **look(name)
-                )
+                style = look(name) | {"gid": name}
+                axes.plot(points, shares, drawstyle="steps-post", markevery=0.2, **style)
         grid[0, 0].set(xlabel=_axis(measure), ylabel="CDF")
         grid[0, 1].set(xlabel="User rate (bit/s/Hz)")
 
 
-def _scheme(row: Row) -> tuple[str, str]:
-    return row["scheme"], row["method"]
-
-
 def plot_sweep(study: Study, rows: Sequence[Row], stem: Path) -> None:
-    """One row of panels per y; one column per varied key, x and `panel` of the schemes."""
+    """Plot a row of panels for each y, and a column for each varied key, x and `panel`."""
     styles = looks(map(_scheme, rows))
     panels = list(dict.fromkeys((row["vary"], x, row["panel"]) for x in study.x for row in rows))
     margin = 2.0 if len(study.cases) > 4 else 0.3  # for their names, which stand upright
@@ -129,14 +130,7 @@ def plot_sweep(study: Study, rows: Sequence[Row], stem: Path) -> None:
                 axes.set_ylabel("" if column else _LABELS[y])
 
 
-def _panel(
-    axes: Axes,
-    rows: Sequence[Row],
-    styles: Mapping[tuple[str, str], Look],
-    x: str,
-    y: str,
-    log_x: bool,
-) -> None:
+def _panel(axes: Axes, rows: Sequence[Row], styles: Looks, x: str, y: str, log_x: bool) -> None:
     values = list(dict.fromkeys(row["value"] for row in rows))
     named = x == "value" and any(isinstance(value, str) for value in values)
     for scheme, style in styles.items():
@@ -173,7 +167,7 @@ def _panel(
 
 
 def plot_sweep_cdfs(rows: Sequence[Row], stem: Path) -> None:
-    """The distribution of the users' rates: a panel for each value, and a line for each scheme."""
+    """Plot the users' rates' distribution: a panel for each value, a line for each scheme."""
     styles = looks(map(_scheme, rows))
     values = list(dict.fromkeys(row["value"] for row in rows))
     with _grid(stem, 1, len(values), sharex=True, sharey=True) as grid:
@@ -186,17 +180,11 @@ def plot_sweep_cdfs(rows: Sequence[Row], stem: Path) -> None:
 
 
 def plot_learned(learned: Mapping[str, Mapping[int, float]], stem: Path) -> None:
-    """The learned β, momenta and step parameters against the layer; layer 0 is the start."""
+    """Plot the learned β, momenta and step parameters against the layer. Layer 0 is the start."""
     groups: dict[str, list[str]] = {}
     for name in learned:
-        kind = {
-            "beta": "Series factors β",
-            "momentum": "Series momenta m",
-            "memory": "Memory",
-            "weights": "Users' weights",
-        }.get(name.split("_")[0])
         other = "Update" if name in ("eta", "e", "q", "nu") else "Regularisation"
-        groups.setdefault(kind or other, []).append(name)
+        groups.setdefault(_PARAMETER_GROUPS.get(name.split("_")[0], other), []).append(name)
     with drawing(2.7 * len(groups), 3.2, stem) as figure:
         grid = figure.subplots(1, len(groups), squeeze=False)
         for axes, (title, names) in zip(grid[0], groups.items(), strict=True):
@@ -212,7 +200,7 @@ def plot_learned(learned: Mapping[str, Mapping[int, float]], stem: Path) -> None
 
 
 def plot_speed(rows: Sequence[Row], measure: str, stem: Path) -> None:
-    """The measure against time with its quartiles, in batches and for one drop, on one thread."""
+    """Plot the measure against one thread's time and its quartiles, in batches and for one drop."""
 
     def scheme(row: Row) -> tuple[str, str]:
         """A rival's name, such as "tuned wmmse, at once", has its method's among its words."""

@@ -19,7 +19,7 @@ _RATIOS = {
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], labels: int = 1) -> None:
-    """The first `labels` columns are text, and the rest numbers. No cell is read as markup."""
+    """Print a table of `labels` columns of text, and then numbers. No cell is read as markup."""
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for column, title in enumerate(header):
         table.add_column(Text(printable(title)), justify="left" if column < labels else "right")
@@ -32,14 +32,14 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], labels: in
 
 
 def plus_minus(value: float | None, half_width: float | None, sign: str = "") -> str:
-    """A mean, if there is one, with its interval, if it has one."""
+    """Format a mean and the half-width of its interval, either of which may be missing."""
     if value is None:
         return "-"
     return f"{value:{sign}.2f}" + ("" if half_width is None else f" ± {half_width:.2f}")
 
 
 def print_comparison(results: dict[str, Any], measure: str) -> None:
-    """The table of one comparison, which begins with the objective's `measure`."""
+    """Print the table of one comparison, which begins with the objective's `measure`."""
     methods = results["methods"]
     reference = methods.get("wmmse", {}).get("objective_value", 0)
     yardsticks = [n for n in ("socp", "best") if methods.get(n, {}).get(f"percent_of_{n}")]
@@ -58,10 +58,8 @@ def print_comparison(results: dict[str, Any], measure: str) -> None:
         rows.append(row)
     band = results["scenario"]["subcarriers"]
     drops = counted(results["drops"], "drop") + (f" of {band} subcarriers" if band > 1 else "")
-    say(
-        f"{drops}, {results['signal']}; bit/s/Hz with 95% intervals; all comparisons go by the "
-        f"{measure}"
-    )
+    units = f"bit/s/Hz with 95% intervals; all comparisons go by the {measure}"
+    say(f"{drops}, {results['signal']}; {units}")
     print_table(list(rows[0]), [list(row.values()) for row in rows])
     if lost := results["users_without_link"]:
         say(
@@ -83,31 +81,24 @@ def print_comparison(results: dict[str, Any], measure: str) -> None:
 
 
 def print_speed(rows: Sequence[dict[str, Any]], headline: dict[str, Any], measure: str) -> None:
-    """The benchmark's table and headline."""
-
-    def cell(value: float | None, digits: int) -> str:
-        return "" if value is None else f"{value:,.{digits}f}"
-
-    def timing(row: dict[str, Any]) -> list[str]:
+    """Print the benchmark's timings, and what each rival needs to reach the network's rate."""
+    timings, costs = [], []
+    for row in rows:
         labels = [row["method"] or "(beams)", row["mode"], row["stage"]]
         median, low, high = (1000 * row[key] for key in ("ms_per_drop", "ms_q1", "ms_q3"))
         times = [f"{median:,.1f}", f"{low:,.0f}-{high:,.0f}"]
-        rest = [cell(row["sum_rate"], 2), cell(row["peak_mb"], 1), cell(row["compile_s"], 0)]
-        return [*labels, str(row["batch"]), str(row["threads"]), *times, *rest]
-
-    def costs(name: str, rival: dict[str, Any]) -> list[str]:
-        rounds = f"{'' if rival['rate_reached'] else 'over '}{rival['rounds']}"
-        return [name, rival["settings"], rounds, *(f"{rival[key]:,.1f}" for key in _RATIOS)]
-
+        digits = {"sum_rate": 2, "peak_mb": 1, "compile_s": 0}
+        rest = ["" if row[key] is None else f"{row[key]:,.{n}f}" for key, n in digits.items()]
+        timings.append([*labels, str(row["batch"]), str(row["threads"]), *times, *rest])
     header = "method", "mode", "stage", "batch", "threads", "µs/drop", "quartiles"
-    print_table([*header, measure, "peak MB", "compile s"], map(timing, rows), labels=3)
+    print_table([*header, measure, "peak MB", "compile s"], timings, labels=3)
     say("\nTo reach the network's rate, in multiples of what it needs; one thread, all eager:")
-    lines = [costs(name, rival) for name, rival in headline["rivals"].items()]
-    print_table(["solver", "settings", "iterations", *_RATIOS.values()], lines, labels=2)
+    for name, rival in headline["rivals"].items():
+        rounds = f"{'' if rival['rate_reached'] else 'over '}{rival['rounds']}"
+        costs.append([name, rival["settings"], rounds, *(f"{rival[key]:,.1f}" for key in _RATIOS)])
+    print_table(["solver", "settings", "iterations", *_RATIOS.values()], costs, labels=2)
     if ratio := headline["rivals"]["tuned lbfgs"].get("kernel_ratio"):
         say(f"With both in the kernel, tuned lbfgs takes {ratio:.1f} times as long as the network.")
-    say(
-        f"The network does {headline['flops_per_drop'] / 1e6:.2f} MFLOP a drop; at its fastest, "
-        f"{headline['share_of_sgemm']:.0%} of this machine's sgemm rate, "
-        f"{headline['sgemm_gflops']['1']:.0f} GFLOP/s."
-    )
+    work = f"The network does {headline['flops_per_drop'] / 1e6:.2f} MFLOP a drop"
+    share, peak = headline["share_of_sgemm"], headline["sgemm_gflops"]["1"]
+    say(f"{work}; at its fastest, {share:.0%} of this machine's sgemm rate, {peak:.0f} GFLOP/s.")
