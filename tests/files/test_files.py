@@ -519,7 +519,7 @@ STRONG = H[:, :, :3] * (1 + 30 * SQUARE[..., None])
         ),
     ],
 )
-def test_a_doubt_gets_a_warning_that_its_own_advice_ends(name, contents, keys, message, answer):
+def test_a_guess_gets_a_warning_that_its_own_advice_ends(name, contents, keys, message, answer):
     def read(keys):
         opened(name, **{k: v.split() if "axes" in k else v for k, v in keys.items()})
 
@@ -576,3 +576,13 @@ def test_what_is_stored_with_each_aps_channels_belongs_to_that_ap():
     drops = opened("ap?.npz", axes=["ap", "drop", "user", "antenna"]).read(0, 3)
     np.testing.assert_array_equal(drops.serving, masks)
     assert drops.weights.tolist() == [[0, 1, 2, 3, 4]] * 3
+
+
+def test_what_was_inferred_is_one_record_by_which_reading_never_warns():
+    save("a.h5", {"h": H, "D": MASK})
+    with pytest.warns(InputWarning) as caught:
+        found = opened("a.h5").interpretation
+    assert found.guesses == tuple(str(warning.message) for warning in caught)
+    assert len(found.guesses) == 2 and found.channels.key == "h" and not found.conjugate
+    with warnings.catch_warnings(action="error"):
+        np.testing.assert_array_equal(flat(found.read(0, 6).h), H)

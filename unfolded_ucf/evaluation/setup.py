@@ -15,7 +15,7 @@ from unfolded_ucf.channels.drop_set import DropSet, count_dropped, rows_at_once
 from unfolded_ucf.channels.drops import Drops
 from unfolded_ucf.channels.scenario import DRAWING_KEYS, Scenario
 from unfolded_ucf.evaluation.config import Evaluation
-from unfolded_ucf.files.channel_file import ChannelFile, Use
+from unfolded_ucf.files.channel_file import ChannelFile, Demand
 from unfolded_ucf.files.formats import open_file
 from unfolded_ucf.files.survey import Survey, survey
 from unfolded_ucf.methods.method import Method, Task
@@ -37,10 +37,10 @@ class Inputs:
 
     def file(self, config: Evaluation) -> ChannelFile | None:
         """Open the config's channel file, if it has one."""
-        use = Use(split=config.channels.split != "all", drops=config.drops or 1)
-        key = (config.channels, use, *config.given.items())
+        demand = Demand(split=config.channels.split != "all", drops=config.drops or 1)
+        key = (config.channels, demand, *config.given.items())
         if key not in self._files:
-            self._files[key] = config.open_channels(use, self._open)
+            self._files[key] = config.open_channels(demand, self._open)
         return self._files[key]
 
     def survey(self, file: ChannelFile | None, drop_set: DropSet) -> tuple[Dropped, Survey | None]:

@@ -1,7 +1,7 @@
 """Named axes: every array from outside, in a file or in a call, is put in order by these."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import combinations, product
 from typing import NamedTuple
 
@@ -11,9 +11,9 @@ from torch import Tensor
 from unfolded_ucf.base.errors import InputError
 
 ORDER = ("drop", "subcarrier", "ap", "user", "user_antenna", "antenna")
-"""The axes that every array is given."""
+"""Every array of channels is given these axes, in this order."""
 STANDARD = {4: ("drop", "ap", "user", "antenna"), 5: ("drop", *ORDER[2:])}
-"""Those of our own files, by their number."""
+"""Our own files have these axes, if they have four or five."""
 AXES = (*ORDER, "time", "path", "ap*antenna", "_", "re_im")
 MASK_AXES = ("drop", "time", "ap", "user", "_")
 _ONCE = (*ORDER[1:], "re_im")
@@ -31,27 +31,29 @@ class Axes(NamedTuple):
         return f"[{','.join(self.names)}]"
 
     def where(self, name: str) -> list[int]:
-        """The axes that merge, in order, into the one of that name."""
+        """Return the positions of the axes that merge, in order, into the one of that name."""
         return [n for n, own in enumerate(self.names) if _STANDS_FOR.get(own, own) == name]
 
     def length(self, name: str) -> int:
-        """Of that axis, once merged; 1 if there is none."""
+        """Return the length of that axis once it is merged, or 1 if there is none."""
         return math.prod(self.sizes[axis] for axis in self.where(name))
 
-    def renamed(self, old: str, new: str) -> "Axes":
-        """With one name in place of another."""
-        return self._replace(names=tuple(new if name == old else name for name in self.names))
+    @property
+    def merged_shape(self) -> tuple[int, ...]:
+        """The lengths of the axes of `ORDER`."""
+        return tuple(map(self.length, ORDER))
+
+    def renamed(self, **new: str) -> "Axes":
+        """Return these axes with some names replaced, as in `renamed(subcarrier="time")`."""
+        return self._replace(names=tuple(new.get(name, name) for name in self.names))
 
     def arrange(self, piece: Tensor, antennas: int | None = None) -> Tensor:
-        """The array, or a slice of it, with the axes of `ORDER`. `antennas` splits `ap*antenna`."""
+        """Give the array, or a slice, the axes of `ORDER`. `antennas` splits `ap*antenna`."""
         piece = piece.reshape(*piece.shape, *[1] * (len(self.names) - piece.ndim))
-        outer = ("drop", "subcarrier", "user", "user_antenna")
-        groups = [
-            self.where(n) for n in (*outer, "ap", "ap*antenna", "antenna", "_", "path", "re_im")
-        ]
-        *lengths, aps, both, each, _, paths, parts = (
-            math.prod(piece.shape[axis] for axis in group) for group in groups
-        )
+        inner = ("ap", "ap*antenna", "antenna", "_", "path", "re_im")
+        groups = list(map(self.where, ("drop", "subcarrier", "user", "user_antenna", *inner)))
+        merged = [math.prod(piece.shape[axis] for axis in group) for group in groups]
+        *lengths, aps, both, each, _, paths, parts = merged
         piece = piece.permute(*(axis for group in groups for axis in group))
         piece = piece.reshape(*lengths, aps * both * each, paths, parts)
         piece = torch.complex(*piece.unbind(-1)) if parts == 2 else piece[..., 0]
@@ -60,7 +62,7 @@ class Axes(NamedTuple):
 
 
 def completed(names: Sequence[str], shape: Sequence[int], is_complex: bool, matlab: bool) -> Axes:
-    """The names, with those that may be left out: a last `re_im`, and MATLAB's trailing 1s."""
+    """Add the names that may be left out: a last `re_im`, and MATLAB's trailing 1s."""
     names, sizes = list(names), list(shape)
     if len(sizes) == len(names) + 1 and sizes[-1] == 2 and not is_complex and "re_im" not in names:
         names.append("re_im")
@@ -71,7 +73,7 @@ def completed(names: Sequence[str], shape: Sequence[int], is_complex: bool, matl
 
 
 def fault(axes: Axes, is_complex: bool, needed: Sequence[str] = ("user", "antenna")) -> str | None:
-    """Why these names cannot be right, if so."""
+    """Say why these names cannot be the array's, or return None if they can."""
     if len(axes.names) != len(axes.sizes):
         return f"name all {len(axes.sizes)} axes"
     parts = [part for name in axes.names for part in name.split("*")]
@@ -88,12 +90,11 @@ def fault(axes: Axes, is_complex: bool, needed: Sequence[str] = ("user", "antenn
 def checked(
     axes: Axes, is_complex: bool, subject: str, key: str = "channels.axes", cells: int = 0
 ) -> Axes:
-    """Axes of channels, if they fit. If not, the refusal has the nearest that would."""
+    """Return the channels' axes if they fit, and otherwise refuse with the nearest that would."""
     start = f"{subject} has shape {list(axes.sizes)}"
     if 0 in axes.sizes:
         raise InputError(f"{start}, with an empty axis: save the channels again")
-    problem = fault(axes, is_complex)
-    if problem is None:
+    if not (problem := fault(axes, is_complex)):
         return axes
     if (swapped := uplink(axes)) and not fault(swapped, is_complex):
         fix = f"if this is an uplink, with the APs as receivers, set {key}={swapped}"
@@ -105,19 +106,18 @@ def checked(
 
 
 def uplink(axes: Axes) -> Axes | None:
-    """The names with both ends swapped, if users have larger arrays than APs, as in an uplink."""
+    """If users have more antennas than APs, as in an uplink, return the axes with ends swapped."""
     axes = _with_user_antennas(axes)
     names, sizes = axes
     if len(names) != len(sizes) or not {"ap", "user", "antenna", "user_antenna"} <= set(names):
         return None
     if axes.length("user_antenna") <= axes.length("antenna"):
         return None
-    other = {"user": "ap", "ap": "user", "user_antenna": "antenna", "antenna": "user_antenna"}
-    return Axes(tuple(other.get(name, name) for name in names), sizes)
+    return axes.renamed(user="ap", ap="user", user_antenna="antenna", antenna="user_antenna")
 
 
 def _with_user_antennas(axes: Axes) -> Axes:
-    """An axis that is marked _ right after the users', but is longer, is their antennas."""
+    """Take an axis that is marked _ right after the users', but is longer, for their antennas."""
     names = list(axes.names)
     for axis in range(1, min(len(names), len(axes.sizes))):
         if names[axis - 1 : axis + 1] == ["user", "_"] and axes.sizes[axis] > 1:
@@ -126,37 +126,28 @@ def _with_user_antennas(axes: Axes) -> Axes:
 
 
 def nearest(axes: Axes, is_complex: bool, cells: int = 0) -> Axes | None:
-    """Names that fit the shape and keep the order of these, with the fewest changes.
+    """Find the names that fit the shape and keep the order of these, with the fewest changes.
 
     An axis that is missing is likeliest to be one of the first `cells`.
     """
     count, given = len(axes.sizes), [name for name in axes.names if name != "_"]
-    given += [
-        name
-        for name in ("user", "antenna")
-        if not any(name == own.rpartition("*")[2] for own in given)
-    ]
+    innermost = [name.rpartition("*")[2] for name in given]
+    given += [name for name in ("user", "antenna") if name not in innermost]
+    if max(count, len(given)) > 9:
+        return None
     fillers = ["_" if length == 1 else "drop" for length in axes.sizes]
     for end in (0, -1) if count and not is_complex and "re_im" not in given else ():
         if axes.sizes[end] == 2 and "re_im" not in fillers:
             fillers[end] = "re_im"
-
-    def candidates() -> Iterator[tuple[float, Axes]]:
-        for size in range(1, min(count, len(given)) + 1):
-            for kept, places in product(
-                combinations(given, size), combinations(range(count), size)
-            ):
-                placed = dict(zip(places, kept, strict=True))
-                names = tuple(placed.get(axis, fillers[axis]) for axis in range(count))
-                added = [
-                    axis for axis in range(count) if axis not in placed and names[axis] == "drop"
-                ]
-                changes = len(given) - size + sum(0.9 if axis < cells else 1 for axis in added)
-                changes += 0.5 * ("ap" in given and "ap" not in kept)
-                moved = sum(a != b for a, b in zip(names, axes.names, strict=False))
-                yield changes + 0.01 * (1 + moved) * (names != STANDARD[4]), Axes(names, axes.sizes)
-
-    if max(count, len(given)) > 9:
-        return None
-    fitting = [pair for pair in candidates() if not fault(pair[1], is_complex)]
-    return min(fitting)[1] if fitting else None
+    scored = []
+    for size in range(1, min(count, len(given)) + 1):
+        for kept, positions in product(combinations(given, size), combinations(range(count), size)):
+            placed = dict(zip(positions, kept, strict=True))
+            names = tuple(placed.get(axis, fillers[axis]) for axis in range(count))
+            added = [axis for axis in range(count) if axis not in placed and names[axis] == "drop"]
+            changes = len(given) - size + sum(0.9 if axis < cells else 1 for axis in added)
+            changes += 0.5 * ("ap" in given and "ap" not in kept)
+            moved = sum(a != b for a, b in zip(names, axes.names, strict=False))
+            if not fault(proposal := Axes(names, axes.sizes), is_complex):
+                scored.append((changes + 0.01 * (1 + moved) * (names != STANDARD[4]), proposal))
+    return min(scored)[1] if scored else None

@@ -1,54 +1,43 @@
 """Signs in the channels h, shaped as `Drops.h`, that a file is not what we took it for."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import torch
 from torch import Tensor
 
 from unfolded_ucf.base.arithmetic import energy, squared
-from unfolded_ucf.base.errors import warn
 from unfolded_ucf.channels.drops import strength
 from unfolded_ucf.files.layout import Layout
 
 FAR_BETTER_DB = 5
 
 
-def of_mask(h: Tensor, readings: Mapping[Layout, Tensor]) -> None:
-    """Warn if another reading of a mask than the first serves far stronger links."""
+def transposed_mask(h: Tensor, readings: Mapping[Layout, Tensor]) -> Iterator[str]:
+    """Yield a warning if another reading of a mask than the first serves far stronger links."""
     gain_db = _gain_db(strength(h))
     means = {layout: float(gain_db[mask != 0].mean()) for layout, mask in readings.items()}
     used, strongest = next(iter(means)), max(means, key=means.__getitem__)
     if means[strongest] > means[used] + FAR_BETTER_DB:
-        warn(
+        yield (
             f"{used.name} is read as {used.axes}, but transposed, its links are "
             f"{means[strongest] - means[used]:.0f} dB stronger: set "
             f"channels.serving_axes={strongest.axes}, or {used.axes} if that is meant"
         )
 
 
-def of_subcarriers(h: Tensor, name: str) -> None:
-    """Warn if links vanish along the band: lists of paths are padded with zeros."""
+def paths_as_subcarriers(h: Tensor, name: str) -> Iterator[str]:
+    """Yield a warning if links vanish along the band, as lists of paths padded with zeros do."""
     present = energy(h).transpose(0, 1) > 0
     if (present[0] & ~present[-1]).any() and not (present[1:] & ~present[:-1]).any():
-        warn(
+        yield (
             f"some links of {name} are zero on the last subcarriers only. If those are paths, "
             "from the time domain, set channels.preset=deepmimo_paths and unset "
             "channels.subcarriers"
         )
 
 
-def of_path_loss(mean_power: Tensor, name: str) -> None:
-    """Warn if every link has a mean power of exactly 1 an entry, from [AP, user]."""
-    present = mean_power[mean_power > 0]
-    if len(present) > 3 and ((present - 1).abs() < 1e-4).all():
-        warn(
-            f"every link of {name} has a mean power of 1, so its path loss is gone: "
-            "in Sionna, save it with normalize=False"
-        )
-
-
 def fits_better_swapped(h: Tensor, grid: tuple[int, int]) -> bool:
-    """Whether links gather their energy in far fewer beams with rows and columns swapped."""
+    """Tell whether links gather their energy in far fewer beams with rows and columns swapped."""
 
     def focus(shape: tuple[int, int]) -> Tensor:
         fine = [2 * size for size in shape]  # so that a direction between two beams scores alike
@@ -63,7 +52,7 @@ def fits_better_swapped(h: Tensor, grid: tuple[int, int]) -> bool:
 
 
 def share_geometry(first: Tensor, second: Tensor) -> bool:
-    """Whether two sets of drops have the same strong and weak links, as one geometry's do."""
+    """Tell whether two sets of drops have the same strong and weak links, as in one geometry."""
     gains = torch.stack([_gain_db(strength(h).mean(0)).flatten() for h in (first, second)])
     if gains.shape[1] < 8 or gains.std(1).min() < 3:
         return False
@@ -71,5 +60,5 @@ def share_geometry(first: Tensor, second: Tensor) -> bool:
 
 
 def _gain_db(gain: Tensor) -> Tensor:
-    """With links that have no path at 60 dB under the mean."""
+    """Convert gains to dB, with links that have no path at 60 dB under the mean."""
     return 10 * (gain.double() + 1e-6 * gain.mean() + 1e-300).log10()

@@ -2,48 +2,46 @@
 
 import fnmatch
 
-from unfolded_ucf.base.errors import InputError, warn
-from unfolded_ucf.files.axes import (
-    ORDER,
-    STANDARD,
-    Axes,
-    checked,
-    completed,
-    fault,
-    nearest,
-    uplink,
-)
+from unfolded_ucf.base import limits
+from unfolded_ucf.base.errors import InputError
+from unfolded_ucf.files.axes import STANDARD, Axes, checked, completed, fault, nearest, uplink
 from unfolded_ucf.files.catalogue import Catalogue
 from unfolded_ucf.files.layout import Layout
 from unfolded_ucf.files.options import FileOptions
 from unfolded_ucf.files.presets import PRESETS, Preset
-from unfolded_ucf.files.stored import Stored, describe, join_parts, listed
+from unfolded_ucf.files.stored import StoredArray, candidates, join_parts
 
 
-def find_channels(file: Catalogue, options: FileOptions, antennas: int | None) -> Layout:
-    """The channels. `antennas` is `scenario.antennas`, if that was set."""
+def find_channels(
+    file: Catalogue, options: FileOptions, antennas: int | None, guesses: list[str]
+) -> Layout:
+    """Find the channels and their axes. `antennas` is `scenario.antennas`, if that was set."""
     key, preset = options.key or _likeliest_key(file, options), options.tool
     array, name = file.array(key, "key"), file.name(key)
     if options.imag_key:
-        array = file.usable(key, join_parts(array, file.array(options.imag_key, "imag_key")))
+        array = file.require_array(key, join_parts(array, file.array(options.imag_key, "imag_key")))
     if options.axes:
-        axes = _as_named(name, array, options.axes)
-    elif preset.forms:
-        axes = _by_preset(name, array, key, preset)
+        axes = _named_axes(name, array, options.axes, guesses)
     else:
-        axes = _as_standard(
-            name, array, key.rpartition("/")[2].lower() in ("h", "arr_0"), bool(options.key)
-        )
-    checked(axes, array.is_complex, name, cells=array.cells)
+        if preset.forms:
+            axes, reason = _preset_axes(name, array, key, preset)
+        else:
+            axes, reason = _standard_axes(name, array, key, bool(options.key))
+        if reason:
+            guesses.append(
+                f"{name}, of shape {list(axes.sizes)}, is read as {axes}. That is a guess, as "
+                f"{reason}: confirm or correct it with channels.axes"
+            )
+    checked(axes, array.is_complex, name, cells=array.cell_axes)
     if (swapped := uplink(axes)) and not options.axes:
-        doubt = (
+        message = (
             f"{name} gives users {axes.length('user_antenna')} antennas and APs "
             f"{axes.length('antenna')}: if it is an uplink, with the APs as receivers, set "
             f"channels.axes={swapped}, and if not, channels.axes={axes}"
         )
         if axes.length("antenna") == 1 and preset.forms:
-            raise InputError(doubt)
-        warn(doubt)
+            raise InputError(message)
+        guesses.append(message)
     if not axes.where("ap*antenna"):
         antennas = None
     elif antennas is None or axes.length("ap*antenna") % antennas:
@@ -51,33 +49,40 @@ def find_channels(file: Catalogue, options: FileOptions, antennas: int | None) -
             f"{name} has shape {list(array.shape)} and channels.axes={axes}: set "
             f"scenario.antennas to each AP's count, a divisor of {axes.length('ap*antenna')}"
         )
-    _warn_if_real(name, array, axes, "set channels.imag_key, or name that axis re_im")
-    return Layout(key, name, array, axes, antennas)
+    channels = Layout(key, name, array, axes, antennas)
+    _note_if_real(channels, "set channels.imag_key, or name that axis re_im", guesses)
+    if axes.length("drop") > limits.DROPS:
+        raise InputError(f"{name} is over the limit of {limits.DROPS:,} drops: split it")
+    if axes.where("path") and (options.subcarriers or 1) > 1:
+        guesses.append(
+            "channels.subcarriers makes these paths that many times stronger, and DeepMIMO "
+            "does not scale its time-domain channels: unset it"
+        )
+    return channels
 
 
-def find_estimate(file: Catalogue, asked: str, channels: Layout) -> Layout:
-    """What the APs know, which is laid out like the channels."""
-    key = file.beside(asked, channels.key) or asked
+def find_estimate(
+    file: Catalogue, key: str | None, channels: Layout, guesses: list[str]
+) -> Layout | None:
+    """Find the estimates that `channels.estimate_key` names. They are laid out as the channels."""
+    if not key:
+        return None
+    key = file.key_near(key, channels.key) or key
     array, shape = file.array(key, "estimate_key"), channels.array.shape
     if array.shape != shape or fault(channels.axes, array.is_complex):
-        raise InputError(
-            f"{file.name(key)} has shape {list(array.shape)}: "
-            f"save the estimates as the channels are, {list(shape)}"
-        )
-    _warn_if_real(file.name(key), array, channels.axes, "name the two X_real and X_imag")
-    return channels._replace(key=key, name=file.name(key), array=array)
+        fix = f"save the estimates as the channels are, {list(shape)}"
+        raise InputError(f"{file.name(key)} has shape {list(array.shape)}: {fix}")
+    estimate = channels._replace(key=key, name=file.name(key), array=array)
+    _note_if_real(estimate, "name the two X_real and X_imag", guesses)
+    return estimate
 
 
 def _likeliest_key(file: Catalogue, options: FileOptions) -> str:
-    """The preset's array, or `h` or `H`, or the only complex array, or the only array."""
-    others = {"serving", "weights", options.tool.serving_key, options.serving_key}
-    others |= {options.weights_key, options.imag_key, options.estimate_key, options.error_key}
-    others.add(options.variance_key)
-    arrays = {
-        key: entry
-        for key, entry in (listed(file.contents) or file.contents).items()
-        if not {key, key.rpartition("/")[2]} & others
-    }
+    """Take the preset's array, or `h` or `H`, or the only complex array, or the only array."""
+    taken = {value for option, value in options.plain().items() if option.endswith("_key")}
+    taken |= {"serving", "weights", options.tool.serving_key}
+    entries = (candidates(file.contents) or file.contents).items()
+    arrays = {key: entry for key, entry in entries if not {key, key.rpartition("/")[2]} & taken}
     not_real = [key for key, entry in arrays.items() if isinstance(entry, str) or entry.is_complex]
 
     def long_axes(key: str) -> int:
@@ -93,89 +98,67 @@ def _likeliest_key(file: Catalogue, options: FileOptions) -> str:
     ]
     first = next(filter(None, [*choices, not_real, list(arrays)]), [])
     if len(first) != 1:
-        raise InputError(
-            f"it is not clear which array of {file.path} is the channels: set channels.key. "
-            f"It holds {describe(file.contents)}"
-        )
+        fix = f"set channels.key. {file.listing()}"
+        raise InputError(f"it is not clear which array of {file.path} is the channels: {fix}")
     return first[0]
 
 
-def _as_standard(name: str, array: Stored, ours: bool, asked_for: bool) -> Axes:
-    """The standard layout is our own files', so another tool's array must name its axes."""
-    parts = not array.is_complex and array.shape[-1:] == (2,) and len(array.shape) > 4
-    standard = (
-        STANDARD.get(len(array.shape) - parts, STANDARD[4]) if not array.cells else STANDARD[4]
-    )
+def _standard_axes(name: str, array: StoredArray, key: str, key_given: bool) -> tuple[Axes, str]:
+    """Return the axes of our own files, and the reason if they are a guess for this array."""
+    called_h, cells = key.rpartition("/")[2].lower() in ("h", "arr_0"), array.cell_axes
+    has_parts = not array.is_complex and array.shape[-1:] == (2,) and len(array.shape) > 4
+    standard = STANDARD[5 if len(array.shape) - has_parts == 5 and not cells else 4]
     axes = completed(standard, array.shape, array.is_complex, matlab=False)
-    if len(axes.names) != len(axes.sizes) or array.cells or not (ours or asked_for):
+    if len(axes.names) != len(axes.sizes) or cells or not (called_h or key_given):
         raise InputError(
             f"the axes of {name}, of shape {list(array.shape)}, are not known: name them"
-            f"{', those of its cells or files first' * bool(array.cells)}, as in "
-            f"channels.axes={nearest(axes, array.is_complex, array.cells) or axes}, "
+            f"{', those of its cells or files first' * bool(cells)}, as in "
+            f"channels.axes={nearest(axes, array.is_complex, cells) or axes}, "
             f"or set channels.preset to one of {', '.join(PRESETS)}"
         )
-    if array.doubt or not ours:
-        _guessed(name, axes, array.doubt or "it is not called h")
-    return axes
+    return axes, array.ambiguity or ("" if called_h else "it is not called h")
 
 
-def _by_preset(name: str, array: Stored, key: str, preset: Preset) -> Axes:
-    axes, *as_likely = preset.fitting(key, array)
+def _preset_axes(name: str, array: StoredArray, key: str, preset: Preset) -> tuple[Axes, str]:
+    """Return the axes of the tool's likeliest form, and the reason if they are a guess."""
+    axes, *as_likely = preset.likeliest_axes(key, array)
     if len(axes.names) != len(axes.sizes) and preset.hint:
         raise InputError(f"{name} has shape {list(array.shape)}, not {axes}: {preset.hint}")
-    for other in as_likely:
-        if [*map(other.length, ORDER)] != [*map(axes.length, ORDER)]:
-            _guessed(name, axes, f"{other} fits too")
-            break
-    return axes
+    others = [other for other in as_likely if other.merged_shape != axes.merged_shape]
+    return axes, f"{others[0]} fits too" if others else ""
 
 
-def _as_named(name: str, array: Stored, names: tuple[str, ...]) -> Axes:
-    axes = completed(names, array.shape, array.is_complex, array.matlab)
-    pair = axes.names[-1] == "re_im" and "re_im" not in names
+def _named_axes(name: str, array: StoredArray, names: tuple[str, ...], guesses: list[str]) -> Axes:
+    """Return the axes that the user named, with those added that may be left out."""
+    axes, rank = completed(names, array.shape, array.is_complex, array.matlab), len(array.shape)
+    added_parts = axes.names[-1] == "re_im" and "re_im" not in names
     # A row of cells may go unnamed if it is the APs, and it is never the antennas.
-    without_ap = array.cells == 1 and not {"ap", "ap*antenna"} & set(names)
-    if without_ap and (len(names) + pair < len(array.shape) or names[0] == "antenna"):
+    without_ap = array.cell_axes == 1 and not {"ap", "ap*antenna"} & set(names)
+    if without_ap and (len(names) + added_parts < rank or names[0] == "antenna"):
         axes = completed(("ap", *names), array.shape, array.is_complex, array.matlab)
         if not fault(axes, array.is_complex) and 1 in map(axes.length, ("user", "antenna")):
-            warn(
-                f"the cells of {name} are read as APs: if they are not, name all "
-                f"{len(array.shape)} axes, with _ for one of length 1"
-            )
+            fix = f"if they are not, name all {rank} axes, with _ for one of length 1"
+            guesses.append(f"the cells of {name} are read as APs: {fix}")
     elif without_ap and (names[0], names[-1]) == ("user", "drop") and array.matlab:
-        warn(
-            f"the cells of {name} are read as the users of one AP: if they are APs, "
-            "put ap first in channels.axes"
-        )
-    elif array.cells == 1 and len(axes.sizes) > len(array.shape) and names[-1] != "_":
-        warn(
-            f"{name} is read as {_spelt_out(axes)}, as a single row or column of cells is one "
+        fix = "if they are APs, put ap first in channels.axes"
+        guesses.append(f"the cells of {name} are read as the users of one AP: {fix}")
+    elif array.cell_axes == 1 and len(axes.sizes) > rank and names[-1] != "_":
+        guesses.append(
+            f"{name} is read as {_with_lengths(axes)}, as a single row or column of cells is one "
             "axis: leave out of channels.axes whichever axis has length 1"
         )
     # h5write cannot write complex numbers, so a file that has them is not from there.
-    if (
-        "h5write" in array.doubt
-        and (array.joined or not array.is_complex)
-        and not fault(axes, array.is_complex)
-    ):
-        warn(
-            f"{name} is read as {_spelt_out(axes)}, and {array.doubt}: check those lengths "
-            "against channels.axes"
-        )
+    stored_as_real = array.from_parts or not array.is_complex
+    if "h5write" in array.ambiguity and stored_as_real and not fault(axes, array.is_complex):
+        fix = "check those lengths against channels.axes"
+        guesses.append(f"{name} is read as {_with_lengths(axes)}, and {array.ambiguity}: {fix}")
     return axes
 
 
-def _spelt_out(axes: Axes) -> str:
+def _with_lengths(axes: Axes) -> str:
     return ", ".join(f"{name}={size}" for name, size in zip(*axes, strict=True))
 
 
-def _guessed(name: str, axes: Axes, reason: str) -> None:
-    warn(
-        f"{name}, of shape {list(axes.sizes)}, is read as {axes}. That is a guess, as {reason}: "
-        "confirm or correct it with channels.axes"
-    )
-
-
-def _warn_if_real(name: str, array: Stored, axes: Axes, fix: str) -> None:
-    if not array.is_complex and "re_im" not in axes.names:
-        warn(f"{name} is real: if it has an imaginary part, {fix}")
+def _note_if_real(layout: Layout, fix: str, guesses: list[str]) -> None:
+    if not layout.array.is_complex and "re_im" not in layout.axes.names:
+        guesses.append(f"{layout.name} is real: if it has an imaginary part, {fix}")

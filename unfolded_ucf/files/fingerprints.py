@@ -5,22 +5,22 @@ from torch import Tensor
 
 
 def fingerprints(h: Tensor) -> Tensor:
-    """64 bits for each subcarrier of each drop, [drop, subcarrier]; 0 where all is zero.
+    """Hash each subcarrier of each drop to 64 bits, [drop, subcarrier]; 0 where all is zero.
 
-    They are the same in any file format and either convention. A drop has been seen if any of its
-    subcarriers has, so it is also known by another part of its band.
+    The hashes are the same in any file format and either convention. A drop has been seen if any of
+    its subcarriers has, so it is also known by another part of its band.
     """
     return torch.cat([_hashed(rows) for rows in h.flatten(0, 1).split(64)]).view(h.shape[:2])
 
 
 def user_fingerprints(h: Tensor) -> Tensor:
-    """The same for each user's channels from all APs, on the first subcarrier: [drop, user]."""
+    """Hash each user's channels from all APs, on the first subcarrier: [drop, user]."""
     return _hashed(h[:, 0].transpose(1, 2).flatten(0, 1)).view(len(h), -1)
 
 
 def _hashed(rows: Tensor) -> Tensor:
     parts = torch.view_as_real(rows.to(torch.complex64).contiguous())
     bits = parts.abs().flatten(1).view(torch.int32).long()
-    place = torch.arange(1, bits.shape[1] + 1, device=rows.device)
-    mixed = (bits + place * 0x2545F4914F6CDD1D) * 0x5851F42D4C957F2D  # wraps, as a hash should
+    position = torch.arange(1, bits.shape[1] + 1, device=rows.device)
+    mixed = (bits + position * 0x2545F4914F6CDD1D) * 0x5851F42D4C957F2D  # wraps, as a hash should
     return ((mixed ^ (mixed >> 29)) * 0x14057B7EF767814F).sum(1) * bits.any(1)

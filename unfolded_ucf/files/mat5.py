@@ -10,18 +10,17 @@ from typing import IO, Any
 
 from unfolded_ucf.base.storage import check_unpacked
 
-_HEADER = 128
+_HEADER, _BYTE_ORDERS = 128, {b"IM": "<", b"MI": ">"}
 _MATRIX, _COMPRESSED = 14, 15
 _SPARSE, _LOGICAL_BYTES = 5, 0x209
 
 
 def load_variables(path: Path) -> dict[str, Any]:
-    """The file's variables, as `scipy.io.loadmat` gives them."""
+    """Return the file's variables, as `scipy.io.loadmat` gives them."""
     import scipy.io  # which is slow to import
 
-    dense = [
-        shape for _, shape, kind in scipy.io.whosmat(path) if kind not in ("sparse", "logical")
-    ]
+    listing = scipy.io.whosmat(path)
+    dense = [shape for _, shape, kind in listing if kind not in ("sparse", "logical")]
     check_unpacked(max(8 * sum(map(math.prod, dense)), unpacked_size(path)), path)
     try:
         variables = scipy.io.loadmat(path)
@@ -31,18 +30,14 @@ def load_variables(path: Path) -> dict[str, Any]:
 
 
 def unpacked_size(path: Path) -> int:
-    """The sizes that the variables declare, which for cells `whosmat` does not tell."""
+    """Add up the sizes that the variables declare, which for cells `whosmat` does not tell."""
     with path.open("rb") as file:
-        order = _byte_order(file.read(_HEADER))
+        order = _BYTE_ORDERS.get(file.read(_HEADER)[-2:], ">")
         return sum(size for size, _ in _variables(file, order, whole=False))
 
 
-def _byte_order(header: bytes) -> str:
-    return "<" if header[-2:] == b"IM" else ">"
-
-
 def _variables(file: IO[bytes], order: str, whole: bool) -> Iterator[tuple[int, bytes]]:
-    """Each variable's size; and if `whole`, its bytes from its tag on."""
+    """Yield each variable's size; and if `whole`, its bytes from its tag on."""
     while len(tag := file.read(8)) == 8:
         kind, size = struct.unpack(f"{order}II", tag)
         end, data = file.tell() + size, file.read(size if whole else min(size, 4096))
@@ -56,24 +51,24 @@ def _variables(file: IO[bytes], order: str, whole: bool) -> Iterator[tuple[int, 
 
 
 def _with_sparse_masks_marked(path: Path) -> IO[bytes]:
-    """A copy that SciPy can read. Octave labels a sparse logical array as a full one."""
+    """Make a copy that SciPy can read. Octave labels a sparse logical array as a full one."""
     with path.open("rb") as file:
         copy = bytearray(file.read(_HEADER))
-        order = _byte_order(bytes(copy))
+        order = _BYTE_ORDERS.get(bytes(copy[-2:]), ">")
         for _, variable in _variables(file, order, whole=True):
             copy += variable
-    _mark(copy, _HEADER, len(copy), order)
+    _mark_sparse(copy, _HEADER, len(copy), order)
     return io.BytesIO(copy)
 
 
-def _mark(data: bytearray, start: int, stop: int, order: str) -> int:
+def _mark_sparse(data: bytearray, start: int, stop: int, order: str) -> int:
     """Mend the arrays among the elements in that range, and count the elements."""
     count = 0
     while start < stop:
         kind, size = struct.unpack_from(f"{order}II", data, start)
         size = 0 if kind >> 16 else size  # a small element lies within its tag
         # A full array has its flags, shape, name and values, and a sparse one two indices too.
-        if kind == _MATRIX and _mark(data, start + 8, start + 8 + size, order) == 6:
+        if kind == _MATRIX and _mark_sparse(data, start + 8, start + 8 + size, order) == 6:
             (flags,) = struct.unpack_from(f"{order}I", data, start + 16)
             if flags & 0x2FF == _LOGICAL_BYTES:
                 struct.pack_into(f"{order}I", data, start + 16, flags & ~0xFF | _SPARSE)

@@ -42,28 +42,23 @@ class FileOptions(Settings):
             for key, value in self.plain().items():
                 if value != getattr(FileOptions, key):
                     raise InputError(f"channels.{key} describes a file: set channels.path too")
-        if (
-            self.preset == "deepmimo"
-            and self.subcarriers is None
-            and "path" not in (self.axes or ())
-        ):
+        if self.preset == "deepmimo" and not self.subcarriers and "path" not in (self.axes or ()):
             raise InputError(
                 "DeepMIMO scales OFDM channels by 1/√subcarriers: set channels.subcarriers to its "
                 "total number of subcarriers to undo that, or to 1 to take them as they are; "
                 "for its time-domain channels, use channels.preset=deepmimo_paths"
             )
         if self.error_key and not self.estimate_key:
-            raise InputError(
-                "channels.error_key is the error of estimates: set channels.estimate_key too"
-            )
+            fix = "set channels.estimate_key too"
+            raise InputError(f"channels.error_key is the error of estimates: {fix}")
 
     @property
     def tool(self) -> Preset:
-        """The preset."""
+        """The preset that `preset` names, or one that sets nothing."""
         return PRESETS.get(self.preset or "", NO_PRESET)
 
-    def run_of(self, split: str, count: int) -> range:
-        """A split's part of `count` things in a row."""
+    def split_range(self, split: str, count: int) -> range:
+        """Return the consecutive numbers that a split gets of `count` drops or users."""
         held = max(1, round(self.held_out * count))
         first, second = count - 2 * held, count - held
         ends = {"train": (0, first), "validation": (first, second), "test": (second, count)}

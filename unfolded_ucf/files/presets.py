@@ -4,25 +4,23 @@ from itertools import chain
 from typing import NamedTuple
 
 from unfolded_ucf.files.axes import Axes, completed, fault
-from unfolded_ucf.files.stored import Stored
+from unfolded_ucf.files.stored import StoredArray
 
 
 class Preset(NamedTuple):
-    """`forms` has the arrays that a tool writes, by their usual names, and the axes each may have.
-
-    An array of another name may have any of them.
-    """
+    """The conventions of one tool."""
 
     forms: dict[str, list[str]]
+    """Each array's usual name gives the axes that it may have. Another name may have any."""
     conjugate: bool = True
     serving_key: str | None = None
     noise_dbm: float | None = None
     column_first: bool = False
-    """Whether the tool numbers a planar array's elements down each column."""
+    """The tool numbers a planar array's elements down each column."""
     hint: str = ""
 
-    def fitting(self, key: str, array: Stored) -> list[Axes]:
-        """The likeliest of the forms with as many axes as the array; or else the usual one."""
+    def likeliest_axes(self, key: str, array: StoredArray) -> list[Axes]:
+        """Return the likeliest forms with as many axes as the array; or else the usual form."""
         own = self.forms.get(key.rpartition("/")[2])
         forms = [form.split() for form in own or dict.fromkeys(chain(*self.forms.values()))]
         if not array.is_complex and array.shape[:1] == (2,):  # a (real, imaginary) pair
@@ -35,43 +33,35 @@ class Preset(NamedTuple):
                 not array.is_complex and "re_im" not in axes.names,
                 axes.length("user_antenna") > axes.length("antenna"),
                 axes.length("user_antenna") > 1,
-                array.cells > 0 and axes.names[0] == "user",
+                array.cell_axes > 0 and axes.names[0] == "user",
                 len(axes.sizes) > len(array.shape),
             )
 
-        ranked = sorted(
-            (axes for axes in named if len(axes.names) == len(axes.sizes)), key=oddities
-        )
-        return [axes for axes in ranked if oddities(axes) == oddities(ranked[0])] or named[:1]
+        fitting = [axes for axes in named if len(axes.names) == len(axes.sizes)]
+        fewest = min(map(oddities, fitting), default=None)
+        return [axes for axes in fitting if oddities(axes) == fewest] or named[:1]
 
 
 def _deepmimo(last: str) -> dict[str, list[str]]:
-    """Several base stations or one; with Doppler's time axis; with a dynamic scenario's scenes."""
+    """List its forms: of several base stations or one, with Doppler's time, and with scenes."""
     one = f"user user_antenna antenna {last}"
     forms = [f"ap {one}", one, f"ap {one} time", f"{one} time", f"time ap {one}"]
     return dict.fromkeys(("user/channel", "channel", "channels"), forms)
 
 
+def _sionna(first: str, response: str, taps: str) -> dict[str, list[str]]:
+    """List its forms, given the names of the frequency response and of the taps."""
+    last = {response: "time subcarrier", "a": "path time", "cir": "path time", taps: "time path"}
+    return {key: [f"{first} user user_antenna ap antenna {axes}"] for key, axes in last.items()}
+
+
 PRESETS = {
     "sionna_rt": Preset(
-        {
-            "cfr": ["user user_antenna ap antenna time subcarrier"],
-            "a": ["user user_antenna ap antenna path time"],
-            "cir": ["user user_antenna ap antenna path time"],
-            "taps": ["user user_antenna ap antenna time path"],
-        },
+        _sionna("", "cfr", "taps"),
         column_first=True,
         hint="save what paths.cfr or paths.cir returns; paths.a lacks the phase of each delay",
     ),
-    "sionna": Preset(
-        {
-            "h_freq": ["drop user user_antenna ap antenna time subcarrier"],
-            "a": ["drop user user_antenna ap antenna path time"],
-            "cir": ["drop user user_antenna ap antenna path time"],
-            "h_time": ["drop user user_antenna ap antenna time path"],
-        },
-        column_first=True,
-    ),
+    "sionna": Preset(_sionna("drop", "h_freq", "h_time"), column_first=True),
     "deepmimo": Preset(_deepmimo("subcarrier")),
     "deepmimo_paths": Preset(_deepmimo("path")),
     # That code divides gains by the noise power in mW, which is to say that noise is 0 dBm.

@@ -10,71 +10,75 @@ import numpy as np
 Index = tuple[slice, ...]
 
 
-class Stored(NamedTuple):
-    """An array, with its axes as its author saw them."""
+class StoredArray(NamedTuple):
+    """An array with its axes as its author saw them. `read` takes one slice for each axis."""
 
     shape: tuple[int, ...]
     is_complex: bool
     read: Callable[[Index], np.ndarray]
-    """Takes one slice per axis."""
-    cells: int = 0
-    """How many of the first axes run over cells, structs, lists or files."""
+    cell_axes: int = 0
+    """This many of the first axes run over a container: cells, structs, a list or files."""
     matlab: bool = False
-    """From MATLAB or Octave, which have no vectors, and drop trailing axes of length 1."""
-    doubt: str = ""
-    """Why the file leaves its axes open to a guess, if it does."""
-    joined: bool = False
-    """Whether it is made of a real array and an imaginary one."""
-    aside: bool = False
-    """Another view of an array that is also listed. It is used only when asked for by name."""
+    """MATLAB or Octave wrote it. They have no vectors, and drop trailing axes of length 1."""
+    ambiguity: str = ""
+    """If the file leaves the order of the axes open, this says why."""
+    from_parts: bool = False
+    """The file has the real part and the imaginary part as two arrays."""
+    hidden: bool = False
+    """It is a part or a second view of another array, and is used only if asked for by name."""
 
 
-Contents = dict[str, Stored | str]
-"""Arrays by name, with / between the levels of a struct. Text says why an entry is of no use."""
+Entry = StoredArray | str
+"""An entry of a file is an array, or else text that says why it is of no use."""
+Contents = dict[str, Entry]
+"""Keys have / between the levels of a struct. An array by itself has the empty key."""
 NOT_NUMBERS = "(not numbers)"
 
 
-def stored(
-    shape: Sequence[int], dtype: np.dtype, read: Callable[[Index], Any], **traits: Any
-) -> Stored | str:
-    """An entry for an array of this type. A compound of two parts is complex."""
-    names = {name.lower(): name for name in dtype.names or ()}
-    for real, imag in (("real", "imag"), ("re", "im"), ("r", "i")):
-        if set(names) == {real, imag}:
+def make_entry(shape: Sequence[int], dtype: np.dtype, read: Callable, **traits: Any) -> Entry:
+    """Make the entry for an array of this type. A compound of two parts is complex."""
+    fields = {name.lower(): name for name in dtype.names or ()}
+    for pair in (("real", "imag"), ("re", "im"), ("r", "i")):
+        if set(fields) == set(pair):
+            real, imag = (fields[name] for name in pair)
 
-            def read_compound(at: Index, re: str = names[real], im: str = names[imag]) -> Any:
+            def read_compound(at: Index, real: str = real, imag: str = imag) -> np.ndarray:
                 values = read(at)
-                return values[re] + 1j * values[im]
+                return values[real] + 1j * values[imag]
 
-            return Stored(tuple(shape), True, read_compound, **traits)
+            return StoredArray(tuple(shape), True, read_compound, **traits)
     if dtype.kind in "biufc":
-        return Stored(tuple(shape), dtype.kind == "c", read, **traits)
+        return StoredArray(tuple(shape), dtype.kind == "c", read, **traits)
     return "(pickled objects, which are never loaded)" if dtype.kind == "O" else NOT_NUMBERS
 
 
-def stored_sparse(matrix: Any) -> Stored | str:
-    """An entry for one of SciPy's sparse matrices, as MATLAB's are read."""
+def sparse_entry(matrix: Any) -> Entry:
+    """Make the entry for a SciPy sparse matrix, which is how MATLAB's are read."""
     rows = matrix.tocsr()
-    return stored(rows.shape, rows.dtype, lambda at: rows[at].toarray(), matlab=True)
+    return make_entry(rows.shape, rows.dtype, lambda at: rows[at].toarray(), matlab=True)
 
 
-def below(name: str, contents: Contents) -> Contents:
-    """A struct's field `name`. An array by itself has the name ''."""
-    return {"/".join(filter(None, (name, key))): entry for key, entry in contents.items()}
+def struct_of(fields: dict[str, Contents]) -> Contents:
+    """Return the contents of a struct or group, with each field's name before that field's keys."""
+    return {
+        "/".join(filter(None, (name, key))): entry
+        for name, contents in fields.items()
+        for key, entry in contents.items()
+    }
 
 
 def stack(elements: Sequence[Contents], shape: Sequence[int]) -> Contents:
-    """A container of that shape, from its elements in C order: one array for each name in them.
+    """Return the contents of a container of that shape, from its elements in C order.
 
-    A row or a column gives one axis, and a grid keeps its own.
+    Each key becomes one array. A row or a column adds one axis to it, and a grid adds its own.
     """
     grid = tuple(shape) if sum(size != 1 for size in shape) > 1 else (len(elements),)
-    names = dict.fromkeys(name for element in elements for name in element)
-    return {name: _stacked([element.get(name) for element in elements], grid) for name in names}
+    keys = dict.fromkeys(key for element in elements for key in element)
+    return {key: _stacked([element.get(key) for element in elements], grid) for key in keys}
 
 
-def _stacked(entries: Sequence[Stored | str | None], grid: tuple[int, ...]) -> Stored | str:
-    arrays = [entry for entry in entries if isinstance(entry, Stored)]
+def _stacked(entries: Sequence[Entry | None], grid: tuple[int, ...]) -> Entry:
+    arrays = [entry for entry in entries if isinstance(entry, StoredArray)]
     if not arrays:
         return next(entry for entry in entries if entry)
     if len(arrays) < len(entries):
@@ -90,57 +94,50 @@ def _stacked(entries: Sequence[Stored | str | None], grid: tuple[int, ...]) -> S
         parts = np.stack([arrays[number].read(at[len(grid) :]) for number in chosen.flat])
         return parts.reshape(*chosen.shape, *parts.shape[1:])
 
-    return arrays[0]._replace(
-        shape=(*grid, *shapes[0]),
-        is_complex=any(array.is_complex for array in arrays),
-        read=read,
-        cells=len(grid) + arrays[0].cells,
-    )
+    first, is_complex = arrays[0], any(array.is_complex for array in arrays)
+    shape, cell_axes = grid + first.shape, len(grid) + first.cell_axes
+    return first._replace(shape=shape, is_complex=is_complex, read=read, cell_axes=cell_axes)
 
 
-def join_parts(real: Stored | str, imag: Stored | str) -> Stored | str:
-    """Real and imaginary parts as one array."""
+def join_parts(real: Entry, imag: Entry) -> Entry:
+    """Join a real part and an imaginary part into one complex array."""
     if isinstance(real, str) or isinstance(imag, str) or real.shape != imag.shape:
         return "(real and imaginary parts that differ in shape)"
     if real.is_complex or imag.is_complex:
         return "(parts that are complex already)"
-    return real._replace(
-        is_complex=True, joined=True, read=lambda at: real.read(at) + 1j * imag.read(at)
-    )
+    joined = real._replace(is_complex=True, from_parts=True)
+    return joined._replace(read=lambda at: real.read(at) + 1j * imag.read(at))
 
 
-def with_pairs(contents: Contents) -> Contents:
-    """Arrays named as X_real and X_imag, X_re and X_im, or XReal and XImag, become the one X."""
-    names = {name.lower(): name for name in contents}
-    for name, real in list(contents.items()):
-        if match := re.fullmatch(r"(.*?)([_./]?)(real|re)", name, re.IGNORECASE):
+def join_named_parts(contents: Contents) -> Contents:
+    """Add the array X for each pair X_real and X_imag, X_re and X_im, or XReal and XImag."""
+    keys = {key.lower(): key for key in contents}
+    for key, real in list(contents.items()):
+        if match := re.fullmatch(r"(.*?)([_./]?)(real|re)", key, re.IGNORECASE):
             ending = {"real": "imag", "re": "im"}[match[3].lower()]
-            partner, whole = names.get((match[1] + match[2] + ending).lower()), match[1] or "h"
+            partner, whole = keys.get((match[1] + match[2] + ending).lower()), match[1] or "h"
             if partner and whole not in contents:
                 contents[whole] = join_parts(real, contents[partner])
-                for part in (name, partner):
-                    if isinstance(array := contents[part], Stored):
-                        contents[part] = array._replace(aside=True)
+                for part in (key, partner):
+                    contents[part] = with_traits(contents[part], hidden=True)
     return contents
 
 
-def listed(contents: Contents) -> Contents:
-    """The entries that could be channels, masks or weights: no text, scalars or second views."""
+def with_traits(entry: Entry, **traits: Any) -> Entry:
+    """Change some fields of an entry, if it is an array."""
+    return entry if isinstance(entry, str) else entry._replace(**traits)
+
+
+def candidates(contents: Contents) -> Contents:
+    """Return what could be channels, a mask or weights: no text, scalars or hidden arrays."""
     return {
-        name: entry
-        for name, entry in contents.items()
+        key: entry
+        for key, entry in contents.items()
         if entry != NOT_NUMBERS
-        and (isinstance(entry, str) or (math.prod(entry.shape) != 1 and not entry.aside))
+        and (isinstance(entry, str) or (math.prod(entry.shape) != 1 and not entry.hidden))
     }
 
 
-def describe(contents: Contents) -> str:
-    """The names and shapes, for messages."""
-    shown = listed(contents) or contents
-    shapes = [f"{k!r} {v if isinstance(v, str) else list(v.shape)}" for k, v in shown.items()]
-    return ", ".join(shapes[:12] + ["..."] * (len(shapes) > 12)) or "no arrays"
-
-
 def in_numeric_order(name: str) -> str:
-    """A key for sorting, by which bs2 comes before bs10."""
+    """Return a key for sorting, by which bs2 comes before bs10."""
     return re.sub(r"\d+", lambda number: number[0].zfill(20), name)

@@ -12,7 +12,6 @@ from unfolded_ucf.channels.clusters import Dropped, form_clusters
 from unfolded_ucf.channels.drop_set import DropSet
 from unfolded_ucf.channels.drops import strength
 from unfolded_ucf.channels.snr import best_snr_db, check_error, warn_of_scale
-from unfolded_ucf.files import diagnostics
 from unfolded_ucf.files.channel_file import ChannelFile
 from unfolded_ucf.files.fingerprints import fingerprints, user_fingerprints
 
@@ -26,7 +25,7 @@ class Survey(NamedTuple):
     dropped: Dropped
 
     def count_seen(self, seen: Tensor) -> int:
-        """The drops that are among these fingerprints, or have a user who is."""
+        """Count the drops that are among these fingerprints, or have a user who is."""
         prints = torch.cat([self.fingerprints, self.user_fingerprints], 1)
         return int(torch.isin(prints, seen).any(1).sum())
 
@@ -62,13 +61,18 @@ def survey(file: ChannelFile, drop_set: DropSet) -> Survey:
         warn_of_scale(float(median), scenario)
     else:
         warn(f"every channel of {file.name} is zero, so every rate will be: check channels.key")
-    diagnostics.of_path_loss(power / len(drop_set), file.name)
+    mean_power = power[power > 0] / len(drop_set)
+    if len(mean_power) > 3 and ((mean_power - 1).abs() < 1e-4).all():
+        fix = "in Sionna, save it with normalize=False"
+        warn(f"every link of {file.name} has a mean power of 1, so its path loss is gone: {fix}")
     dropped.warn(scenario)
     return Survey(text, torch.cat(prints), torch.cat(user_prints), dropped)
 
 
 def _what_was_read(file: ChannelFile, count: int) -> str:
-    s, channels = file.scenario, file.channels
+    """Put the file's interpretation into one sentence, for a run on `count` of its drops."""
+    found = file.interpretation
+    s, channels = found.scenario, found.channels
     drops = f"{count} of {file.count} drops"
     if file.pool:
         reached, members = (file.pool.members(split).sum() for split in ("all", file.options.split))
@@ -76,17 +80,14 @@ def _what_was_read(file: ChannelFile, count: int) -> str:
         drops += f"{count} drops from {members:,} of them"
     drops += f" of {band} subcarriers" if (band := channels.axes.length("subcarrier")) > 1 else ""
     arrays = f" of {s.user_antennas} antennas" if s.user_antennas > 1 else ""
-    beside = {"a serving mask": file.serving, "weights": file.weights} | file.variances
-    layouts = {what: found.layout for what, found in beside.items() if found} | {
-        "estimates": file.estimate
-    }
-    extras = [
-        f"{what} {layout.key!r} as {layout.axes}" for what, layout in layouts.items() if layout
-    ]
+    side_arrays = {"a serving mask": found.serving, "weights": found.weights, **found.variances}
+    layouts = {what: array.layout for what, array in side_arrays.items() if array}
+    layouts |= {"estimates": found.estimate} if found.estimate else {}
+    extras = [f"{what} {layout.key!r} as {layout.axes}" for what, layout in layouts.items()]
     return (
-        f"Read {file.name}, of shape {list(channels.array.shape)}, as {channels.axes}, "
-        f"y = {'hᵀx (conjugated)' if file.conjugate else 'hᴴx'}: {drops}, {counted(s.aps, 'AP')}, "
+        f"Read {channels.name}, of shape {list(channels.array.shape)}, as {channels.axes}, "
+        f"y = {'hᵀx (conjugated)' if found.conjugate else 'hᴴx'}: {drops}, {counted(s.aps, 'AP')}, "
         f"{counted(s.users, 'user')}{arrays}, {counted(s.antennas, 'antenna')}, "
         f"{counted(s.chains, 'RF chain')}, "
-        f"{', '.join(['no serving mask'] * (not file.serving) + extras)}."
+        f"{', '.join(['no serving mask'] * (not found.serving) + extras)}."
     )

@@ -12,7 +12,7 @@ from unfolded_ucf.base.storage import VERSIONS, check_version
 from unfolded_ucf.beams.selection import BeamRule
 from unfolded_ucf.channels.estimation import Pilots
 from unfolded_ucf.channels.scenario import Scenario
-from unfolded_ucf.files.channel_file import ChannelFile, Use
+from unfolded_ucf.files.channel_file import ChannelFile, Demand
 from unfolded_ucf.files.formats import open_file
 from unfolded_ucf.files.options import FileOptions
 from unfolded_ucf.files.stored import Contents
@@ -59,9 +59,9 @@ class Job(Settings):
         return given | self.beams.scenario_keys
 
     def open_channels(
-        self, use: Use, opener: Callable[[Path], Contents] = open_file
+        self, demand: Demand, opener: Callable[[Path], Contents] = open_file
     ) -> ChannelFile | None:
         """Open the channel file, if there is one. `opener` may be a cached `open_file`."""
         if self.channels.path is None:
             return None
-        return ChannelFile(self.channels, self.given, use, opener)
+        return ChannelFile(self.channels, self.given, demand, opener)

@@ -19,7 +19,7 @@ from unfolded_ucf.channels.estimation import Pilots, estimate
 from unfolded_ucf.channels.randomness import seeded_generator, uniform
 from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.channels.synthesis import draw
-from unfolded_ucf.files.channel_file import Use
+from unfolded_ucf.files.channel_file import Demand
 from unfolded_ucf.problem.beamspace_problem import BeamspaceProblem, to_beamspace_problem
 from unfolded_ucf.training.config import Training
 from unfolded_ucf.training.mixture import CHOICES, RANGES, Mixture, merged_scenario
@@ -35,7 +35,7 @@ class ChannelData(lightning.LightningDataModule):
     def __init__(self, config: Training) -> None:
         super().__init__()
         self.config = config
-        self.file = config.open_channels(Use(split=True, most_subcarriers=SUBCARRIERS))
+        self.file = config.open_channels(Demand(split=True, most_subcarriers=SUBCARRIERS))
         # What the user set is never drawn, and a file brings its own networks and powers.
         self.mix = Mixture() if self.file else config.mix
         self.given = config.given

@@ -1,0 +1,162 @@
+"""Finding the serving mask, the weights and the variances, and which axes each of them has."""
+
+import glob
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import permutations
+
+from unfolded_ucf.base import limits
+from unfolded_ucf.base.errors import InputError
+from unfolded_ucf.files.axes import Axes, completed, fault
+from unfolded_ucf.files.catalogue import Catalogue
+from unfolded_ucf.files.layout import ChannelAxis, Layout, SideArray
+from unfolded_ucf.files.options import FileOptions
+from unfolded_ucf.files.stored import Entry, StoredArray, candidates
+
+_FOUND_UNASKED = {"serving": "a serving mask", "weights": "the users' weights"}
+
+
+@dataclass
+class SideArrayFinder:
+    """Finds the side arrays of these `channels`, and matches their axes by their lengths."""
+
+    file: Catalogue
+    options: FileOptions
+    channels: Layout
+    aps: int
+    guesses: list[str]
+
+    def find(self, kind: str) -> list[SideArray]:
+        """List each way to read the array of `channels.<kind>_key`, the likeliest first."""
+        asked, names = getattr(self.options, f"{kind}_key"), getattr(self.options, f"{kind}_axes")
+        preset_key = self.options.tool.serving_key if kind == "serving" else None
+        wanted = [asked] if asked or kind not in _FOUND_UNASKED else [preset_key, kind]
+        keys = (self.file.key_near(name, self.channels.key) for name in wanted if name)
+        key = next(filter(None, keys), asked)
+        if asked == "none" or key is None:
+            if names:
+                fix = f"set channels.{kind}_key"
+                raise InputError(f"channels.{kind}_axes describes no array: {fix}")
+            if asked is None and kind in _FOUND_UNASKED:
+                self._note_unused(kind)
+            return []
+        array = self.file.array(key, f"{kind}_key")
+        found = list(self._readings(key, array, kind))
+        subject = f"{self.file.name(key)} has shape {list(array.shape)}"
+        lengths = {"drop": self.channels.axes.length("drop")}
+        lengths |= {axis.name: axis.length for axis in self._required(kind)}
+        shape = f"[{', '.join(lengths)}] = {list(lengths.values())}"
+        if names:
+            axes = completed(names, array.shape, True, array.matlab)
+            if fault(axes, False, ()) or not (found := _with_names(found, axes)):
+                problem = f"channels.{kind}_axes={axes} does not make it {shape}"
+                raise InputError(f"{subject}, and {problem}: name its axes in order")
+            return found[:1]
+        if not found:
+            raise InputError(
+                f"{subject}: give {shape} in any order, with or without the drop axis; "
+                f"or check channels.axes; or ignore it with channels.{kind}_key=none"
+            )
+        return self._likeliest_first(found, subject, kind)
+
+    @cached_property
+    def _channel_axes(self) -> list[ChannelAxis]:
+        """The axes that a side array may have, in the standard order: drops, APs and users."""
+        axes = self.channels.axes
+        drop_axes, count, band = axes.where("drop"), axes.length("drop"), axes.length("subcarrier")
+        first = (drop_axes or axes.where("subcarrier") or [0])[0]
+        found = [ChannelAxis("drop", count, first, merged=True)] * (len(drop_axes) > 1)
+        for axis in drop_axes:
+            inner = math.prod(axes.sizes[later] for later in drop_axes if later > axis)
+            found.append(ChannelAxis(axes.names[axis], axes.sizes[axis], axis, inner))
+        if band > 1:  # the array may have been saved when each subcarrier was a drop
+            found.append(ChannelAxis("drop", count * band, first, 1, band, merged=True))
+        ap = ChannelAxis("ap", self.aps, (axes.where("ap") or axes.where("ap*antenna") or [0])[0])
+        return [*found, ap, ChannelAxis("user", axes.length("user"), axes.where("user")[0])]
+
+    def _required(self, kind: str) -> list[ChannelAxis]:
+        """Weights need the users' axis, and all others the APs' axis too."""
+        return self._channel_axes[-1 if kind == "weights" else -2 :]
+
+    def _readings(self, key: str, array: StoredArray, kind: str) -> Iterator[SideArray]:
+        """Yield every assignment of axes that fits the lengths, the standard order first."""
+        long = [position for position, size in enumerate(array.shape) if size != 1]
+        required = {axis for axis in self._required(kind) if axis.length > 1}
+        # Weights have the APs' axis only if they are stored with each AP's channels.
+        cells = [n for n in long if n < min(array.cell_axes, self.channels.array.cell_axes)]
+        allowed = [
+            axis
+            for axis in self._channel_axes
+            if axis.length > 1 and (axis in required or axis.name != "ap" or axis.position in cells)
+        ]
+        for shared in permutations(allowed, len(long)):
+            fits = [axis.length for axis in shared] == [array.shape[n] for n in long]
+            drop_axes = [axis for axis in shared if axis.name in ("drop", "time")]
+            drops_twice = len(drop_axes) > 1 and any(axis.merged for axis in drop_axes)
+            if fits and required <= set(shared) and not drops_twice:
+                names = (axis.name for axis in shared)
+                axes = Axes(tuple("_" if n == 1 else next(names) for n in array.shape), array.shape)
+                yield SideArray(Layout(key, self.file.name(key), array, axes), shared)
+
+    def _likeliest_first(self, found: list[SideArray], subject: str, kind: str) -> list[SideArray]:
+        """Let a container shared with the channels decide, and after that the standard order."""
+        array = found[0].layout.array
+        if (cells := array.cell_axes) == self.channels.array.cell_axes:
+            count = sum(size > 1 for size in array.shape[:cells])
+            alike = [r for r in found if all(a.position < cells for a in r.shared_axes[:count])]
+            found = alike or found
+        found = list({str(r.layout.axes): r for r in reversed(found)}.values())[::-1]
+        standard = [r for r in found if _ascends([*map(self._channel_axes.index, r.shared_axes)])]
+        as_channels = [r for r in found if _ascends([axis.position for axis in r.shared_axes])]
+        if len(found) > 1 and not (standard or as_channels):
+            fits = " and ".join(str(reading.layout.axes) for reading in found[:2])
+            raise InputError(f"{subject}, which fits {fits}: set channels.{kind}_axes")
+        first = (standard or as_channels or found)[0]
+        if as_channels and first not in as_channels:
+            self.guesses.append(
+                f"{subject}, and is read as {first.layout.axes}. That is a guess, as it also fits "
+                f"transposed, in the channels' order {as_channels[0].layout.axes}: confirm or "
+                f"correct it with channels.{kind}_axes"
+            )
+        if any(axis.entries_per_drop > 1 for axis in first.shared_axes):
+            self.guesses.append(
+                f"{subject}, an entry for each subcarrier, and a drop takes its first: "
+                "to use all, set channels.subcarriers_as_drops=true"
+            )
+        return [first, *(other for other in found if other is not first)]
+
+    def _note_unused(self, kind: str) -> None:
+        """Point out the first array that looks like a mask or weights, by name or by values."""
+        for key, entry in candidates(self.file.contents).items():
+            words = re.split(r"[\W\d_]+", key.rpartition("/")[2].lower())
+            has_name = kind in words or kind.removesuffix("s") in words
+            if has_name or (kind == "serving" and self._is_mask(key, entry)):
+                pattern = re.sub(r"\d+", "*", key) if glob.has_magic(self.channels.key) else key
+                self.guesses.append(
+                    f"{self.file.name(key)} looks like {_FOUND_UNASKED[kind]}, and is not used: "
+                    f"set channels.{kind}_key={pattern}, or channels.{kind}_key=none"
+                )
+                return
+
+    def _is_mask(self, key: str, entry: Entry) -> bool:
+        if isinstance(entry, str) or entry.is_complex:
+            return False
+        for reading in self._readings(key, entry, "serving"):
+            first = reading.read(0, 1, slice(limits.USERS))
+            return bool(((first == 0) | (first == 1)).all() and first.any())
+        return False
+
+
+def _with_names(found: list[SideArray], axes: Axes) -> list[SideArray]:
+    """Keep the readings with these axes. `drop` also names a time, if nothing else fits."""
+    long = [name for name, size in zip(*axes, strict=False) if size > 1]
+    exact = [r for r in found if [axis.name for axis in r.shared_axes] == long]
+    loose = [r for r in found if [a.name.replace("time", "drop") for a in r.shared_axes] == long]
+    return exact or loose
+
+
+def _ascends(numbers: list[int]) -> bool:
+    return numbers == sorted(numbers)
