@@ -47,15 +47,15 @@ def test_no_method_passes_it_and_best_comes_close(weights):
 
 
 def test_a_failed_solve_is_reported_and_in_no_mean(cli, monkeypatch):
-    solve, weakest = socp._Program.optimum, []
+    solve, weakest = socp._ConeProgram.optimum, []
 
     def fail_on_one_drop(program):
-        weakest.append(program.reach.min())
+        weakest.append(program.amplitude.min())
         if weakest[-1] == weakest[0]:
             raise socp.SolveError("Clarabel says NumericalError")
         return solve(program)
 
-    monkeypatch.setattr(socp._Program, "optimum", fail_on_one_drop)
+    monkeypatch.setattr(socp._ConeProgram, "optimum", fail_on_one_drop)
     keys = "scenario.aps=4", "scenario.users=3", "drops=3", "methods=[rzf,socp]"
     said = cli("evaluate", "objective=max_min", *keys, "run_dir=run")
     assert "socp failed on 1 of 3 drops (Clarabel says NumericalError)" in said.err

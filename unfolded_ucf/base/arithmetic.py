@@ -21,7 +21,7 @@ def real_inner(x: Tensor, y: Tensor) -> Tensor:
     return torch.linalg.vecdot(torch.view_as_real(x).flatten(-2), torch.view_as_real(y).flatten(-2))
 
 
-def with_gradient(
+def value_and_gradient(
     function: Callable[..., Tensor], x: Tensor, *constants: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Return function(x, *constants), which is [drop], and its gradient in x, in any grad mode.

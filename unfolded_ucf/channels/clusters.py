@@ -47,8 +47,8 @@ def form_clusters(drops: Drops, scenario: Scenario) -> tuple[Tensor, Dropped]:
     snr = strength(drops.known.detach() * scenario.gain)
     wanted = _wanted(drops, scenario, snr) & (snr > 0)
     serving = wanted
-    if scenario.users > scenario.most_served:
-        serving = wanted & _best(snr * wanted, scenario.most_served, dim=2)
+    if scenario.users > scenario.max_users_per_ap:
+        serving = wanted & _best(snr * wanted, scenario.max_users_per_ap, dim=2)
     reached = wanted.any(1)
     lost = int((wanted & ~serving).sum()), int((reached & ~serving.any(1)).sum())
     return serving, Dropped(lost[0], int(wanted.sum()), lost[1], reached.numel())

@@ -17,7 +17,7 @@ from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.channels.synthesis import draw
 
 
-def rows_at_once(s: Scenario) -> int:
+def rows_per_chunk(s: Scenario) -> int:
     """Return how many narrowband problems fit into a chunk, by the largest of their arrays."""
     receivers = s.users * s.user_antennas
     largest = max(s.aps * receivers * s.antennas, s.aps * s.chains**2, receivers**2)
@@ -26,7 +26,7 @@ def rows_at_once(s: Scenario) -> int:
 
 def chunk_size(s: Scenario) -> int:
     """Return how many drops fit into a chunk, each with its whole band."""
-    return max(1, rows_at_once(s) // s.subcarriers)
+    return max(1, rows_per_chunk(s) // s.subcarriers)
 
 
 class Reader(Protocol):
@@ -101,10 +101,10 @@ class DropSet:
         return estimate(drops, self.pilots, self.scenario.noise_w, noise)
 
 
-def count_dropped(drop_set: DropSet) -> Dropped:
+def count_dropped_links(drop_set: DropSet) -> Dropped:
     """Count the links that hybrid APs drop from these drops, and warn if there are any."""
     scenario, dropped = drop_set.scenario, Dropped()
-    for drops in drop_set.chunks() if scenario.users > scenario.most_served else ():
+    for drops in drop_set.chunks() if scenario.users > scenario.max_users_per_ap else ():
         dropped = dropped.plus(form_clusters(drops, scenario)[1])
     dropped.warn(scenario)
     return dropped

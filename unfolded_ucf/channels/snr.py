@@ -39,7 +39,7 @@ def warn_of_estimate(h: Tensor, estimate: Tensor, name: str) -> None:
         warn(f"{name} is {ratio:.2g} times as large as the channels: scale it as they are")
 
 
-def check_error(drops: Drops, scenario: Scenario, name: str) -> None:
+def check_error_variance(drops: Drops, scenario: Scenario, name: str) -> None:
     """Refuse a variance past the SNR's limit, and warn of one that dwarfs every estimate."""
     assert drops.error is not None
     error, fix = drops.error.detach().double(), "give it in the channels' units"

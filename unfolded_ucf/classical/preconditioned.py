@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from unfolded_ucf.base import limits
-from unfolded_ucf.base.arithmetic import real_inner, with_gradient
+from unfolded_ucf.base.arithmetic import real_inner, value_and_gradient
 from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.link_layout import cluster_members, largest_cluster
 from unfolded_ucf.problem.receivers import Covariances, own_gains, rates_of_gains
@@ -63,7 +63,7 @@ class PreconditionedObjective:
             return self.downlink.objective.smooth(rates, weights, sharpness)
 
         z, slack, shrink = self._normalised(x)
-        value, slope = with_gradient(value_of, self._gains(z), self.downlink.weights)
+        value, slope = value_and_gradient(value_of, self._gains(z), self.downlink.weights)
         gradient = (slope[..., None, :] @ self.h)[..., 0, :]
         # The chain rule, back through the division by the norm and then through C.
         radial = self._ap_sum(real_inner(z, gradient))
@@ -98,7 +98,7 @@ class PreconditionedObjective:
         downlink, gains = self.downlink, self._at_users(self._gains(self.z))
         received = Covariances.of(gains, noise)
         soft_value = partial(downlink.objective.smooth, sharpness=SOFT_MINIMUM)
-        weights = with_gradient(soft_value, received.rates(), downlink.weights)[1].clamp_min(0)
+        weights = value_and_gradient(soft_value, received.rates(), downlink.weights)[1].clamp_min(0)
         inverse_total = torch.linalg.inv(received.total())
         over_total = inverse_total * weights[..., None, None]
         over_interference = torch.linalg.inv(received.interference) * weights[..., None, None]

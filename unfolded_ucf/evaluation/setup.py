@@ -11,9 +11,9 @@ from unfolded_ucf.base.errors import FixedByFileError, InputError, UnsupportedEr
 from unfolded_ucf.base.machine import find_device, threads_for
 from unfolded_ucf.base.terminal import say
 from unfolded_ucf.channels.clusters import Dropped, with_clusters
-from unfolded_ucf.channels.drop_set import DropSet, count_dropped, rows_at_once
+from unfolded_ucf.channels.drop_set import DropSet, count_dropped_links, rows_per_chunk
 from unfolded_ucf.channels.drops import Drops
-from unfolded_ucf.channels.scenario import DRAWING_KEYS, Scenario
+from unfolded_ucf.channels.scenario import SYNTHESIS_KEYS, Scenario
 from unfolded_ucf.evaluation.config import Evaluation
 from unfolded_ucf.files.channel_file import ChannelFile, Demand
 from unfolded_ucf.files.formats import open_file
@@ -48,7 +48,7 @@ class Inputs:
         key = (file, drop_set.scenario, drop_set.numbers, drop_set.pilots, drop_set.seed)
         if key not in self._surveys:
             found = survey(file, drop_set) if file else None
-            self._surveys[key] = found.dropped if found else count_dropped(drop_set), found
+            self._surveys[key] = found.dropped if found else count_dropped_links(drop_set), found
             if found:
                 self._say(found.text)
         return self._surveys[key]
@@ -69,7 +69,7 @@ class Setup:
         self.file = self._inputs.file(config)
         self.drop_set = self._drop_set()
         self.scenario = self.drop_set.scenario
-        usual = rows_at_once(self.scenario)
+        usual = rows_per_chunk(self.scenario)
         self.rows = min(config.batch_size or usual, 16 * usual)  # more would only risk the memory
         """How many narrowband problems a method gets at once."""
         self.use_threads()
@@ -142,7 +142,7 @@ class Setup:
         """Return the scenario as used, without the keys that a file makes idle."""
         values = self.scenario.plain()
         values |= {"rf_chains": self.scenario.chains, "snr_db": self.config.given.get("snr_db")}
-        return {k: v for k, v in values.items() if not (self.file and k in DRAWING_KEYS)}
+        return {k: v for k, v in values.items() if not (self.file and k in SYNTHESIS_KEYS)}
 
     def _drop_set(self) -> DropSet:
         config, file = self.config, self.file

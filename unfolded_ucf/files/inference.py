@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from unfolded_ucf.base import limits
 from unfolded_ucf.base.errors import FixedByFileError, InputError
-from unfolded_ucf.channels.scenario import DRAWING_KEYS, Scenario
+from unfolded_ucf.channels.scenario import SYNTHESIS_KEYS, Scenario
 from unfolded_ucf.channels.snr import warn_of_estimate
 from unfolded_ucf.files import diagnostics
 from unfolded_ucf.files.catalogue import Catalogue
@@ -99,7 +99,7 @@ def _fit_scenario(channels: Layout, options: FileOptions, given: Mapping[str, An
     }
     for key, value in given.items():
         setting, differs = f"scenario.{key}", sizes.get(key, value) != value
-        if key in DRAWING_KEYS:
+        if key in SYNTHESIS_KEYS:
             message = f"{setting} would do nothing with channels.path: unset it"
         elif not differs:
             continue

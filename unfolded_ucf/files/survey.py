@@ -11,7 +11,7 @@ from unfolded_ucf.base.terminal import counted
 from unfolded_ucf.channels.clusters import Dropped, form_clusters
 from unfolded_ucf.channels.drop_set import DropSet
 from unfolded_ucf.channels.drops import strength
-from unfolded_ucf.channels.snr import best_snr_db, check_error, warn_of_scale
+from unfolded_ucf.channels.snr import best_snr_db, check_error_variance, warn_of_scale
 from unfolded_ucf.files.channel_file import ChannelFile
 from unfolded_ucf.files.fingerprints import fingerprints, user_fingerprints
 
@@ -43,7 +43,7 @@ def survey(file: ChannelFile, drop_set: DropSet) -> Survey:
         dropped = dropped.plus(lost)
         power = power + gains.sum(0) / (scenario.gain**2 * scenario.antennas)
         if file.options.error_key:
-            check_error(drops, scenario, "channels.error_key")
+            check_error_variance(drops, scenario, "channels.error_key")
         snrs.append(best_snr_db(drops, scenario).float().numpy())
         prints.append(fingerprints(drops.h))
         user_prints.append(user_fingerprints(drops.h))

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from unfolded_ucf.base.errors import InputError, warn
 from unfolded_ucf.channels.clusters import Dropped, form_clusters
-from unfolded_ucf.channels.drop_set import chunk_size, rows_at_once
+from unfolded_ucf.channels.drop_set import chunk_size, rows_per_chunk
 from unfolded_ucf.channels.drops import Drops
 from unfolded_ucf.channels.estimation import Pilots
 from unfolded_ucf.channels.snr import warn_of_scale
@@ -83,7 +83,7 @@ def in_torch(plan: Plan, method: Method, arrays: Arrays) -> tuple[Any, ...]:
     size, pieces = chunk_size(s), list[tuple[Tensor, ...]]()
     for chunk in (drops.take(slice(first, first + size)) for first in range(0, len(drops.h), size)):
         problem = to_beamspace_problem(chunk, s, plan.rule, plan.signal, plan.objective)
-        for part in problem.split(rows_at_once(s)):
+        for part in problem.split(rows_per_chunk(s)):
             z, engine, _, _ = method(part.known)
             method.check_result(part.known, z)
             links = method.links(part.known)

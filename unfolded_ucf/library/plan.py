@@ -12,7 +12,7 @@ from unfolded_ucf.base.machine import find_device
 from unfolded_ucf.beams.selection import BeamRule
 from unfolded_ucf.channels.drops import Drops, check_channels
 from unfolded_ucf.channels.scenario import Scenario
-from unfolded_ucf.channels.snr import check_error, warn_of_estimate
+from unfolded_ucf.channels.snr import check_error_variance, warn_of_estimate
 from unfolded_ucf.kernel.agreement import Case
 from unfolded_ucf.kernel.weights import OBJECTIVE_CODES
 from unfolded_ucf.kernel.whole_call import kernel_setup
@@ -139,7 +139,7 @@ class Plan:
             check_channels(estimate, self.scenario, "estimate")
             warn_of_estimate(h[:1], estimate[:1], "estimate")
         if error is not None:
-            check_error(drops, self.scenario, "error_variance")
+            check_error_variance(drops, self.scenario, "error_variance")
         return drops.map(torch.conj_physical) if self.conjugate else drops
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded_ucf.base.arithmetic import squared
-from unfolded_ucf.beams.beamspace import on_chains, to_antennas, to_beamspace
+from unfolded_ucf.beams.beamspace import on_selected_beams, to_antennas, to_beamspace
 from unfolded_ucf.beams.selection import BeamRule, choose_beams
 from unfolded_ucf.channels.drops import Drops
 from unfolded_ucf.channels.scenario import Scenario
@@ -69,7 +69,7 @@ def to_beamspace_problem(
 
     def rows(seen: Tensor) -> Tensor:
         h = seen.new_zeros(count, band, aps, *seen.shape[2:4], scenario.chains)
-        h[drop, :, ap] = on_chains(seen.flatten(1, 3), beams).unflatten(1, seen.shape[1:4])
+        h[drop, :, ap] = on_selected_beams(seen.flatten(1, 3), beams).unflatten(1, seen.shape[1:4])
         return h.flatten(0, 1)
 
     seen = beamspace(drops.known)

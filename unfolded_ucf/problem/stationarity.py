@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from unfolded_ucf.base.arithmetic import real_inner, with_gradient
+from unfolded_ucf.base.arithmetic import real_inner, value_and_gradient
 from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.receivers import user_rates
 
@@ -21,7 +21,7 @@ def stationarity(downlink: Downlink, z: Tensor) -> Tensor:
 
     z = z.detach().to(torch.complex128)
     error = [] if downlink.error is None else [downlink.error]
-    value, gradient = with_gradient(value_of, z, downlink.double().h, downlink.weights, *error)
+    value, gradient = value_and_gradient(value_of, z, downlink.double().h, downlink.weights, *error)
     gradient = gradient * downlink.stream_serving[..., None]
     gap = downlink.power_limit.largest_gain(gradient) - real_inner(
         z.flatten(2), gradient.flatten(2)

@@ -14,7 +14,7 @@ from lightning.pytorch.strategies import DDPStrategy
 from unfolded_ucf.base.errors import InputError, UnsupportedError
 from unfolded_ucf.base.machine import find_device, threads_for
 from unfolded_ucf.base.terminal import Progress, say
-from unfolded_ucf.channels.drop_set import count_dropped
+from unfolded_ucf.channels.drop_set import count_dropped_links
 from unfolded_ucf.channels.randomness import seeded_generator
 from unfolded_ucf.kernel.compiled import use_compiler
 from unfolded_ucf.problem.objectives import OBJECTIVES
@@ -80,7 +80,7 @@ class Run:
             seen = torch.cat([seen, used]).unique()
             record["channels"]["path"] = str(file.path.resolve())
         elif self.is_first:
-            count_dropped(self.data.regimes["nominal"])
+            count_dropped_links(self.data.regimes["nominal"])
         network.trained_for = spanning(self.data.extremes(), network.trained_for)
         step, progress = (resumed.step, resumed.progress) if resumed else (0, {})
         progress.pop("job", None)
