@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from unfolded_ucf import precode, select_beams
-from unfolded_ucf.beams.beamspace import codebook
+from unfolded_ucf.beams.beamspace import Codebook
 from unfolded_ucf.beams.selection import BeamRule, choose_beams
 
 
@@ -63,7 +63,7 @@ def test_a_plane_wave_lands_on_its_beam():
 
 
 def test_the_codebook_is_unitary_and_digital_takes_all_of_it():
-    book = codebook((3, 4), torch.zeros(1, dtype=torch.complex128))
+    book = Codebook(3, 4).matrix(torch.zeros(1, dtype=torch.complex128))
     torch.testing.assert_close(book @ book.mH, torch.eye(12, dtype=torch.complex128))
     chosen = select_beams(np.ones((1, 1, 12)), rf_chains=2, beams={"digital": True})
     assert chosen.beams.tolist() == [list(range(12))]

@@ -6,7 +6,7 @@ import torch
 from scipy import stats
 
 import unfolded_ucf as ucf
-from unfolded_ucf.beams.beamspace import codebook
+from unfolded_ucf.beams.beamspace import Codebook
 
 H = ucf.draw_channels(5, aps=5, users=3, subcarriers=4, side_m=100).h[..., 0, :].numpy()
 AXES = ["drop", "subcarrier", "ap", "user", "antenna"]
@@ -16,7 +16,7 @@ FILE = "channels.path=a.npy", f"channels.axes=[{','.join(AXES)}]"
 def test_a_band_shares_its_beams_and_its_rate_is_the_mean(plain_rates):
     result = ucf.precode(H, axes=AXES, cluster_size=2, rf_chains=3)
     assert (result.w.shape, result.beams.shape) == (H.shape, (5, 5, 3))
-    book = codebook((1, 16), torch.zeros(1, dtype=torch.cfloat)).numpy()
+    book = Codebook(1, 16).matrix(torch.zeros(1, dtype=torch.cfloat)).numpy()
     used = (abs(result.w @ book.conj().T) ** 2).sum((1, 3)) > 1e-9
     assert (used == (result.beams[..., None] == np.arange(16)).any(2)).all()
     assert (abs(result.w) ** 2).sum((3, 4)).max() < 1 + 1e-5
@@ -28,7 +28,7 @@ def test_a_band_shares_its_beams_and_its_rate_is_the_mean(plain_rates):
 
 
 def test_beams_and_clusters_go_by_the_whole_band():
-    book = codebook((1, 4), torch.zeros(1, dtype=torch.cdouble)).numpy()
+    book = Codebook(1, 4).matrix(torch.zeros(1, dtype=torch.cdouble)).numpy()
     gains = np.array(
         [[[3, 2, 0, 0], [4, 0, 0, 0]], [[0, -2, 0, 3], [0, 0, 0, 0]], [[0, 2j, 3, 0], [0, 0, 0, 0]]]
     )

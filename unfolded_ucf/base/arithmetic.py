@@ -5,6 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from unfolded_ucf.base.precision import in_transform
+
 
 def squared(x: Tensor) -> Tensor:
     """Return |x|² of each entry. This is faster than `abs().square()`, and smooth at zero."""
@@ -28,6 +30,9 @@ def value_and_gradient(
 
     For a complex x, the gradient's two parts are those in x's two parts.
     """
+    if in_transform():
+        value, backward = torch.func.vjp(lambda x: function(x, *constants), x.detach())[:2]
+        return value.detach(), backward(torch.ones_like(value))[0].detach()
     with torch.inference_mode(False), torch.enable_grad():
         x, *rest = (t.clone() if t.is_inference() else t.detach() for t in (x, *constants))
         value = function(x.requires_grad_(), *rest)

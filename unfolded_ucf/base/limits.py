@@ -7,6 +7,7 @@ USERS = 1_000
 ANTENNAS = 1_024
 USER_ANTENNAS = 64
 SUBCARRIERS = 16_384
+TIMES = 100_000
 DROPS = 10_000_000
 USER_RATES = 100_000_000
 """This limits drops × subcarriers × users in one evaluation, which keeps all their rates."""

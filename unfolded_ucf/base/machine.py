@@ -10,6 +10,9 @@ THREADED_SIZE = 8192
 """Threads help from this users² × chains up. Below it, they wait on each other longer than they
 work, and several times longer on a busy machine."""
 _ALL_THREADS = torch.get_num_threads()
+if hasattr(os, "register_at_fork"):
+    # A forked child lacks the parent's OpenMP threads, and would wait for them for ever.
+    os.register_at_fork(after_in_child=lambda: torch.set_num_threads(1))
 
 
 def find_device(name: str | torch.device) -> torch.device:

@@ -10,6 +10,8 @@ from collections.abc import Collection, Mapping
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any, ClassVar, Self
 
+import numpy as np
+
 from unfolded_ucf.base.errors import InputError, unknown
 
 _KINDS = {bool: "true or false", int: "a whole number", float: "a finite number", str: "text"}
@@ -78,6 +80,11 @@ class Settings:
         return self.build(values)
 
 
+def checked(key: str, value: Any, kind: type, low: float | None = None, high: float = 0) -> Any:
+    """Check a single argument as a field of that type and range would be, and return it."""
+    return _checked_scalar(key, value, kind, {} if low is None else {"range": (low, high)})
+
+
 def flatten(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """Turn nested dicts into one dict with dotted keys."""
     flat = {}
@@ -106,6 +113,8 @@ def _checked(key: str, value: Any, hint: Any, rules: Mapping[str, Any]) -> Any:
     if origin is dict:
         if not isinstance(value, Mapping):
             raise InputError(f"{key} must be a group of keys, not {value!r}")
+        if len(set(map(str, value))) < len(value):
+            raise InputError(f"{key} has one name both as a number and as text: rename one")
         return {str(k): _checked(f"{key}.{k}", v, arguments[1], rules) for k, v in value.items()}
     if issubclass(hint, Settings):
         return value if isinstance(value, hint) else hint.build(value)
@@ -113,11 +122,13 @@ def _checked(key: str, value: Any, hint: Any, rules: Mapping[str, Any]) -> Any:
 
 
 def _checked_scalar(key: str, value: Any, kind: type, rules: Mapping[str, Any]) -> Any:
+    if isinstance(value, np.ndarray | np.generic) and value.size == 1:
+        value = value.item()  # SciPy reads MATLAB's 8 as [[8.0]]
     whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
     real = isinstance(value, numbers.Real) and not isinstance(value, bool)
     fits = {
         bool: isinstance(value, bool),
-        int: whole,
+        int: whole or (real and abs(value) < 2**53 and value == int(value)),
         float: whole or (real and math.isfinite(value)),
         str: isinstance(value, str) or whole,  # a folder may be called 2024
     }

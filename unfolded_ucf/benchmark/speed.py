@@ -51,8 +51,10 @@ class Benchmark:
         eager = replace(config, methods=names, compile=False)
         self.setup = Setup(eager, usual_drops=self.study.drops)
         scenario = self.setup.scenario
-        if self.study.export and scenario.user_antennas * scenario.subcarriers > 1:
-            raise InputError("study.export is for one antenna a user and one subcarrier: unset it")
+        if self.study.export and scenario.user_antennas * scenario.rows_per_drop > 1:
+            raise InputError(
+                "study.export is for one antenna a user, and no band or times: unset it"
+            )
         self.setup.announce()
 
     def outputs(self, folder: Path) -> list[str]:
@@ -121,8 +123,8 @@ class Benchmark:
         sgemm: dict[str, float],
     ) -> dict[str, Any]:
         """Divide each rival's cost by the network's. Both are timed eagerly, on one thread."""
-        band, unfolded = self.setup.scenario.subcarriers, self.setup.methods[UNFOLDED.name]
-        count = len(known.h) // band
+        each, unfolded = self.setup.scenario.rows_per_drop, self.setup.methods[UNFOLDED.name]
+        count = len(known.h) // each
         times = {
             (row["method"], row["mode"], row["batch"]): row["ms_per_drop"]
             for row in rows
@@ -151,7 +153,7 @@ class Benchmark:
         theirs = times.get(("tuned lbfgs" + AT_EQUAL_RATE, "kernel", count))
         if theirs and (native := times.get((UNFOLDED.name, "kernel", count))):
             compared["tuned lbfgs"]["kernel_ratio"] = theirs / native
-        flops = 2 * ours * band
+        flops = 2 * ours * each
         fastest = min(
             ms for (name, _, n), ms in times.items() if (name, n) == (UNFOLDED.name, count)
         )

@@ -69,7 +69,7 @@ class Workload:
         self.drops = next(setup.chunks())
         self.problem = problem = setup.to_beamspace_problem(self.drops)
         if self.drops.weights is not None:  # so that measures are in the user's own scale
-            own = self.drops.weights.repeat_interleave(setup.scenario.subcarriers, 0)
+            own = self.drops.weights.repeat_interleave(setup.scenario.rows_per_drop, 0)
             true = problem.true._replace(weights=own * problem.known.has_link())
             self.problem = problem._replace(true=true)
 
@@ -83,7 +83,7 @@ class Workload:
         """Yield beam selection, the whole call, and each method's precoding."""
         count, pose = len(self.drops.h), self.setup.to_beamspace_problem
         singles = [self.drops.take(slice(n, n + 1)) for n in range(min(count, SINGLE_DROPS))]
-        problems = [part.known for part in self.problem.split(self.setup.scenario.subcarriers)]
+        problems = [part.known for part in self.problem.split(self.setup.scenario.rows_per_drop)]
         ways = {count: ([self.drops], [self.problem.known]), 1: (singles, problems[:SINGLE_DROPS])}
         for batch, (drops, _) in ways.items():
             yield Case("", "eager", "selection", batch, pose, drops)
@@ -104,7 +104,7 @@ class Workload:
     def _whole_calls(self) -> Iterator[Case]:
         """Time `precode` from NumPy to NumPy, if the kernel goes that whole way."""
         s, config, drops = self.setup.scenario, self.setup.config, self.drops
-        if s.user_antennas * s.subcarriers > 1 or config.has_estimates or config.knows_errors:
+        if s.user_antennas * s.rows_per_drop > 1 or config.has_estimates or config.knows_errors:
             return
         if config.steps is not None or not self._in_kernel(self.setup.methods[UNFOLDED.name]):
             return

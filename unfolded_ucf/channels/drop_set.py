@@ -25,8 +25,8 @@ def rows_per_chunk(s: Scenario) -> int:
 
 
 def chunk_size(s: Scenario) -> int:
-    """Return how many drops fit into a chunk, each with its whole band."""
-    return max(1, rows_per_chunk(s) // s.subcarriers)
+    """Return how many drops fit into a chunk, each with all its times and subcarriers."""
+    return max(1, rows_per_chunk(s) // s.rows_per_drop)
 
 
 class Reader(Protocol):
@@ -80,11 +80,11 @@ class DropSet:
     def _block_sizes(self) -> tuple[int, int]:
         """Return how many drops one generator draws, and how many of those are made at once.
 
-        The first ignores all antennas and the band, so that a sweep over those keeps the paths.
+        The first ignores antennas, band and times, so that a sweep over those keeps the paths.
         """
         s = self.scenario
         drawn = max(1, min(64, 2**15 // (s.aps * s.users)))
-        most = max(1, drawn // (s.subcarriers * s.user_antennas))
+        most = max(1, drawn // (s.rows_per_drop * s.user_antennas))
         made = max(size for size in range(1, most + 1) if drawn % size == 0)
         return (drawn if s.model in PATH_LOSS else made), made
 

@@ -18,6 +18,12 @@ def seeded_generator(seed: int, split: str, *address: int | str) -> torch.Genera
     return torch.Generator("cpu").manual_seed(state)
 
 
+def offshoot(generator: torch.Generator, *address: int | str) -> torch.Generator:
+    """Return another generator of the same split, which leaves this one's stream as it is."""
+    seed = generator.initial_seed()
+    return seeded_generator(seed, SPLITS[(seed >> 30) % len(SPLITS)], *address)
+
+
 def uniform(generator: torch.Generator, *shape: int) -> torch.Tensor:
     """Draw float32 numbers from U[0, 1)."""
     return torch.rand(shape, generator=generator, device=generator.device, dtype=torch.float32)

@@ -8,13 +8,14 @@ from torch import Generator, Tensor
 from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.channels.drops import Drops, check_channels
 from unfolded_ucf.channels.pathloss import LIGHT_M_S, PATH_LOSS, Site, cell_free_book
-from unfolded_ucf.channels.randomness import complex_normal, normal, uniform
+from unfolded_ucf.channels.randomness import complex_normal, normal, offshoot, uniform
 from unfolded_ucf.channels.scenario import DIRECT_MODELS, Scenario, rayleigh
 
 EXCESS_DELAY_S = 66e-9
 """This is an NLoS path's mean delay after the LoS path: UMi's delay spread at 28 GHz."""
-Paths = list[tuple[Tensor, Tensor]]
-"""Each path, the LoS first, has an amplitude and θ = ½ sin φ at the AP, both [drop, AP, user]."""
+Paths = list[tuple[Tensor, Tensor, Tensor]]
+"""Each path, the LoS first, has its fading, θ = ½ sin φ at the AP, and its rms amplitude. All three
+are [drop, AP, user]."""
 
 
 def steering(theta: Tensor, antennas: int) -> Tensor:
@@ -32,7 +33,7 @@ def _phases(theta: Tensor, antennas: int) -> Tensor:
 def draw(scenario: Scenario, count: int, generator: Generator, some: slice = slice(None)) -> Drops:
     """Draw `count` drops of the scenario on the generator's device, and return `some` of them.
 
-    Users' antennas and the band change no position, path or weight that a generator gives.
+    Users' antennas, the band and times change no position, path or weight that a generator gives.
     """
     paths: Paths = []
     if scenario.model in PATH_LOSS:
@@ -55,8 +56,9 @@ def draw(scenario: Scenario, count: int, generator: Generator, some: slice = sli
 def _draw_directly(scenario: Scenario, count: int, generator: Generator) -> Drops:
     """Call a direct model. It may omit the subcarrier axis, then the user antenna's, if 1 long."""
     h, full = DIRECT_MODELS[scenario.model](scenario, count, generator), (count, *scenario.shape)
-    forms: dict[tuple[int, ...], str] = {full: "drop, subcarrier, AP, user, user antenna, antenna"}
-    if scenario.subcarriers == 1:
+    rows = "time · subcarrier" if scenario.times > 1 else "subcarrier"
+    forms: dict[tuple[int, ...], str] = {full: f"drop, {rows}, AP, user, user antenna, antenna"}
+    if scenario.rows_per_drop == 1:
         forms[count, *full[2:]] = "drop, AP, user, user antenna, antenna"
         if scenario.user_antennas == 1:
             forms[count, *full[2:4], full[5]] = "drop, AP, user, antenna"
@@ -110,7 +112,7 @@ def _draw_umi(scenario: Scenario, count: int, generator: Generator) -> tuple[Dro
     array_gain = scenario.antennas if physical else 1
 
     paths = [
-        (complex_normal(generator, *pairs) * (power * array_gain).sqrt(), _theta(generator, *pairs))
+        (complex_normal(generator, *pairs), _theta(generator, *pairs), (power * array_gain).sqrt())
         for power in [los] + [nlos] * scenario.nlos_paths
     ]
     variance = (los + scenario.nlos_paths * nlos) * (array_gain / scenario.antennas)
@@ -125,9 +127,9 @@ def _add_up(paths: Paths, drops: Drops, s: Scenario, generator: Generator, some:
     """Return h_q(f) = Σ_p c_p e^(j2πfτ_p) √Q a_q(κθ'_p) a(κθ_p), shaped as `Drops.h` is.
 
     f is the offset from the carrier, and κ = 1 + f/f_c. With one antenna a user and one subcarrier,
-    this is the paper's (6), and nothing more is drawn.
+    this is the paper's (6). At each later time, every path fades anew, and all else stays.
     """
-    amplitudes, departure = (torch.stack(column) for column in zip(*paths, strict=True))
+    fading, departure, rms = (torch.stack(column) for column in zip(*paths, strict=True))
     arrival = delay_s = torch.zeros_like(departure)
     if s.user_antennas * s.subcarriers > 1:
         arrival = _theta(generator, *arrival.shape)
@@ -140,10 +142,24 @@ def _add_up(paths: Paths, drops: Drops, s: Scenario, generator: Generator, some:
     squint = (1 + s.squint * offset_hz / (1e9 * s.carrier_ghz)).float()
 
     # Real parts apart from imaginary ones, and the short antenna axes first: twice as fast.
-    shape = (s.antennas, s.user_antennas, len(drops.h[some]), *s.shape[:3])
+    shape = (
+        s.antennas,
+        s.user_antennas,
+        len(drops.h[some]),
+        s.times,
+        s.subcarriers,
+        s.aps,
+        s.users,
+    )
     real, imag = squint.new_zeros(shape), squint.new_zeros(shape)
-    of_each_path = (x[:, some, None] for x in (amplitudes, departure, arrival, delay_s))
-    for amplitude, at_ap, at_user, delay in zip(*of_each_path, strict=True):
+    fading, rms, *geometry = (
+        x[:, some, None, None] for x in (fading, rms, departure, arrival, delay_s)
+    )
+    if s.times > 1:  # from a generator of their own, which draws only for the drops in `some`
+        own = offshoot(generator, "times", some.start or 0)
+        later = complex_normal(own, *fading.shape[:2], s.times - 1, 1, s.aps, s.users)
+        fading = torch.cat([fading, later], 2)
+    for amplitude, at_ap, at_user, delay in zip(fading * rms, *geometry, strict=True):
         phase = 2 * math.pi * (offset_hz * delay).frac().float()
         phase = phase + _phases(squint * at_user, s.user_antennas)
         received = amplitude * s.antennas**-0.5 * torch.complex(phase.cos(), phase.sin())
@@ -152,4 +168,4 @@ def _add_up(paths: Paths, drops: Drops, s: Scenario, generator: Generator, some:
         c, d = phase.cos(), phase.sin_()
         real.addcmul_(a, c).addcmul_(b, d, value=-1)
         imag.addcmul_(a, d).addcmul_(b, c)
-    return torch.complex(real, imag).permute(2, 3, 4, 5, 1, 0).contiguous()
+    return torch.complex(real, imag).permute(2, 3, 4, 5, 6, 1, 0).contiguous().flatten(1, 2)

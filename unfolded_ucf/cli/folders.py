@@ -1,6 +1,7 @@
 """Run folders. A run never writes over another's files unless it is told to."""
 
 import os
+import re
 import tempfile
 import time
 from collections.abc import Callable, Iterable
@@ -28,13 +29,20 @@ def in_sweep() -> bool:
 
 def sweep_overrides(name: str, overrides: list[str]) -> list[str]:
     """Make `run_dir` the sweep's folder. Each job then gets a numbered folder in it."""
-    given = [o.partition("=")[2].strip("'\"") for o in overrides if o.startswith("run_dir=")]
+    given = [o.partition("=")[2] for o in overrides if o.startswith("run_dir=")]
+    if given and (in_quotes := re.fullmatch(r"""(['"])(.*)\1""", given[-1])):
+        given.append(in_quotes[2].replace("\\" + in_quotes[1], in_quotes[1]))
     folder = given[-1] if given else f"outputs/{name}-sweep-{_stamp()}-{os.getpid()}"
     if "${" in folder or "," in folder:
         raise InputError(
             "with --multirun, run_dir is the sweep's: name the jobs' with hydra.sweep.subdir"
         )
-    return [f"hydra.sweep.dir='{Path(folder).expanduser()}'"]
+    return [f"hydra.sweep.dir={quoted(str(Path(folder).expanduser()))}"]
+
+
+def quoted(text: str) -> str:
+    """Quote any text for Hydra, in whose grammar a backslash escapes only before a quote."""
+    return "'" + re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + "\\'" * len(m[2]), text) + "'"
 
 
 def chosen_folder(config: Job) -> Path | None:

@@ -17,7 +17,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.base.terminal import printable, survive_any_encoding
-from unfolded_ucf.cli.folders import CONF, in_sweep, sweep_overrides
+from unfolded_ucf.cli.folders import CONF, in_sweep, quoted, sweep_overrides
 from unfolded_ucf.cli.mistakes import explain
 from unfolded_ucf.cli.output import tidy_output
 from unfolded_ucf.library.plugins import load_plugins
@@ -98,12 +98,9 @@ def _quoted_override(override: str, sweep: bool) -> str:
     key, _, value = override.partition("=")
     if key.lstrip("+") == "experiment":  # so that its file needs no @package header
         return f"experiment@_global_={value}"
-    if "'" in value[:2] or '"' in value[:2] or value in ("null", "[]") or (sweep and "," in value):
+    is_quoted = re.fullmatch(r"""['"].*['"]|\[['"].*""", value)
+    if is_quoted or value in ("null", "[]") or (sweep and "," in value):
         return override
     if key == "plugins":
-        return f"{key}=[{','.join(_quote(item.strip()) for item in value.strip('[]').split(','))}]"
-    return f"{key}={_quote(value)}" if _TEXT_KEYS.fullmatch(key) and value else override
-
-
-def _quote(text: str) -> str:
-    return "'" + text.replace("'", "\\'") + "'"
+        return f"{key}=[{','.join(quoted(item.strip()) for item in value.strip('[]').split(','))}]"
+    return f"{key}={quoted(value)}" if _TEXT_KEYS.fullmatch(key) and value else override

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from numpy import ndarray
 
 from unfolded_ucf.base.arithmetic import squared
-from unfolded_ucf.beams.beamspace import to_beamspace
+from unfolded_ucf.beams.beamspace import Codebook
 from unfolded_ucf.channels.drops import Drops, Positions
 from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.drawing.style import drawing, look, plain_text
@@ -25,6 +25,7 @@ _WHOLE_TICKS: Any = {"integer": True, "min_n_ticks": 1, "nbins": 10, "steps": No
 def draw_drop(
     drop: Drops,
     scenario: Scenario,
+    codebook: Codebook,
     beams: ndarray,
     rates: Mapping[str, ndarray],
     positions: Positions | None,
@@ -33,7 +34,7 @@ def draw_drop(
     """Draw the first drop, which must have its mask, with beams [AP, chain] and rates [user]."""
     assert drop.serving is not None
     serving = drop.serving[0].cpu().numpy()
-    seen = to_beamspace(drop.h[0].detach(), scenario.grid, scenario.gain)
+    seen = codebook.to_beamspace(drop.h[0].detach(), scenario.gain)
     power = squared(seen).mean((0, 3)).cpu().numpy()  # [AP, user, beam], over the noise
     colours = colormaps["tab10"](np.arange(scenario.users) % 10)
     with drawing(12, 4.2, stem) as figure:
@@ -42,7 +43,7 @@ def draw_drop(
             _who_hears_whom(first, power.sum(-1), serving)
         else:
             _map(first, positions, serving, colours)
-        _beams(second, power, beams, serving, colours, is_linear=min(scenario.grid) == 1)
+        _beams(second, power, beams, serving, colours, codebook)
         _rates(third, rates, colours)
         below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.13)}
         for axes in (first, second, third):
@@ -89,13 +90,18 @@ def _who_hears_whom(axes: Axes, snr: ndarray, serving: ndarray) -> None:
 
 
 def _beams(
-    axes: Axes, power: ndarray, beams: ndarray, serving: ndarray, colours: ndarray, is_linear: bool
+    axes: Axes,
+    power: ndarray,
+    beams: ndarray,
+    serving: ndarray,
+    colours: ndarray,
+    codebook: Codebook,
 ) -> None:
     ap, chain = (beams >= 0).nonzero()
     beam, count = beams[ap, chain], power.shape[-1]
     user = power[ap, :, beam].argmax(-1)
-    # Beam n is a(θ) at θ = (n − (N−1)/2) / N, and θ = ½ sin φ.
-    x = np.degrees(np.arcsin((2 * beam - count + 1) / count)) if is_linear else beam
+    is_linear, theta = 1 in codebook[:2], codebook.directions(count).numpy()
+    x = np.degrees(np.arcsin(2 * theta[beam])) if is_linear else beam
     faces = np.where(serving[ap, user, None], colours[user], 0)
     size = 26 if len(beams) <= MOST_NUMBERED else 6
     axes.scatter(x, ap, size, faces, edgecolors=colours[user], linewidths=size**0.5 / 5)

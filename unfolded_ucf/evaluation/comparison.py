@@ -7,6 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from unfolded_ucf.base.terminal import Progress
+from unfolded_ucf.beams.beamspace import Codebook
 from unfolded_ucf.drawing.drop import draw_drop
 from unfolded_ucf.evaluation.config import Evaluation
 from unfolded_ucf.evaluation.report import plots, tables
@@ -32,13 +33,13 @@ class Comparison:
     def run(self, folder: Path) -> dict[str, Any]:
         """Score, save, print and plot. Returns what results.json holds."""
         setup, config, scenario = self.setup, self.setup.config, self.setup.scenario
-        count, band = len(setup.drop_set), scenario.subcarriers
+        count, each = len(setup.drop_set), scenario.rows_per_drop
         saved = setup.methods if config.save_precoders else ()
         paths = {name: folder / "precoders" / f"{name}.npz" for name in saved}
-        writers = {name: PrecoderWriter(path, count * band) for name, path in paths.items()}
+        writers = {name: PrecoderWriter(path, count * each) for name, path in paths.items()}
 
         def on_result(name: str, z: Tensor, problem: BeamspaceProblem) -> None:
-            progress.advance(len(z) / band / len(setup.methods))
+            progress.advance(len(z) / each / len(setup.methods))
             if name in writers:
                 w, combiners = problem.transmission(z, scenario)
                 arrays = {"w": w, "combiners": combiners}
@@ -67,14 +68,16 @@ class Comparison:
         for stale in folder.glob("precoders/*.npz"):  # only there with overwrite=true
             stale.unlink()
         radio = {"power_w": scenario.power_w, "noise_dbm": scenario.noise_dbm}
+        sizes = {"subcarriers": scenario.subcarriers, "times": scenario.times}
+        layout = sizes | Codebook(*scenario.grid, config.beams.grid)._asdict()
         for writer in writers.values():
-            writer.finish(signal=config.signal, **radio, subcarriers=band)
+            writer.finish(signal=config.signal, **radio, **layout)
         rows = {name: outcome.rates for name, outcome in scores.methods.items()}
-        save_rates(folder / "rates.npz", rows, band)
+        save_rates(folder / "rates.npz", rows, sizes)
         save_json(folder / "results.json", "results", results)
         measure = scores.objective.describe(scores.weighted)
         tables.print_comparison(results, measure)
-        plots.plot_traces(scores.traces(), measure, band > 1, folder / "rate_by_layer")
+        plots.plot_traces(scores.traces(), measure, each > 1, folder / "rate_by_layer")
         values, rates = ({name: of(name) for name in rows} for of in (scores.values, scores.rates))
         plots.plot_cdfs(values, rates, measure, folder / "cdfs")
         self._draw_first_drop(rates, folder / "drop")
@@ -84,7 +87,8 @@ class Comparison:
         """Draw it with two methods' rates: ours and WMMSE if they ran, or else the last named."""
         setup = self.setup
         drop = next(setup.chunks()).take(slice(1))
-        beams = setup.to_beamspace_problem(drop).beams[0].cpu().numpy()
+        problem = setup.to_beamspace_problem(drop)
+        beams, positions = problem.beams[0].cpu().numpy(), drop.positions(setup.scenario)
         preferred = dict.fromkeys((UNFOLDED.name, WMMSE.name, *reversed(rates)))
         shown = {name: rates[name][0] for name in [n for n in preferred if n in rates][:2]}
-        draw_drop(drop, setup.scenario, beams, shown, drop.positions(setup.scenario), stem)
+        draw_drop(drop, setup.scenario, problem.codebook, beams, shown, positions, stem)

@@ -24,7 +24,7 @@ INTERVALS = {
 
 @dataclass
 class Score:
-    """One method's outcome. A row is one subcarrier of a drop, and the counts are over all rows."""
+    """One method's outcome. A row is a drop's time and subcarrier. Counts are over all rows."""
 
     rates: np.ndarray
     """The rates [row, user], which are NaN where its solve failed."""
@@ -44,7 +44,7 @@ class Scores:
     """A comparison's outcome. `weights` and `has_link` are [drop, user]."""
 
     methods: dict[str, Score]
-    subcarriers: int
+    rows_per_drop: int
     objective: Objective
     weights: np.ndarray
     """The users' own weights, or else 1."""
@@ -53,12 +53,12 @@ class Scores:
     weighted: bool = False
     selection_seconds: float = 0.0
     traced: slice | None = None
-    """The rows that have a trace: the middle subcarrier of each of the first drops."""
+    """The rows that have a trace: the middle one of each of the first drops."""
 
     def rates(self, name: str) -> np.ndarray:
         """Average the rates over each drop's rows, which are not independent: [drop, user]."""
         rows = self.methods[name].rates
-        return rows.reshape(-1, self.subcarriers, rows.shape[-1]).mean(1, dtype=float)
+        return rows.reshape(-1, self.rows_per_drop, rows.shape[-1]).mean(1, dtype=float)
 
     def values(self, name: str) -> np.ndarray:
         """Return each drop's objective value, by which every comparison goes."""

@@ -61,22 +61,22 @@ def score(
     on_result: Callable[[str, Tensor, BeamspaceProblem], None] = lambda *_: None,
 ) -> Scores:
     """Run every method on every drop. `on_result` gets each method's z, a few rows at a time."""
-    count, band, users = len(setup.drop_set), setup.scenario.subcarriers, setup.scenario.users
+    count, each, users = len(setup.drop_set), setup.scenario.rows_per_drop, setup.scenario.users
     objective, done = OBJECTIVES[setup.config.objective], 0
-    scores = Scores({}, band, objective, np.ones((count, users)), np.ones((count, users), bool))
+    scores = Scores({}, each, objective, np.ones((count, users)), np.ones((count, users), bool))
     for name, method in setup.methods.items():
-        gaps = np.empty(count * band) if method.depth and not objective.is_nonsmooth else None
-        scores.methods[name] = Score(np.empty((count * band, users), np.float32), gaps)
+        gaps = np.empty(count * each) if method.depth and not objective.is_nonsmooth else None
+        scores.methods[name] = Score(np.empty((count * each, users), np.float32), gaps)
     for drops in setup.chunks():
         selection = partial(setup.to_beamspace_problem, drops)
         problem, seconds = timed(selection, setup.device, _repeat_s(done))
         scores.selection_seconds += seconds
-        here, has_link = slice(done // band, done // band + len(drops.h)), problem.known.has_link()
-        scores.has_link[here] = has_link.unflatten(0, (-1, band)).any(1).cpu().numpy()
+        here, has_link = slice(done // each, done // each + len(drops.h)), problem.known.has_link()
+        scores.has_link[here] = has_link.unflatten(0, (-1, each)).any(1).cpu().numpy()
         if drops.weights is not None:
             scores.weighted, scores.weights[here] = True, drops.weights.cpu().numpy()
         if done == 0:
-            scores.traced = slice(band // 2, band * min(TRACE_DROPS, len(drops.h)), band)
+            scores.traced = slice(each // 2, each * min(TRACE_DROPS, len(drops.h)), each)
             for name, method in setup.methods.items():
                 _warm_up(method, problem)
                 if trace and method.depth:

@@ -10,10 +10,12 @@ from unfolded_ucf.base import limits
 from unfolded_ucf.base.errors import FixedByFileError, InputError, UnsupportedError, warn
 from unfolded_ucf.base.machine import find_device, threads_for
 from unfolded_ucf.base.terminal import say
+from unfolded_ucf.beams.beamspace import Codebook, warn_of_grid
 from unfolded_ucf.channels.clusters import Dropped, with_clusters
 from unfolded_ucf.channels.drop_set import DropSet, count_dropped_links, rows_per_chunk
 from unfolded_ucf.channels.drops import Drops
 from unfolded_ucf.channels.scenario import SYNTHESIS_KEYS, Scenario
+from unfolded_ucf.channels.validity import warn_of_channel_model
 from unfolded_ucf.evaluation.config import Evaluation
 from unfolded_ucf.files.channel_file import ChannelFile, Demand
 from unfolded_ucf.files.formats import open_file
@@ -22,7 +24,7 @@ from unfolded_ucf.methods.method import Method, Task
 from unfolded_ucf.methods.networks import NetworkMethod
 from unfolded_ucf.problem.beamspace_problem import BeamspaceProblem, to_beamspace_problem
 from unfolded_ucf.unfolded.checkpoints import Checkpoint, load_checkpoint
-from unfolded_ucf.unfolded.ranges import characterise_first, warn_if_outside
+from unfolded_ucf.unfolded.ranges import MEASURED_DROPS, characterise, warn_if_outside
 
 DEFAULT_DROPS = 200
 
@@ -31,7 +33,7 @@ class Inputs:
     """Files as read and surveyed, so that the points of a study do each once."""
 
     def __init__(self) -> None:
-        self._open, self._say = cache(open_file), cache(say)
+        self._open, self.say = cache(open_file), cache(say)
         self._files: dict[object, ChannelFile | None] = {}
         self._surveys: dict[object, tuple[Dropped, Survey | None]] = {}
 
@@ -50,7 +52,7 @@ class Inputs:
             found = survey(file, drop_set) if file else None
             self._surveys[key] = found.dropped if found else count_dropped_links(drop_set), found
             if found:
-                self._say(found.text)
+                self.say(found.text)
         return self._surveys[key]
 
 
@@ -98,7 +100,7 @@ class Setup:
 
     def chunks(self) -> Iterator[Drops]:
         """Yield the drops, with their clusters formed, on the device."""
-        for drops in self.drop_set.chunks(max(1, self.rows // self.scenario.subcarriers)):
+        for drops in self.drop_set.chunks(max(1, self.rows // self.scenario.rows_per_drop)):
             moved = drops.map(lambda part: part.to(self.device))
             yield with_clusters(moved, self.scenario)
 
@@ -112,11 +114,25 @@ class Setup:
         dropped, found = self._inputs.survey(self.file, self.drop_set)
         for case, names in self._left_out.items():
             say(f"Left out, as they do not support {case}: {', '.join(names)}")
-        if "socp" in self.methods and (self.scenario.subcarriers > 1 or self.config.has_estimates):
+        if "socp" in self.methods and (
+            self.scenario.rows_per_drop > 1 or self.config.has_estimates
+        ):
             warn(
-                "socp is the optimum of each subcarrier's problem as the APs know it: over a band, "
-                "or on the true channels, another method may pass it"
+                "socp is the optimum of each row's problem as the APs know it: over a band or "
+                "times, or on the true channels, another method may pass it"
             )
+        s, first = (
+            self.scenario,
+            with_clusters(
+                self.drop_set.first(min(MEASURED_DROPS, self.drop_set.chunk)), self.scenario
+            ),
+        )
+        if s.user_antennas > 1 and "streams" not in self.config.given:
+            self._inputs.say(s.one_stream_note)
+        if self.file is None:
+            warn_of_channel_model(s, self.config.given)
+        if s.chains < s.antennas and first.serving is not None:
+            warn_of_grid(Codebook(*s.grid, self.config.beams.grid), first.known, first.serving)
         record: dict[str, object] = {"channels_read": found.text} if found else {}
         record |= {"links_dropped": dropped.links, "users_dropped": dropped.users}
         for method in self.methods.values():
@@ -131,7 +147,7 @@ class Setup:
                 "held-out ones"
             )
         ranges = self.checkpoint.network.trained_for
-        beyond = warn_if_outside(characterise_first(self.drop_set), ranges)
+        beyond = warn_if_outside(characterise(first, s, self.config.pilots), ranges)
         return record | {
             "model": self.config.model_path.name,
             "drops_seen_in_training": seen,
@@ -157,9 +173,9 @@ class Setup:
             )
         usual = DEFAULT_DROPS if file is None or file.pool is not None else None
         numbers = numbers[: config.drops or self._usual_drops or usual]
-        if len(numbers) * scenario.subcarriers * scenario.users > limits.USER_RATES:
+        if len(numbers) * scenario.rows_per_drop * scenario.users > limits.USER_RATES:
             raise InputError(
-                f"drops × subcarriers × users is over the limit of {limits.USER_RATES:,}: "
+                f"drops × times × subcarriers × users is over the limit of {limits.USER_RATES:,}: "
                 "lower drops, and run again with another seed for more"
             )
         dtype = torch.complex128 if config.precision == "float64" else torch.complex64

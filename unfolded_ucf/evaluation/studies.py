@@ -1,6 +1,7 @@
 """The engine behind every sweep: each scheme at each value of each varied key."""
 
 import json
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import chain
@@ -105,6 +106,7 @@ class Sweep:
             drawn = {k: v for k, v in self.study.drawn.items() if k not in base.given}
             base = replace(base, scenario=base.scenario | drawn)
         ours, defaults = flatten(self.config.plain()), flatten(Evaluation().plain())
+        shown = _panels_and_labels(self._schemes())
         for key, value, varied in self._values():
             if key == "case" and self.config.drops is not None:  # for a quick look at every case
                 varied.pop("drops", None)
@@ -120,8 +122,8 @@ class Sweep:
                     if name in own and name in varied:
                         raise InputError(f"scheme {label!r} sets {name}, which varies: remove one")
                 labels = {
-                    "scheme": str(scheme.get("label", label)),
-                    "panel": str(scheme.get("panel", "")),
+                    "scheme": shown[label][1],
+                    "panel": shown[label][0],
                     "method": scheme["method"],
                     "vary": key,
                     "value": value if type(value) in (int, float) else str(value),
@@ -194,7 +196,7 @@ class Sweep:
         if "multiplications" in wanted:
             known = setup.to_beamspace_problem(next(setup.chunks())).known
             each_row = multiplications_per_row(method, known)
-            row["multiplications"] = setup.scenario.subcarriers * each_row
+            row["multiplications"] = setup.scenario.rows_per_drop * each_row
         if "ms_per_drop" in wanted:
             row["ms_per_drop"] = least_ms(setup, method, row["ms_per_drop"], self.study.rounds - 1)
         return row | {"drops": len(setup.drop_set), "engine": scores.methods[name].engine}
@@ -222,6 +224,16 @@ class Sweep:
         return {"config": config.plain(), "inputs": self._inputs}
 
 
+def _panels_and_labels(schemes: dict[str, dict[str, Any]]) -> dict[str, tuple[str, str]]:
+    """Give each scheme its panel and its label. Its own key stands in, or tells twins apart."""
+    found = {}
+    for key, scheme in schemes.items():
+        panel, label = ("" if (x := scheme.get(n)) is None else str(x) for n in ("panel", "label"))
+        found[key] = panel, label or key or scheme["method"]
+    twins = {pair for pair, count in Counter(found.values()).items() if count > 1}
+    return {k: (x[0], f"{x[1]} ({k})") if x in twins else x for k, x in found.items()}
+
+
 def load_study(path: Path) -> Study:
     """Read the study that wrote a CSV, from the JSON beside it."""
     load_rows(path)  # so that a wrong path is reported as such
@@ -239,15 +251,20 @@ def show(path: Path, study: Study, folder: Path) -> list[dict[str, Any]]:
         shown = [row for row in rows if row["vary"] == key]
         values = list(dict.fromkeys(row["value"] for row in shown))
         for column in (*(x for x in study.x if x.endswith("rate")), *study.y):
-            cells: dict[str, dict[Any, str]] = {}
+            cells: dict[tuple[str, ...], dict[Any, str]] = {}
             for row in shown:
                 figure = row[column]
                 form = ".2f" if "rate" in column or "percent" in column else ".3g"
                 text = "" if figure is None else f"{figure:{form}}"
-                cells.setdefault(f"{row['panel']} {row['scheme']}".strip(), {})[row["value"]] = text
+                cells.setdefault((row["panel"], row["scheme"], row["method"]), {})[row["value"]] = (
+                    text
+                )
             say(f"\n{COLUMNS[column]}")
             header = [key, *(f"{v:g}" if isinstance(v, float) else str(v) for v in values)]
-            lines = [[label, *(line.get(v, "") for v in values)] for label, line in cells.items()]
+            lines = [
+                [f"{panel} {label}".strip(), *(line.get(v, "") for v in values)]
+                for (panel, label, _), line in cells.items()
+            ]
             if key == "case":  # many long names read better down the side
                 header, *lines = map(list, zip(header, *lines, strict=True))
             tables.print_table(header, lines)

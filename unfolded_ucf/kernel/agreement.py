@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from unfolded_ucf.base.errors import InputError, warn
+from unfolded_ucf.base.precision import outside_transforms
 from unfolded_ucf.channels.randomness import complex_normal, seeded_generator, uniform
 from unfolded_ucf.kernel import binding
 from unfolded_ucf.kernel.rows import run_layers
@@ -67,7 +68,7 @@ def verdict(network: Network, case: Case, sealed: bool = False) -> tuple[Model |
         _verdicts.clear()
     key = contents, case, binding.find_kernel()
     if (found := _verdicts.get(key)) is None:
-        found = _verdicts[key] = _load_and_compare(network, case)
+        found = _verdicts[key] = outside_transforms(lambda: _load_and_compare(network, case))
     return found
 
 

@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
 from unfolded_ucf.base.errors import InputError, first_line, unknown
+from unfolded_ucf.base.precision import in_transform
 from unfolded_ucf.kernel import build
 
 PIECE = 4e6
@@ -35,6 +36,12 @@ class Setup(ctypes.Structure):
     )
 
 
+class Options(ctypes.Structure):
+    """`ucf_options` of native/ucf.h."""
+
+    _fields_ = _fields((c_int32, "size broadside"))
+
+
 class Buffers(ctypes.Structure):
     """`ucf_drops` of native/ucf.h."""
 
@@ -53,6 +60,7 @@ class Rows(ctypes.Structure):
 _ARGUMENTS = {
     "ucf_load": (c_char_p, c_size_t, c_void_p),
     "ucf_precode": (c_void_p, c_void_p, c_void_p, c_int64, c_int64, c_int64),
+    "ucf_precode_with": (c_void_p, c_void_p, c_void_p, c_void_p, c_int64, c_int64, c_int64),
     "ucf_layers": (c_void_p, c_int32, c_void_p, c_int64, c_int64),
     "ucf_lbfgs": (c_int32, c_int32, c_double, c_void_p, c_int64, c_int64),
     "ucf_best_build": (),
@@ -117,7 +125,7 @@ def is_plain(x: Tensor) -> bool:
     return (
         x.is_cpu
         and not (x.requires_grad and torch.is_grad_enabled())
-        and torch.func.debug_unwrap(x, recurse=False) is x
+        and not in_transform()
         and unpack_dual(x).tangent is None
     )
 

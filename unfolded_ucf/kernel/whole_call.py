@@ -1,6 +1,6 @@
 """The kernel on whole drops: clusters, beams, the layers, the antennas' precoders, and rates."""
 
-from ctypes import addressof, c_char
+from ctypes import addressof, c_char, sizeof
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from unfolded_ucf.beams.selection import BeamRule
 from unfolded_ucf.channels.scenario import Scenario
-from unfolded_ucf.kernel.binding import Buffers, Setup, spread
+from unfolded_ucf.kernel.binding import Buffers, Options, Setup, spread
 from unfolded_ucf.kernel.weights import OBJECTIVE_CODES, Model
 from unfolded_ucf.unfolded.ranges import sample_stride
 
@@ -20,27 +20,33 @@ NOTES = 7
 
 def kernel_setup(
     s: Scenario, rule: BeamRule, objective: str, double: bool, conjugate: bool
-) -> Setup:
+) -> tuple[Setup, Options]:
     """Describe single-antenna users on one subcarrier to `ucf_precode`."""
     sizes = s.aps, s.users, *s.grid, s.chains, s.cluster_members
     switches = double, conjugate, rule.digital, rule.inter_cluster, rule.spare == "fill"
-    return Setup(*sizes, OBJECTIVE_CODES[objective], *switches, rule.gamma, s.power_w, s.noise_w)
+    setup = Setup(*sizes, OBJECTIVE_CODES[objective], *switches, rule.gamma, s.power_w, s.noise_w)
+    return setup, Options(sizeof(Options), rule.grid == "broadside")
 
 
 def run_whole_call(
-    model: Model, setup: Setup, inputs: Inputs, depth: int, shapes: list[list[int]]
+    model: Model,
+    settings: tuple[Setup, Options],
+    inputs: Inputs,
+    depth: int,
+    shapes: list[list[int]],
 ) -> list[Any]:
     """Return w, beams, serving and rates in these `shapes`; then `ucf_drops`' SNRs and notes."""
-    (h, mask, _), users, antennas = inputs, setup.users, setup.rows * setup.columns
+    (h, mask, _), (setup, options) = inputs, settings
+    users, antennas = setup.users, setup.rows * setup.columns
     count = h.numel() // (setup.aps * users * antennas)
     whole, part = (np.complex128, np.float64) if setup.is_double else (np.complex64, np.float32)
     results: list[Any] = list(map(np.empty, shapes, (whole, np.int64, np.bool_, part)))
     results += np.empty(count * users, np.float32), np.empty((count, NOTES))
     pointers = [x if x is None else x.data_ptr() for x in inputs]
     buffers = Buffers(*pointers, *map(addressof, map(c_char.from_buffer, results)))
-    run, stride = model.kernel.library.ucf_precode, sample_stride(count)
+    run, stride = model.kernel.library.ucf_precode_with, sample_stride(count)
     arguments, links = (
-        (model.handle, addressof(setup), addressof(buffers)),
+        (model.handle, addressof(setup), addressof(options), addressof(buffers)),
         users * setup.cluster_size,
     )
     if mask is not None and count > 1:

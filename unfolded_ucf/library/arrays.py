@@ -1,5 +1,6 @@
 """Callers' arrays in and out: NumPy or torch, with their axes in any order."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,7 +9,8 @@ import torch
 from torch import Tensor
 
 from unfolded_ucf.base.errors import InputError, unknown, warn
-from unfolded_ucf.channels.drops import checked_mask, checked_variance, checked_weights
+from unfolded_ucf.base.precision import in_transform, outside_transforms
+from unfolded_ucf.channels.drops import Drops, checked_mask, checked_variance, checked_weights
 from unfolded_ucf.files.axes import AXES, ORDER, STANDARD, Axes, checked, completed, uplink
 
 RESULT_AXES = ORDER, ("drop", "ap", "chain"), ("drop", "ap", "user"), ("drop", "user")
@@ -24,11 +26,15 @@ _TORCH_HAS = set(map(np.dtype, "?bhilqefdFD"))
 
 def as_tensor(array: Any, name: str, device: torch.device | None = None) -> Tensor:
     """Make a tensor, maybe a view, of an array of any numeric type, byte order and strides."""
-    if not isinstance(array, Tensor):
-        try:
-            array = np.asarray(array)
-        except ValueError as error:
-            raise InputError(f"{name} has rows of unequal length: give one array") from error
+    if isinstance(array, Tensor):
+        if in_transform() and torch.func.debug_unwrap(array).ndim > array.ndim:
+            raise InputError(
+                f"{name} is batched by vmap, which cannot follow our checks and choices by value: "
+                "leave vmap out, and give the batch as the first axis, the drops'"
+            )
+    else:
+        if type(array) is not np.ndarray:
+            array = _plain_array(array, name)
         is_reversed = 1 in array.shape and min(array.strides) < 0  # which `carray` lets pass
         if is_reversed or not (array.dtype in _TORCH_HAS and array.flags.carray):
             if array.dtype.kind not in "biufc":
@@ -40,16 +46,39 @@ def as_tensor(array: Any, name: str, device: torch.device | None = None) -> Tens
     return array if device is None else array.to(device)
 
 
+def _plain_array(array: Any, name: str) -> np.ndarray:
+    if _has_masked_entries(array):
+        raise InputError(f"{name} has masked entries: fill them, as by {name}.filled(0)")
+    try:
+        return np.asarray(array)
+    except ValueError as error:
+        raise InputError(f"{name} has rows of unequal length: give one array") from error
+
+
+def _has_masked_entries(array: Any) -> bool:
+    if isinstance(array, list | tuple):
+        return any(map(_has_masked_entries, array))
+    return isinstance(array, np.ma.MaskedArray) and np.ma.is_masked(array)
+
+
 class ArrayForm:
     """The way from a caller's arrays to the axes of `ORDER`, and back. It holds no values.
 
-    `home` is the device of the caller's tensor h, or None if h is not a tensor.
+    `home` is the device of the caller's tensor h, or None if h is not a tensor. In the caller's
+    results, each time of a drop has an entry of its own along the drops' axis.
     """
 
     def __init__(self, h: Tensor, names: Any, home: torch.device | None) -> None:
         self._shape, self._named, self.home = h.shape, names is not None, home
-        self.axes = _standard_axes(h) if names is None else _named_axes(h, names)
-        self._swapped = None if self._named else uplink(self.axes)
+        axes = _standard_axes(h) if names is None else _named_axes(h, names)
+        self._swapped = None if self._named else uplink(axes)
+        self.axes = axes._replace(names=tuple("drop" if x == "time" else x for x in axes.names))
+        merged = self.axes.where("drop")
+        times = [n for n, axis in enumerate(merged) if axes.names[axis] == "time"]
+        entries = np.arange(self.axes.length("drop")).reshape([axes.sizes[n] for n in merged])
+        self.times = math.prod(entries.shape[n] for n in times)
+        self._by_drop = np.moveaxis(entries, times, range(-len(times), 0)).reshape(-1, self.times)
+        """The place of each [drop, time] along the merged axis."""
         self.double = h.dtype in (torch.float64, torch.complex128)
         self._dtype = torch.complex128 if self.double else torch.complex64
         self.full_shape = tuple(map(self.axes.length, ORDER))
@@ -81,6 +110,8 @@ class ArrayForm:
         """Check `serving`, `weights` or `error_variance`, and give it an entry for every drop."""
         tensor, (names, check, _) = as_tensor(array, name, device), _COMPANIONS[name]
         count, *rest = map(self.axes.length, names)
+        if self.times > 1 and tensor.ndim == len(names) and len(tensor) == len(self._by_drop):
+            tensor = tensor[self._by_drop.argsort(axis=None) // self.times]
         if self._named and tensor.ndim:  # then it may lack the axes that h lacks
             forms = [self.shape_out([first, *rest], names) for first in (count, 1)]
             if list(tensor.shape) in (*forms, self.shape_out(rest, names[1:])):
@@ -94,6 +125,23 @@ class ArrayForm:
             return tensor.contiguous()
         arrange = self.channels if name == "h" else self.companion
         return arrange(tensor, name, tensor.device).contiguous()
+
+    def with_times(self, drops: Drops) -> Drops:
+        """Gather each drop's times, unless the arrays beside h give each time values of its own."""
+        if self.times == 1:
+            return drops
+        grouped = drops.map(lambda x: x[self._by_drop])
+        beside = (x for x in (grouped.serving, grouped.weights, grouped.error) if x is not None)
+        if not all(x.equal(x[:, :1].expand_as(x)) for x in beside):
+            warn(
+                "serving, weights or error_variance change with time, so each time counts as a drop"
+            )
+            return drops.map(lambda x: x[self._by_drop.ravel()])
+        return grouped.map(lambda x: x.flatten(1, 2) if x.is_complex() else x[:, 0])
+
+    def in_callers_order(self, tensor: Tensor) -> Tensor:
+        """Undo the order of `with_times`, along a first axis of drop · time."""
+        return tensor if self.times == 1 else tensor[self._by_drop.argsort(axis=None)]
 
     def precoders(self, w: Any, device: torch.device) -> Tensor:
         """Put precoders, shaped as `precode` returns them, in the order of `ORDER`."""
@@ -111,7 +159,9 @@ class ArrayForm:
     def out(self, tensor: Tensor, names: Sequence[str]) -> Any:
         """Return a result, whose axes have these names, in the caller's form."""
         tensor = tensor.reshape(self.shape_out(tensor.shape, names))
-        return tensor.numpy(force=True) if self.home is None else tensor.to(self.home)
+        if self.home is None:
+            return outside_transforms(lambda: torch.func.debug_unwrap(tensor).numpy(force=True))
+        return tensor.to(self.home)
 
     def shape_out(self, shape: Sequence[int], names: Sequence[str]) -> list[int]:
         """Leave out of a shape the axes that the caller's h lacks."""
@@ -119,7 +169,7 @@ class ArrayForm:
 
 
 def _standard_axes(h: Tensor) -> Axes:
-    standard = STANDARD | {3: STANDARD[4][1:], 6: ORDER}
+    standard = STANDARD | {3: STANDARD[4][1:], 6: ORDER, 7: ("drop", "time", *ORDER[1:])}
     if h.ndim not in standard or 0 in h.shape:
         raise InputError(
             f"h has shape {list(h.shape)}: give [drop, AP, user, antenna], or [AP, user, "

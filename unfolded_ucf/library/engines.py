@@ -7,10 +7,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import cosine_similarity
 
+from unfolded_ucf.base.arithmetic import value_and_gradient
 from unfolded_ucf.base.errors import InputError, warn
+from unfolded_ucf.base.precision import in_transform
+from unfolded_ucf.beams.beamspace import warn_of_grid
 from unfolded_ucf.channels.clusters import Dropped, form_clusters
-from unfolded_ucf.channels.drop_set import chunk_size, rows_per_chunk
+from unfolded_ucf.channels.drop_set import rows_per_chunk
 from unfolded_ucf.channels.drops import Drops
 from unfolded_ucf.channels.estimation import Pilots
 from unfolded_ucf.channels.snr import warn_of_scale
@@ -22,6 +26,7 @@ from unfolded_ucf.library.plan import Arrays, Plan
 from unfolded_ucf.methods.method import Method
 from unfolded_ucf.methods.networks import NetworkMethod
 from unfolded_ucf.problem.beamspace_problem import to_beamspace_problem
+from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.objectives import SUM_RATE
 from unfolded_ucf.unfolded import ranges
 
@@ -31,7 +36,7 @@ def in_kernel(plan: Plan, method: Method, arrays: Arrays) -> tuple[Any, ...] | N
     h, serving, weights, estimate, variance = arrays
     if plan.setup is None or estimate is not None or variance is not None:
         return None
-    if not (is_plain(h) if plan.form.home else h.is_cpu):  # NumPy's arrays have no gradients
+    if in_transform() or not (is_plain(h) if plan.form.home else h.is_cpu):
         return None
     if isinstance(weights, Tensor) and not is_plain(weights):
         return None
@@ -49,6 +54,10 @@ def in_kernel(plan: Plan, method: Method, arrays: Arrays) -> tuple[Any, ...] | N
         raise
     w, beams, serving, rates, snr, notes = found
     _warn_of_notes(plan, method, snr, notes, weights)
+    if plan.checks_grid:
+        h = inputs[0].view(plan.form.full_shape)
+        links = torch.from_numpy(serving).view(len(h), *h.shape[2:4])
+        warn_of_grid(plan.codebook, h.conj() if plan.conjugate else h, links)
     if plan.form.home:
         w, beams, serving, rates = (torch.from_numpy(x).to(plan.form.home) for x in found[:4])
     return w, beams, serving, rates, None, model.kernel.engine
@@ -72,7 +81,7 @@ def _warn_of_notes(plan: Plan, method: Method, snr: Any, notes: Any, weights: An
 
 def in_torch(plan: Plan, method: Method, arrays: Arrays) -> tuple[Any, ...]:
     """Return the fields of a `Precoding`. The method itself may still use the kernel."""
-    s, form, drops = plan.scenario, plan.form, with_clusters(plan, plan.drops(arrays))
+    s, form, drops = plan.scenario, plan.form, prepared(plan, arrays)
     assert drops.serving is not None
     if isinstance(method, NetworkMethod):
         place = _place_once if method.sealed else NetworkMethod.placed
@@ -80,27 +89,61 @@ def in_torch(plan: Plan, method: Method, arrays: Arrays) -> tuple[Any, ...]:
     unserved = int((~drops.serving.any(1)).sum())
     values = ranges.characterise(drops, s, Pilots())
     warn_of_call(plan, method, values, unserved, drops.error is not None)
-    size, pieces = chunk_size(s), list[tuple[Tensor, ...]]()
+    size, pieces = max(1, rows_per_chunk(s) // drops.h.shape[1]), list[tuple[Tensor, ...]]()
     for chunk in (drops.take(slice(first, first + size)) for first in range(0, len(drops.h), size)):
         problem = to_beamspace_problem(chunk, s, plan.rule, plan.signal, plan.objective)
         for part in problem.split(rows_per_chunk(s)):
             z, engine, _, _ = method(part.known)
             method.check_result(part.known, z)
             links = method.links(part.known)
-            pieces.append((*part.transmission(z, s), part.beams, links, part.rates(z)))
+            found = *part.transmission(z, s), part.beams, links, part.rates(z)
+            pieces.append(_with_true_gradients(method, part.known, found))
     w, combiners, beams, links, rates = (
-        (column[0] if len(column) == 1 else torch.cat(column)).unflatten(0, drops.h.shape[:2])
+        form.in_callers_order(torch.cat(column).unflatten(0, (-1, s.subcarriers)))
         for column in zip(*pieces, strict=True)
     )
     results = w, beams[:, 0], links[:, 0], rates.mean(1).to(w.real.dtype)
-    combiners = form.out(combiners, COMBINER_AXES) if form.axes.where("user_antenna") else None
-    return *map(form.out, results, RESULT_AXES), combiners, engine
+    u = form.out(combiners, COMBINER_AXES) if form.axes.where("user_antenna") else None
+    return *map(form.out, results, RESULT_AXES), u, engine
 
 
-def with_clusters(plan: Plan, drops: Drops) -> Drops:
-    """Form the clusters, with a warning if hybrid APs drop any link."""
+def _with_true_gradients(
+    method: Method, known: Downlink, found: tuple[Tensor, ...]
+) -> tuple[Tensor, ...]:
+    """See that a method whose precoders have no gradient gives none that is wrong.
+
+    With the precoders held fixed, the objective's own gradient is still right at a smooth optimum
+    (the envelope theorem). That of any other function of the rates is not.
+    """
+    if method.gradient == "exact" or not (known.h.requires_grad or known.weights.requires_grad):
+        return found
+    if method.gradient == "none" or known.objective.is_nonsmooth:
+        warn(f"method {method.name} has no gradient here: use wmmse or the network for one")
+        return tuple(x.detach() for x in found)
+
+    def check(given: Tensor | None) -> None:
+        _, slope = value_and_gradient(known.objective.smooth, found[-1], known.weights)
+        if (
+            given is not None
+            and (cosine_similarity(given, slope)[given.any(-1)].abs() < 0.999).any()
+        ):
+            warn(
+                f"method {method.name} holds its precoders fixed, so only the objective's gradient "
+                "is right, and not that of this function of the rates: use wmmse or the network"
+            )
+
+    if found[-1].requires_grad and not in_transform():
+        found[-1].register_hook(check)
+    return found
+
+
+def prepared(plan: Plan, arrays: Arrays) -> Drops:
+    """Check and arrange the arrays, and form the clusters, with a warning of what does not fit."""
+    drops = plan.form.with_times(plan.drops(arrays))
     serving, dropped = form_clusters(drops, plan.scenario)
     dropped.warn(plan.scenario)
+    if plan.checks_grid:
+        warn_of_grid(plan.codebook, drops.known, serving)
     return drops._replace(serving=serving)
 
 

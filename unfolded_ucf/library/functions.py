@@ -10,16 +10,17 @@ import torch
 from torch import Tensor
 
 from unfolded_ucf.base import limits
-from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.base.machine import find_device
+from unfolded_ucf.base.settings import checked
 from unfolded_ucf.channels.clusters import form_clusters
 from unfolded_ucf.channels.drop_set import DropSet
 from unfolded_ucf.channels.drops import Positions
 from unfolded_ucf.channels.scenario import NOISE_DBM, Scenario
 from unfolded_ucf.channels.snr import best_snr_db, warn_of_scale
+from unfolded_ucf.channels.validity import warn_of_channel_model
 from unfolded_ucf.kernel.exported import export_package, export_weights
 from unfolded_ucf.library.arrays import RESULT_AXES
-from unfolded_ucf.library.engines import in_kernel, in_torch, with_clusters
+from unfolded_ucf.library.engines import in_kernel, in_torch, prepared
 from unfolded_ucf.library.plan import Arrays, plan_for
 from unfolded_ucf.problem.beamspace_problem import to_beamspace_problem
 from unfolded_ucf.problem.receivers import channel_rates
@@ -98,6 +99,7 @@ def precode(
     h: complex [drop, AP, user, antenna] or [AP, user, antenna], physical amplitude gains with
         y = hᴴx, or y = hᵀx if `conjugate`. Tensors keep their gradient. With five axes it is
         [drop, AP, user, user antenna, antenna], and a sixth, after the drop, is the subcarrier.
+        A seventh, between those two, is the time.
     serving: bool [drop, AP, user] or [AP, user]; by default each user's `cluster_size` (4)
         strongest APs.
     rf_chains: 8 by default, or every antenna of a smaller array.
@@ -117,6 +119,7 @@ def precode(
     objective: "sum_rate", "proportional_fair", "max_min", or one that you registered.
     options: the settings of `method`, as in {"iterations": 20, "anneal_db": 25}.
     """
+    model = getattr(model, "_orig_mod", model)  # what torch.compile(model) wraps
     settings = {
         "axes": axes,
         "conjugate": conjugate,
@@ -137,8 +140,15 @@ def precode(
         "streams": streams,
         **_noise(noise_dbm, snr_db),
     }
+    arrays = serving, weights, estimate, error_variance
+    # Clusters and beams depend on the data, so a caller's torch.compile must leave them alone.
+    run = torch.compiler.disable(_precode) if torch.compiler.is_compiling() else _precode
+    return run(h, arrays, model, settings, device)
+
+
+def _precode(h: Any, others: Any, model: Any, settings: dict[str, Any], device: Any) -> Precoding:
     plan, h = plan_for(h, settings, device)
-    chosen, arrays = plan.method_with(model), Arrays(h, serving, weights, estimate, error_variance)
+    chosen, arrays = plan.method_with(model), Arrays(h, *others)
     return Precoding(*(in_kernel(plan, chosen, arrays) or in_torch(plan, chosen, arrays)))
 
 
@@ -161,10 +171,11 @@ def select_beams(
     settings = {"axes": axes, "conjugate": conjugate, "beams": beams, "streams": streams}
     plan, h = plan_for(h, settings | keys | {"noise_dbm": 30, "has_mask": serving is not None})
     with torch.no_grad():
-        drops = with_clusters(plan, plan.drops(Arrays(h, serving, estimate=estimate)))
+        drops = prepared(plan, Arrays(h, serving, estimate=estimate))
         problem = to_beamspace_problem(drops, plan.scenario, plan.rule, plan.signal)
     first = problem.take(slice(None, None, plan.scenario.subcarriers))
-    return Selection(*map(plan.form.out, (first.beams, first.known.serving), RESULT_AXES[1:]))
+    found = map(plan.form.in_callers_order, (first.beams, first.known.serving))
+    return Selection(*map(plan.form.out, found, RESULT_AXES[1:]))
 
 
 def compute_rates(
@@ -198,12 +209,13 @@ def draw_channels(drops: int = 1, seed: int = 0, **scenario: Any) -> Drawn:
     """Draw the test drops that `evaluate.py` draws for this seed and these `scenario.*` keys."""
     built = Scenario.build(scenario)
     most = limits.LOADED_BYTES // (8 * math.prod(built.shape))
-    if type(drops) is not int or not 1 <= drops <= most:
-        raise InputError(f"drops={drops!r} is out of range: give a whole number from 1 to {most:,}")
+    drops = checked("drops", drops, int, 1, most)
+    warn_of_channel_model(built, scenario)
     drawn = DropSet(built, range(drops), Job.check_one("seed", seed), "test").first(drops)
     serving, dropped = form_clusters(drawn, built)
     dropped.warn(built)
-    h = drawn.h if built.subcarriers > 1 else drawn.h[:, 0].squeeze(3)
+    h = drawn.h.unflatten(1, (built.times, -1)) if built.times > 1 else drawn.h
+    h = h if built.rows_per_drop > 1 else h[:, 0].squeeze(3)
     result = Drawn(h, serving)
     result.positions = drawn.positions(built)
     return result
@@ -235,6 +247,7 @@ def export_model(
     cluster_size: int = 4,
 ) -> Path:
     """Write a `.ucf` file of weights for C; or a `.pt2` package for one drop of this size."""
+    model = getattr(model, "_orig_mod", model)
     network = model if isinstance(model, Network) else load_model(model)
     if Path(path).suffix == ".ucf":
         return export_weights(network, Path(path))

@@ -11,7 +11,7 @@ from unfolded_ucf.library.functions import precode
 from unfolded_ucf.library.plan import Arrays, plan_for
 from unfolded_ucf.methods.networks import UNFOLDED
 
-_PLAN_KEYS = ("axes", "conjugate", "power_w", "noise_dbm", "snr_db", "rows", "columns")
+_PLAN_KEYS = ("axes", "conjugate", "beams", "power_w", "noise_dbm", "snr_db", "rows", "columns")
 
 
 @torch.no_grad()
@@ -27,7 +27,7 @@ def plot_drop(
     from unfolded_ucf.drawing.drop import draw_drop  # matplotlib is slow to import
 
     plan, channels = plan_for(h, {key: keys.get(key) for key in _PLAN_KEYS})
-    drop, scenario = plan.drops(Arrays(channels)), plan.scenario
+    drop, scenario = plan.form.with_times(plan.drops(Arrays(channels))), plan.scenario
     if len(drop.h) != 1:
         raise InputError(f"h holds {len(drop.h)} drops, and the picture is of one: give h[:1]")
     if positions is not None:
@@ -36,10 +36,13 @@ def plot_drop(
     ours = keys.pop("method", UNFOLDED.name), keys.pop("options", None)
     for method, options in ((baseline, None), ours):
         result = precode(h, serving, method=method, options=options, **keys)
-        rates = {method: as_tensor(result.rates, "rates").flatten().cpu().numpy()} | rates
-    used = as_tensor(result.serving, "serving").reshape(1, scenario.aps, scenario.users)
-    beams = as_tensor(result.beams, "beams").reshape(scenario.aps, -1).cpu().numpy()
-    return draw_drop(drop._replace(serving=used), scenario, beams, rates, positions)
+        by_time = as_tensor(result.rates, "rates").reshape(-1, scenario.users)
+        rates = {method: by_time.mean(0).cpu().numpy()} | rates
+    used = as_tensor(result.serving, "serving").reshape(-1, scenario.aps, scenario.users)[:1]
+    beams = (
+        as_tensor(result.beams, "beams").reshape(len(by_time), scenario.aps, -1)[0].cpu().numpy()
+    )
+    return draw_drop(drop._replace(serving=used), scenario, plan.codebook, beams, rates, positions)
 
 
 def _checked(positions: Any, aps: int, users: int) -> Positions:

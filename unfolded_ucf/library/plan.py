@@ -4,11 +4,14 @@ from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from unfolded_ucf.base.errors import InputError, unknown
 from unfolded_ucf.base.machine import find_device
+from unfolded_ucf.base.settings import checked
+from unfolded_ucf.beams.beamspace import Codebook
 from unfolded_ucf.beams.selection import BeamRule
 from unfolded_ucf.channels.drops import Drops, check_channels
 from unfolded_ucf.channels.scenario import Scenario
@@ -36,7 +39,8 @@ def plan_for(h: Any, settings: dict[str, Any], device: Any = None) -> tuple["Pla
     try:
         plan = PLANS.get(key)
     except TypeError:
-        plan = PLANS.get(key := repr((*tensor.shape, tensor.dtype, home, settings)))
+        exact = {k: x.tolist() if isinstance(x, np.ndarray) else x for k, x in settings.items()}
+        plan = PLANS.get(key := repr((*tensor.shape, tensor.dtype, home, exact)))
     if plan is None:
         if len(PLANS) > 1000:
             PLANS.clear()
@@ -82,7 +86,7 @@ class Plan:
             Job.check_one("signal", signal),
             Job.check_one("compile", compile),
         )
-        self.objective, self.conjugate = Job.check_one("objective", objective), bool(conjugate)
+        self.objective, self.conjugate = Job.check_one("objective", objective), _switch(conjugate)
         self.method = _configured(method, options, compile is not False)
         self.form, self.rule = ArrayForm(h, axes, home), BeamRule.build(beams or {})
         count, *shape = self.form.full_shape
@@ -92,6 +96,9 @@ class Plan:
         s = self.scenario = Scenario.build(given)
         if has_mask and s.cluster_size is not None:
             raise InputError("cluster_size would do nothing beside a serving mask: give one")
+        self.codebook = Codebook(*s.grid, self.rule.grid)
+        self.checks_grid = s.grid[0] > 1 and s.chains < s.antennas
+        """Whether to look if the other grid fits better, which is likely only with several rows."""
         self._task, self.case = Task(s.user_antennas, signal, objective), Case(objective)
         self._model = model
         if isinstance(self.method, NetworkMethod) and model is not Network:
@@ -104,7 +111,7 @@ class Plan:
 
         self.setup = None
         """The kernel's settings, if it can take such drops the whole way."""
-        is_flat = s.subcarriers == 1 and not self.form.axes.where("user_antenna")
+        is_flat = s.subcarriers * self.form.times == 1 and not self.form.axes.where("user_antenna")
         is_ours = isinstance(self.method, NetworkMethod) and self.method.is_trained
         if is_flat and is_ours and self.method.use_kernel and objective in OBJECTIVE_CODES:
             self.setup = kernel_setup(s, self.rule, objective, self.form.double, self.conjugate)
@@ -143,6 +150,12 @@ class Plan:
         return drops.map(torch.conj_physical) if self.conjugate else drops
 
 
+def _switch(conjugate: Any) -> bool:
+    """Take 0, 1 and None as well as a bool, but no text: "false" would count as true."""
+    value = conjugate.item() if getattr(conjugate, "size", None) == 1 else conjugate
+    return bool(value) if value in (None, 0, 1) else checked("conjugate", value, bool)
+
+
 def _configured(name: str, options: Any, use_kernel: bool) -> Method:
     if not isinstance(name, str) or name not in METHODS:
         raise unknown("method", name, METHODS)
@@ -158,5 +171,4 @@ def _configured(name: str, options: Any, use_kernel: bool) -> Method:
 def _with_shipped(name: str, path: Path, signal: str, use_kernel: bool) -> Method:
     method = METHODS[name].with_options(None, use_kernel)
     assert isinstance(method, NetworkMethod)
-    with torch.inference_mode(False):  # or a later call could not take gradients with it
-        return method.with_model(load_checkpoint(path, signal))
+    return method.with_model(load_checkpoint(path, signal))

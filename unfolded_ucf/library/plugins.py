@@ -31,7 +31,7 @@ _BUILT_IN = {
     "objective": set(OBJECTIVES),
     "channel_model": {name for table in MODELS for name in table},
 }
-_RESERVED = ("format", "format_version", "subcarriers", "file", "allow_pickle")
+_RESERVED = ("format", "format_version", "subcarriers", "times", "file", "allow_pickle")
 """These names are taken by rates.npz and np.savez."""
 
 

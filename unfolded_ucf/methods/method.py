@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -40,6 +40,8 @@ class Method:
     """Whether it gives NaN for a row that it could not solve."""
     is_robust: bool = False
     """Whether it needs the variance of the estimates' errors to do well."""
+    gradient: Literal["exact", "envelope", "none"] = "exact"
+    """With "envelope", the precoders have no gradient, but they are at a local optimum."""
     depth: int = 0
     """The iterations or layers to run."""
     use_kernel: bool = False

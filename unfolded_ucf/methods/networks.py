@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_ucf.base.errors import InputError, UnsupportedError, warn
+from unfolded_ucf.base.precision import outside_transforms
 from unfolded_ucf.classical.iterative import Solution
 from unfolded_ucf.kernel.agreement import Case, kernel_model
 from unfolded_ucf.kernel.compiled import use_compiler
@@ -40,7 +41,9 @@ class NetworkMethod(Method):
 
     def with_model(self, checkpoint: Checkpoint, sealed: bool = True) -> Self:
         """Return this method with the checkpoint's network, or an untrained one like it."""
-        network = checkpoint.network if self.is_trained else checkpoint.untrained()
+        network = (
+            checkpoint.network if self.is_trained else outside_transforms(checkpoint.untrained)
+        )
         depth, robust = network.spec.layers, network.spec.robust
         return replace(self, network=network, sealed=sealed, depth=depth, is_robust=robust)
 
@@ -55,8 +58,7 @@ class NetworkMethod(Method):
                     f"the model is {parameter.dtype} on {parameter.device}, and h is {dtype} on "
                     f"{device}: convert one, or no gradient would reach the model"
                 )
-            with torch.inference_mode(False):  # or a later call could not take gradients with it
-                network = copy.deepcopy(network).to(device, dtype)
+            network = outside_transforms(lambda: copy.deepcopy(self.network).to(device, dtype))
         if compile:
             use_compiler(network := copy.copy(network), tell)  # which shares the parameters
         return replace(self, network=network)

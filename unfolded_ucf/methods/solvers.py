@@ -56,5 +56,5 @@ METHODS = [
     _record("wsmse", Wsmse(), "#56b4e9", "v"),
     WMMSE := _record("wmmse", Wmmse(), "#0072b2", "s"),
     _record("robust_wmmse", RobustWmmse(), "#aa44cc", "p"),
-    LBFGS := _record("lbfgs", Lbfgs(), "#009e73", "^"),
+    LBFGS := replace(_record("lbfgs", Lbfgs(), "#009e73", "^"), gradient="envelope"),
 ]

@@ -33,6 +33,13 @@ class Socp(Best):
 
 
 METHODS = [
-    Best(name="best", look=("#000000", "*"), is_yardstick=True),
-    Socp(name="socp", look=("#445566", "H"), is_yardstick=True, is_standard=False, may_fail=True),
+    Best(name="best", look=("#000000", "*"), is_yardstick=True, gradient="none"),
+    Socp(
+        name="socp",
+        look=("#445566", "H"),
+        is_yardstick=True,
+        is_standard=False,
+        may_fail=True,
+        gradient="none",
+    ),
 ]

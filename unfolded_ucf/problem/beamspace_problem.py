@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded_ucf.base.arithmetic import squared
-from unfolded_ucf.beams.beamspace import on_selected_beams, to_antennas, to_beamspace
+from unfolded_ucf.beams.beamspace import Codebook, on_selected_beams
 from unfolded_ucf.beams.selection import BeamRule, choose_beams
 from unfolded_ucf.channels.drops import Drops
 from unfolded_ucf.channels.scenario import Scenario
@@ -19,19 +19,21 @@ from unfolded_ucf.problem.receivers import diagonalised, mmse_combiners, user_ra
 class BeamspaceProblem(NamedTuple):
     """A problem as the APs know it, the same on the true channels, and its beams.
 
-    Row = drop × subcarriers + subcarrier. A drop's rows share their clusters, beams and weights.
+    Row = (drop × times + time) × subcarriers + subcarrier. A drop's rows share their clusters,
+    beams and weights.
     """
 
     known: Downlink
     true: Downlink
     beams: Tensor
     """The selected beams [row, AP, chain], with −1 for an idle chain."""
+    codebook: Codebook = Codebook(1, 1)
 
     def take(self, index: slice | Tensor) -> "BeamspaceProblem":
         """Select some of the rows."""
         known = self.known.take(index)
         true = known if self.true is self.known else self.true.take(index)
-        return BeamspaceProblem(known, true, self.beams[index])
+        return BeamspaceProblem(known, true, self.beams[index], self.codebook)
 
     def split(self, size: int) -> Iterator["BeamspaceProblem"]:
         """Yield all the rows, `size` at a time."""
@@ -44,7 +46,7 @@ class BeamspaceProblem(NamedTuple):
     def transmission(self, z: Tensor, scenario: Scenario) -> tuple[Tensor, Tensor]:
         """Return w [row, AP, user, stream, antenna] in √W, and the users' combiners."""
         z = diagonalised(self.known, z)
-        w = to_antennas(z, self.beams, scenario.grid) * scenario.power_w**0.5
+        w = self.codebook.to_antennas(z, self.beams) * scenario.power_w**0.5
         combiners = self.known.modes
         if scenario.user_antennas > 1:
             combiners = mmse_combiners(self.true, z)
@@ -60,26 +62,27 @@ def to_beamspace_problem(
     nothing. Both steps are here because they share the beamspace, which is most of their work.
     """
     assert drops.serving is not None
-    count, band, aps, _, user_antennas, _ = drops.h.shape
+    count, each, aps, _, user_antennas, _ = drops.h.shape
+    codebook = Codebook(*scenario.grid, rule.grid)
     drop, ap = drops.serving.any(-1).nonzero(as_tuple=True)
 
     def beamspace(h: Tensor) -> Tensor:
-        """Transform the active APs' channels: [active AP, subcarrier, user, user antenna, beam]."""
-        return to_beamspace(h[drop, :, ap], scenario.grid, scenario.gain)
+        """Transform the active APs' channels: [active AP, row, user, user antenna, beam]."""
+        return codebook.to_beamspace(h[drop, :, ap], scenario.gain)
 
     def rows(seen: Tensor) -> Tensor:
-        h = seen.new_zeros(count, band, aps, *seen.shape[2:4], scenario.chains)
+        h = seen.new_zeros(count, each, aps, *seen.shape[2:4], scenario.chains)
         h[drop, :, ap] = on_selected_beams(seen.flatten(1, 3), beams).unflatten(1, seen.shape[1:4])
         return h.flatten(0, 1)
 
     seen = beamspace(drops.known)
-    # Analog beams serve a whole band and array, whose phases differ: they go by its mean energy.
-    is_single = band * user_antennas == 1
+    # Beams serve all rows and users' antennas, whose phases differ: they go by the mean energy.
+    is_single = each * user_antennas == 1
     mean = seen[:, 0, :, 0] if is_single else squared(seen.detach()).mean((1, 3)).sqrt() + 0j
     beams = choose_beams(mean, drops.serving[drop, ap], scenario.chains, rule)
     all_beams = beams.new_full((count, aps, scenario.chains), -1).index_put_((drop, ap), beams)
     serving, weights, all_beams = (
-        x.repeat_interleave(band, 0) for x in (drops.serving, _unit_mean_weights(drops), all_beams)
+        x.repeat_interleave(each, 0) for x in (drops.serving, _unit_mean_weights(drops), all_beams)
     )
     h = rows(seen)
     modes = strongest_modes(h, serving, scenario.streams)
@@ -89,8 +92,8 @@ def to_beamspace_problem(
         true = known._replace(h=rows(beamspace(drops.h)))
     if drops.error is not None:
         error = (drops.error.double() * scenario.gain**2).to(weights.dtype)
-        known = known._replace(error=error.repeat_interleave(band, 0))
-    return BeamspaceProblem(known, true, all_beams)
+        known = known._replace(error=error.repeat_interleave(each, 0))
+    return BeamspaceProblem(known, true, all_beams, codebook)
 
 
 def _unit_mean_weights(drops: Drops) -> Tensor:

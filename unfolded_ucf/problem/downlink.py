@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from unfolded_ucf.base.arithmetic import eigenvectors, energy
+from unfolded_ucf.base.precision import unrounded
 from unfolded_ucf.problem.objectives import SUM_RATE, Objective, unit_mean
 from unfolded_ucf.problem.power_limit import PER_AP, PowerLimit
 
@@ -17,7 +18,7 @@ RANK_TOLERANCE = 1e-11
 class Downlink(NamedTuple):
     """Maximise the objective of the users' rates over precoders z [row, AP, user · stream, chain].
 
-    A row is one subcarrier of one drop. The channels are scaled so that power and noise are 1.
+    A row is one time and subcarrier of a drop. Channels are scaled so that power and noise are 1.
     """
 
     h: Tensor
@@ -98,7 +99,8 @@ class Downlink(NamedTuple):
         if self.user_antennas == 1:
             return self
         u = (self.modes if combiners is None else combiners).to(self.h.dtype)
-        h = torch.einsum("dksq,dlkqn->dlksn", u, self.h).flatten(2, 3).contiguous()[:, :, :, None]
+        h = unrounded(torch.einsum, "dksq,dlkqn->dlksn", u, self.h).flatten(2, 3)
+        h = h.contiguous()[:, :, :, None]
         return self._replace(
             h=h,
             serving=self.stream_serving,

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from unfolded_ucf.base.errors import InputError, first_line
+from unfolded_ucf.base.precision import in_transform
 
 SHARPNESS = 200.0
 """At this sharpness, a soft minimum is within 1% of the minimum of 8 users."""
@@ -142,11 +143,13 @@ class Registered(Objective):
         return InputError(f"objective {self.name} {text}")
 
     def log_priority(self, rates: Tensor, weights: Tensor) -> Tensor:
-        learning = rates.requires_grad
         with torch.inference_mode(False), torch.enable_grad():
-            at = _with_floor(rates.clone(), weights.clone()).requires_grad_()
-            total = self(at, weights.clone()).sum()
-            (slope,) = torch.autograd.grad(total, at, create_graph=learning)
+            at, own = _with_floor(rates.clone(), weights.clone()), weights.clone()
+            if in_transform():
+                slope = torch.func.grad(lambda x: self(x, own).sum())(at)
+            else:
+                total = self(at.requires_grad_(), own).sum()
+                (slope,) = torch.autograd.grad(total, at, create_graph=rates.requires_grad)
         slope = slope.clamp_min(0)
         return (slope + 1e-3 * slope.mean(-1, keepdim=True) + TINY).log()
 

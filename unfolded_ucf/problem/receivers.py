@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from unfolded_ucf.base.arithmetic import eigenvectors, energy, squared
+from unfolded_ucf.base.precision import unrounded
 from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.rates import rate, single_antenna_rates, split_powers
 
@@ -66,7 +67,9 @@ def receive(h: Tensor, z: Tensor, coherent: bool, noise: Tensor | float = 1.0) -
     # Pieces of APs, or the gains would hold APs × users² numbers a row.
     aps = max(1, 2**21 // (h[:, 0, :, :, 0].numel() * z.shape[2]))
     pieces = zip(h.split(aps, 1), z.split(aps, 1), strict=True)
-    parts = [_covariances(torch.einsum("dlkqn,dlin->dkqil", a.conj(), b)) for a, b in pieces]
+    parts = [
+        _covariances(unrounded(torch.einsum, "dlkqn,dlin->dkqil", a.conj(), b)) for a, b in pieces
+    ]
     own, others = (torch.stack(column).sum(0) for column in zip(*parts, strict=True))
     return _with_noise(own, others, noise)
 
@@ -111,11 +114,11 @@ def diagonalised(downlink: Downlink, z: Tensor, noise: float = 1.0) -> Tensor:
     # Unused streams are exactly zero, and rounding must not mix anything into them.
     rotation = rotation * downlink.modes.any(-1)[:, :, None]
     by_user = z.unflatten(2, (-1, downlink.streams))
-    return torch.einsum("dlksn,dkst->dlktn", by_user, rotation.to(z.dtype)).flatten(2, 3)
+    return unrounded(torch.einsum, "dlksn,dkst->dlktn", by_user, rotation.to(z.dtype)).flatten(2, 3)
 
 
 def _joint_gains(h: Tensor, z: Tensor) -> Tensor:
-    return torch.einsum("dlkqn,dlin->dkqi", h.conj(), z)[..., None]
+    return unrounded(torch.einsum, "dlkqn,dlin->dkqi", h.conj(), z)[..., None]
 
 
 def own_gains(gains: Tensor) -> Tensor:

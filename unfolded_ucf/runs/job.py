@@ -46,7 +46,7 @@ class Job(Settings):
             if key not in _SCENARIO_KEYS:
                 raise unknown("key", f"scenario.{key}", (f"scenario.{k}" for k in _SCENARIO_KEYS))
             if value is not None:
-                Scenario.check_one(key, value)
+                self.scenario[key] = Scenario.check_one(key, value)
         if self.channels.estimate_key and self.pilots.power_w:
             raise InputError(
                 "channels.estimate_key and pilots.power_w both give estimates: set one"

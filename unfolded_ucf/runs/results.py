@@ -41,9 +41,9 @@ def load_json(path: Path, kind: str) -> dict[str, Any]:
     return contents
 
 
-def save_rates(path: Path, rates: dict[str, Any], subcarriers: int) -> None:
-    """Write each method's rates [row, user] in bit/s/Hz. A row is a subcarrier of a drop."""
-    rates = rates | ({"subcarriers": subcarriers} if subcarriers > 1 else {})
+def save_rates(path: Path, rates: dict[str, Any], sizes: dict[str, int]) -> None:
+    """Write each method's rates [row, user] in bit/s/Hz, and a drop's times and subcarriers."""
+    rates = rates | {key: size for key, size in sizes.items() if size > 1}
     with storage.replacing(path) as file:
         np.savez(file, **rates, **storage.stamp("rates"))
 

@@ -24,8 +24,8 @@ from unfolded_ucf.problem.beamspace_problem import BeamspaceProblem, to_beamspac
 from unfolded_ucf.training.config import Training
 from unfolded_ucf.training.mixture import CHOICES, RANGES, Mixture, merged_scenario
 
-SUBCARRIERS = 8
-"""Training spreads this many subcarriers over a band to choose beams, and uses one a drop."""
+MOST_ROWS = 8
+"""Training chooses beams on this many subcarriers, and times, and learns from one of a drop's."""
 Powered = TypeVar("Powered", Scenario, Pilots)
 
 
@@ -35,12 +35,12 @@ class ChannelData(lightning.LightningDataModule):
     def __init__(self, config: Training) -> None:
         super().__init__()
         self.config = config
-        self.file = config.open_channels(Demand(split=True, most_subcarriers=SUBCARRIERS))
+        self.file = config.open_channels(Demand(split=True, most_subcarriers=MOST_ROWS))
         # What the user set is never drawn, and a file brings its own networks and powers.
         self.mix = Mixture() if self.file else config.mix
         self.given = config.given
-        if "subcarriers" in self.given:
-            self.given["subcarriers"] = min(SUBCARRIERS, self.given["subcarriers"])
+        for key in {"subcarriers", "times"} & set(self.given):
+            self.given[key] = min(MOST_ROWS, self.given[key])
         self._power_is_drawn = not {"power_w", "noise_dbm", "snr_db"} & set(self.given)
         self.nominal = self.file.scenario if self.file else merged_scenario({}, self.given)
         self.regimes = self._regimes()
@@ -104,10 +104,10 @@ class ChannelData(lightning.LightningDataModule):
     def _problem(self, drops: Drops, scenario: Scenario) -> BeamspaceProblem:
         config, drops = self.config, with_clusters(drops, scenario)
         batch = to_beamspace_problem(drops, scenario, config.beams, config.signal, config.objective)
-        if (band := scenario.subcarriers) == 1:
+        if (rows := scenario.rows_per_drop) == 1:
             return batch
         drop = torch.arange(len(drops.h), device=drops.h.device)
-        return batch.take(drop * band + drop % band)
+        return batch.take(drop * rows + drop % rows)
 
     def _parts_at(self, end: int) -> dict[str, Scenario]:
         """Return each usable part's scenario at one end of its ranges: 0 is low, and −1 high."""

@@ -11,11 +11,12 @@ from lightning.pytorch.callbacks import LambdaCallback
 from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 
-from unfolded_ucf.base.errors import InputError, UnsupportedError
+from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.base.machine import find_device, threads_for
 from unfolded_ucf.base.terminal import Progress, say
 from unfolded_ucf.channels.drop_set import count_dropped_links
 from unfolded_ucf.channels.randomness import seeded_generator
+from unfolded_ucf.channels.validity import warn_of_channel_model
 from unfolded_ucf.kernel.compiled import use_compiler
 from unfolded_ucf.problem.objectives import OBJECTIVES
 from unfolded_ucf.training import slurm
@@ -63,7 +64,7 @@ class Run:
             network = build_network(config.model, config.signal, config.seed, objective)
         network.set_objective(objective, seeded_generator(config.seed, "train", "weights"))
         if nominal.user_antennas > 1 and not network.supports_user_antennas:
-            raise UnsupportedError("model=paper", "users with several antennas", "use another")
+            raise InputError("model=paper does not support users' antennas: use another model")
         coherent = config.signal == "coherent"
         self.reference = reference_for(nominal.user_antennas, coherent, config.objective)
         network.freeze_unlearned()
@@ -80,7 +81,10 @@ class Run:
             seen = torch.cat([seen, used]).unique()
             record["channels"]["path"] = str(file.path.resolve())
         elif self.is_first:
+            warn_of_channel_model(nominal, config.given)
             count_dropped_links(self.data.regimes["nominal"])
+        if self.is_first and nominal.user_antennas > 1 and "streams" not in config.given:
+            say(nominal.one_stream_note)
         network.trained_for = spanning(self.data.extremes(), network.trained_for)
         step, progress = (resumed.step, resumed.progress) if resumed else (0, {})
         progress.pop("job", None)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from unfolded_ucf.base.errors import InputError, unknown
+from unfolded_ucf.base.precision import outside_transforms
 from unfolded_ucf.base.settings import PLUGIN_HINT
 from unfolded_ucf.base.storage import check_stamp, load_tensors, reading, replacing, stamp
 from unfolded_ucf.channels.randomness import seeded_generator
@@ -97,6 +98,10 @@ def _shipped(signal: str) -> dict[str, Path]:
 
 def load_checkpoint(path: Path, signal: str | None = None) -> Checkpoint:
     """Read a checkpoint, with the network frozen. It must be for `signal`, if that is given."""
+    return outside_transforms(lambda: _load(path, signal))
+
+
+def _load(path: Path, signal: str | None) -> Checkpoint:
     with reading(path, "a checkpoint"):
         contents = load_tensors(path)
         check_stamp(contents, "checkpoint", path)

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from unfolded_ucf.base.precision import in_transform, unrounded
 from unfolded_ucf.unfolded.air import AirInterface
 
 FLOOR = 1e-12
@@ -88,7 +89,7 @@ class Links(NamedTuple):
         """Sum a link scalar over the links of each link's AP."""
         if torch.compiler.is_compiling():  # which fuses this, but would call BLAS once per drop
             return (self.same_ap * x.flatten(1)[:, :, None, None]).sum(1)[:, None, None]
-        return torch.bmm(x.flatten(1)[:, None], self.same_ap.flatten(2)).view(x.shape)
+        return unrounded(torch.bmm, x.flatten(1)[:, None], self.same_ap.flatten(2)).view(x.shape)
 
 
 def _gains(h: Tensor, z: Tensor) -> Tensor:
@@ -103,7 +104,8 @@ def _combine(h: Tensor, gains: Tensor) -> Tensor:
 
 def _linear(forward: Any, adjoint: Any, h: Tensor, x: Tensor) -> Tensor:
     """Apply forward(h, x). In training its gradient is the adjoint, at half of autograd's cost."""
-    if x.requires_grad and not h.requires_grad and not torch.compiler.is_compiling():
+    is_learning = x.requires_grad and not h.requires_grad and not torch.compiler.is_compiling()
+    if is_learning and not in_transform():
         return _ByAdjoint.apply(x, h, forward, adjoint)
     return forward(h, x)
 

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor, nn
 
+from unfolded_ucf.base.precision import unrounded
+
 
 class Mlp(nn.Module):
     """One hidden layer of softsign units. Its output starts at zero, and is bounded.
@@ -28,4 +30,4 @@ def _mix(weight: Tensor, x: Tensor) -> Tensor:
     """Return weight @ x. The compiler fuses the spelt-out sum, but calls BLAS once per drop."""
     if torch.compiler.is_compiling():
         return (weight[:, :, None] * x[:, None]).sum(2)
-    return torch.bmm(weight.expand(len(x), -1, -1), x)
+    return unrounded(torch.bmm, weight.expand(len(x), -1, -1), x)

@@ -83,7 +83,7 @@ def _level(axes: Axes, y: float, style: Look) -> None:
     axes.plot([0, 1], [y, y], scalex=False, clip_on=False, **keys, **style)
 
 
-def plot_traces(traces: ByMethod, measure: str, of_band: bool, stem: Path) -> None:
+def plot_traces(traces: ByMethod, measure: str, of_rows: bool, stem: Path) -> None:
     """Plot the objective's `measure` against the layer or iteration, from values [depth, drop]."""
     with _grid(stem, 1, 1) as grid:
         axes = grid[0, 0]
@@ -93,7 +93,9 @@ def plot_traces(traces: ByMethod, measure: str, of_band: bool, stem: Path) -> No
                 _level(axes, means[0], style)
             else:
                 _curve(axes, range(len(values)), means, [interval(x) for x in values], style)
-        shown = f"First {counted(values.shape[1], 'drop')}{', middle subcarrier' * of_band}"
+        shown = (
+            f"First {counted(values.shape[1], 'drop')}{', middle time and subcarrier' * of_rows}"
+        )
         axes.set_title(f"{shown}, 95% intervals")
         deepest = max(len(values) for values in traces.values()) - 1
         axes.set_xscale("symlog", linthresh=5, linscale=1.5)

@@ -56,8 +56,9 @@ def print_comparison(results: dict[str, Any], measure: str) -> None:
         row["5% user"] = plus_minus(m["user_rate_p5"], None)
         row["ms/drop"] = f"{m['ms_per_drop']:.3g}"
         rows.append(row)
-    band = results["scenario"]["subcarriers"]
-    drops = counted(results["drops"], "drop") + (f" of {band} subcarriers" if band > 1 else "")
+    scenario = results["scenario"]
+    sizes = [f"{scenario[key]} {key}" for key in ("times", "subcarriers") if scenario[key] > 1]
+    drops = counted(results["drops"], "drop") + f" of {' × '.join(sizes)}" * bool(sizes)
     units = f"bit/s/Hz with 95% intervals; all comparisons go by the {measure}"
     say(f"{drops}, {results['signal']}; {units}")
     print_table(list(rows[0]), [list(row.values()) for row in rows])

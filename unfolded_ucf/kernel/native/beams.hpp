@@ -9,23 +9,27 @@
 
 class Beams {
  public:
-  Table<C> codebook;  // [beam][antenna / W]. It is symmetric.
+  Table<C> codebook;  // [beam][antenna / W]
 
-  void prepare(const ucf_setup& setup) {
-    const bool same = setup.rows == s_.rows && setup.columns == s_.columns;
-    s_ = setup, N = setup.rows * setup.columns, width_ = (N + W - 1) / W;
+  void prepare(const ucf_setup& setup, bool broadside) {
+    const bool same =
+        setup.rows == s_.rows && setup.columns == s_.columns && broadside == broadside_;
+    s_ = setup, N = setup.rows * setup.columns, width_ = (N + W - 1) / W, broadside_ = broadside;
     seen_.resize(s_.users, width_), power_.resize(s_.users, width_);
     leak_.resize(1, width_), score_.resize(1, width_);
     if (same) return;
     s_.rows = 0;  // until the codebook is whole
-    codebook.zeros(N, width_);
-    auto phase = [](int a, int b, int n) { return (a - (n - 1) / 2.0) * (b - (n - 1) / 2.0) / n; };
+    codebook.zeros(N, width_), transposed_.zeros(N, width_);
+    auto phase = [&](int beam, int antenna, int n) {
+      return (beam - (broadside ? n / 2 : (n - 1) / 2.0)) * (antenna - (n - 1) / 2.0) / n;
+    };
     FOR (beam, N)
       FOR (n, N) {
         const int c = setup.columns;
         const double turns = phase(beam / c, n / c, setup.rows) + phase(beam % c, n % c, c);
-        codebook[beam][n / W].re[n % W] = std::cos(2 * M_PI * turns) / sqrt(N);
-        codebook[beam][n / W].im[n % W] = -std::sin(2 * M_PI * turns) / sqrt(N);
+        C &entry = codebook[beam][n / W], &mirrored = transposed_[n][beam / W];
+        entry.re[n % W] = mirrored.re[beam % W] = std::cos(2 * M_PI * turns) / sqrt(N);
+        entry.im[n % W] = mirrored.im[beam % W] = -std::sin(2 * M_PI * turns) / sqrt(N);
       }
     s_.rows = setup.rows;
   }
@@ -50,6 +54,8 @@ class Beams {
  private:
   ucf_setup s_{};
   int N = 0, width_ = 0;
+  bool broadside_ = false;
+  Table<C> transposed_;                     // [antenna][beam / W]
   Table<C> seen_;                           // [user][beam / W]
   Table<V> power_, takers_, leak_, score_;  // the first as `seen_`, and the rest one row
   std::vector<int> served_, own_;           // the served users, and each one's beam
@@ -68,7 +74,7 @@ class Beams {
       FOR (n, N)
         FOR (k, TILE) {
           const Single entry = h[size_t(first + k) * N + n];
-          total[k].add(conj(codebook[n][part]), {all(entry.re), all(entry.im)});
+          total[k].add(conj(transposed_[n][part]), {all(entry.re), all(entry.im)});
         }
       FOR (k, TILE) power_[first + k][part] = norm(seen_[first + k][part] = total[k]);
     }

@@ -10,8 +10,8 @@ class Pipeline {
 
   // T is the caller's precision.
   template <class T>
-  void precode(const ucf_model& model, const ucf_setup& s, const ucf_drops& all, size_t drop,
-               bool compare) {
+  void precode(const ucf_model& model, const ucf_setup& s, const ucf_options& options,
+               const ucf_drops& all, size_t drop, bool compare) {
     const size_t L = s.aps, K = s.users, N = s.rows * s.columns, R = s.chains;
     const auto* h = static_cast<const Complex<T>*>(all.h) + drop * L * K * N;
     auto* w = static_cast<Complex<T>*>(all.w) + drop * L * K * N;
@@ -21,7 +21,7 @@ class Pipeline {
 
     scale(s, h);
     form_clusters(s, all.wanted ? all.wanted + drop * L * K : nullptr, serving, notes);
-    beams_.prepare(s), on_chains_.resize(L, K * R);
+    beams_.prepare(s, options.broadside), on_chains_.resize(L, K * R);
     std::fill_n(beams, L * R, -1);
     FOR (l, L)
       if (std::count(serving + l * K, serving + (l + 1) * K, 1))

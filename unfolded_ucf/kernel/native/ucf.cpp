@@ -50,6 +50,15 @@ void check_model(const ucf_model* model, int objective) {
           "the model was trained for another objective: choose that one");
 }
 
+// A program that was built against an earlier header has fewer fields.
+ucf_options completed(const ucf_options* given) {
+  ucf_options options{};
+  require(!given || (given->size >= 8 && size_t(given->size) <= sizeof options),
+          "set the options' size to sizeof(ucf_options), of a header no newer than this library");
+  if (given) memcpy(&options, given, given->size);
+  return options;
+}
+
 template <class F>
 void for_each_row(const ucf_rows* r, int64_t first, int64_t last, F work) {
   require(r && r->h && r->serving && r->weights && r->z, "an array is NULL");
@@ -94,7 +103,13 @@ void ucf_free(ucf_model* model) { delete model; }
 
 const char* ucf_precode(const ucf_model* model, const ucf_setup* s, const ucf_drops* d,
                         int64_t first, int64_t last, int64_t every) {
+  return ucf_precode_with(model, s, nullptr, d, first, last, every);
+}
+
+const char* ucf_precode_with(const ucf_model* model, const ucf_setup* s, const ucf_options* given,
+                             const ucf_drops* d, int64_t first, int64_t last, int64_t every) {
   return guarded([&] {
+    const ucf_options options = completed(given);
     require(s && d && d->h && d->w && d->beams && d->serving && d->rates, "an array is NULL");
     check_model(model, s->objective);
     const double antennas = s->rows > 0 ? 1.0 * s->rows * s->columns : 0;
@@ -108,8 +123,8 @@ const char* ucf_precode(const ucf_model* model, const ucf_setup* s, const ucf_dr
     with_buffers(entries, [&](Pipeline& pipeline) {
       for (int64_t n = first; n < last; ++n) {
         const bool compare = every > 0 && n % every == 0;
-        s->is_double ? pipeline.precode<double>(*model, *s, *d, n, compare)
-                     : pipeline.precode<float>(*model, *s, *d, n, compare);
+        s->is_double ? pipeline.precode<double>(*model, *s, options, *d, n, compare)
+                     : pipeline.precode<float>(*model, *s, options, *d, n, compare);
       }
     });
   });

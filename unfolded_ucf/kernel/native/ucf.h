@@ -49,7 +49,19 @@ typedef struct {
 const char* ucf_precode(const ucf_model* model, const ucf_setup* setup, const ucf_drops* drops,
                         int64_t first, int64_t last, int64_t every);
 
-/* Problems on the selected beams, with power and noise 1. A row is one subcarrier of one drop. */
+/* Settings that came after version 1 of this interface. Set `size` to sizeof(ucf_options), so that
+ * a later library knows which fields you have. 0 is the default of every other field. */
+typedef struct {
+  int32_t size;
+  int32_t broadside; /* beams.grid: 0 for the paper's, and 1 for a beam at 0° */
+} ucf_options;
+
+/* ucf_precode with those options, which may be NULL. */
+const char* ucf_precode_with(const ucf_model* model, const ucf_setup* setup,
+                             const ucf_options* options, const ucf_drops* drops, int64_t first,
+                             int64_t last, int64_t every);
+
+/* Problems on the selected beams, with power and noise 1. A row is a drop's time and subcarrier. */
 typedef struct {
   int32_t aps, users, user_antennas, streams, chains, coherent, objective;
   const float* h;         /* complex [row, AP, user, user antenna, chain] */
