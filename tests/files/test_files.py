@@ -214,7 +214,7 @@ def with_nan():
             "a.npy",
             H,
             {"axes": ["ap", "user", "antenna"]},
-            r"\[6, 3, 5, 4\].*nearest.*=\[drop,ap,user,antenna\]",
+            r"\[6, 3, 5, 4\].*it has 4 axes, not 3",
         ),
         ("a.npy", H, {"axes": ["ap", "ap", "user", "antenna"]}, "once"),
         (
@@ -239,7 +239,7 @@ def with_nan():
             "a.npy",
             H[0],
             {"axes": ["drop", "ap", "user", "antenna"]},
-            r"nearest.*=\[ap,user,antenna\]",
+            "it has 3 axes, not 4",
         ),
         (
             "a.npz",

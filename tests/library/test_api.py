@@ -69,7 +69,7 @@ def test_rates_are_differentiable_in_the_channels():
         ({"h": "file.npz"}, "not numeric"),
         ({"h": H.index_fill(1, torch.tensor([2]), torch.inf)}, "drop 0, AP 2, user 0"),
         ({"serving": SERVING.mT}, "serving has shape"),
-        ({"axes": "drop user antenna"}, r"shape \[3, 6, 4, 16\].*nearest that fits is axes="),
+        ({"axes": "drop user antenna"}, r"shape \[3, 6, 4, 16\].*it has 4 axes, not 3"),
         ({"axes": "drop ap usr antenna"}, "did you mean 'user'"),
         ({"estimate": H[0]}, "estimate has shape"),
         ({"snr_db": 10, "noise_dbm": -85.0}, "give one"),

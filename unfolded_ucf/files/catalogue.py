@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.files import stored
+from unfolded_ucf.files.containers import stack
 from unfolded_ucf.files.stored import Contents, Entry, StoredArray
 
 
@@ -31,7 +32,7 @@ class Catalogue(NamedTuple):
             fix = f"set channels.{option}. {self.listing()}"
             raise InputError(f"{self.path} has no array {key!r}: {fix}")
         matches = [{"": self.contents[match]} for match in keys]
-        contents = matches[0] if keys == [key] else stored.stack(matches, [len(keys)])
+        contents = matches[0] if keys == [key] else stack(matches, [len(keys)])
         return self.require_array(key, contents[""])
 
     def require_array(self, key: str, entry: Entry) -> StoredArray:

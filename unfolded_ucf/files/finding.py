@@ -1,11 +1,24 @@
 """Which of a file's arrays are the channels and their estimates, and what their axes are."""
 
 import fnmatch
+from collections.abc import Mapping
+from typing import Any
 
 from unfolded_ucf.base import limits
 from unfolded_ucf.base.errors import InputError
-from unfolded_ucf.files.axes import STANDARD, Axes, checked, completed, fault, nearest, uplink
+from unfolded_ucf.files.axes import (
+    AXES,
+    SIZE_KEYS,
+    STANDARD,
+    Axes,
+    checked,
+    completed,
+    factors,
+    mismatch,
+    uplink,
+)
 from unfolded_ucf.files.catalogue import Catalogue
+from unfolded_ucf.files.containers import check_padding
 from unfolded_ucf.files.layout import Layout
 from unfolded_ucf.files.options import FileOptions
 from unfolded_ucf.files.presets import PRESETS, Preset
@@ -13,15 +26,17 @@ from unfolded_ucf.files.stored import StoredArray, candidates, join_parts
 
 
 def find_channels(
-    file: Catalogue, options: FileOptions, antennas: int | None, guesses: list[str]
+    file: Catalogue, options: FileOptions, given: Mapping[str, Any], guesses: list[str]
 ) -> Layout:
-    """Find the channels and their axes. `antennas` is `scenario.antennas`, if that was set."""
+    """Find the channels and their axes. `given` has the scenario keys that were set."""
     key, preset = options.key or _likeliest_key(file, options), options.tool
     array, name = file.array(key, "key"), file.name(key)
     if options.imag_key:
         array = file.require_array(key, join_parts(array, file.array(options.imag_key, "imag_key")))
     if options.axes:
         axes = _named_axes(name, array, options.axes, guesses)
+    elif not preset.forms and not array.cell_axes and _has_our_names(array):
+        axes = Axes(array.dimensions, array.shape)
     else:
         if preset.forms:
             axes, reason = _preset_axes(name, array, key, preset)
@@ -32,7 +47,11 @@ def find_channels(
                 f"{name}, of shape {list(axes.sizes)}, is read as {axes}. That is a guess, as "
                 f"{reason}: confirm or correct it with channels.axes"
             )
-    checked(axes, array.is_complex, name, cells=array.cell_axes)
+    sizes = {key: given.get(key) for key in SIZE_KEYS.values()}
+    if options.sample_users:  # then scenario.users counts the users of a drop, not the file's
+        del sizes["users"]
+    split = checked(axes, array.is_complex, name, cells=array.cell_axes, given=sizes)
+    channels = Layout.of(key, name, array, axes, split)
     if (swapped := uplink(axes)) and not options.axes:
         message = (
             f"{name} gives users {axes.length('user_antenna')} antennas and APs "
@@ -42,18 +61,10 @@ def find_channels(
         if axes.length("antenna") == 1 and preset.forms:
             raise InputError(message)
         guesses.append(message)
-    if not axes.where("ap*antenna"):
-        antennas = None
-    elif antennas is None or axes.length("ap*antenna") % antennas:
-        raise InputError(
-            f"{name} has shape {list(array.shape)} and channels.axes={axes}: set "
-            f"scenario.antennas to each AP's count, a divisor of {axes.length('ap*antenna')}"
-        )
-    channels = Layout(key, name, array, axes, antennas)
     _note_if_real(channels, "set channels.imag_key, or name that axis re_im", guesses)
-    if axes.length("drop") > limits.DROPS:
+    if split.length("drop") > limits.DROPS:
         raise InputError(f"{name} is over the limit of {limits.DROPS:,} drops: split it")
-    if axes.where("path") and (options.subcarriers or 1) > 1:
+    if split.where("path") and (options.subcarriers or 1) > 1:
         guesses.append(
             "channels.subcarriers makes these paths that many times stronger, and DeepMIMO "
             "does not scale its time-domain channels: unset it"
@@ -68,13 +79,26 @@ def find_estimate(
     if not key:
         return None
     key = file.key_near(key, channels.key) or key
-    array, shape = file.array(key, "estimate_key"), channels.array.shape
-    if array.shape != shape or fault(channels.axes, array.is_complex):
-        fix = f"save the estimates as the channels are, {list(shape)}"
-        raise InputError(f"{file.name(key)} has shape {list(array.shape)}: {fix}")
-    estimate = channels._replace(key=key, name=file.name(key), array=array)
+    array, name, stored = file.array(key, "estimate_key"), file.name(key), channels.stored_axes
+    axes = completed(stored.names, array.shape, True, array.matlab)
+    split = axes if axes.names == channels.axes.names else channels.axes
+    if mismatch(split, array.is_complex) or _but_for_paths(axes) != _but_for_paths(stored):
+        fix = f"save the estimates as the channels are, {list(stored.sizes)}"
+        raise InputError(f"{name} has shape {list(array.shape)}: {fix}")
+    estimate = Layout.of(key, name, array, axes, split)._replace(stride=channels.stride)
     _note_if_real(estimate, "name the two X_real and X_imag", guesses)
     return estimate
+
+
+def _but_for_paths(axes: Axes) -> list[int]:
+    """List the lengths that an estimate must share. It may have another number of paths."""
+    is_split = factors(axes.names) == list(axes.names)
+    paths = axes.where("path") if is_split else []
+    return [size for axis, size in enumerate(axes.sizes) if axis not in paths]
+
+
+def _has_our_names(array: StoredArray) -> bool:
+    return "user" in array.dimensions and set(array.dimensions) <= set(AXES)
 
 
 def _likeliest_key(file: Catalogue, options: FileOptions) -> str:
@@ -110,10 +134,12 @@ def _standard_axes(name: str, array: StoredArray, key: str, key_given: bool) -> 
     standard = STANDARD[5 if len(array.shape) - has_parts == 5 and not cells else 4]
     axes = completed(standard, array.shape, array.is_complex, matlab=False)
     if len(axes.names) != len(axes.sizes) or cells or not (called_h or key_given):
+        check_padding(array, (), name)
+        dimensions = f" and dimensions {', '.join(array.dimensions)}" * bool(array.dimensions)
         raise InputError(
-            f"the axes of {name}, of shape {list(array.shape)}, are not known: name them"
-            f"{', those of its cells or files first' * bool(cells)}, as in "
-            f"channels.axes={nearest(axes, array.is_complex, cells) or axes}, "
+            f"the axes of {name}, of shape {list(array.shape)}{dimensions}, are not known: name "
+            f"them{', those of its cells or files first' * bool(cells)}, as our own files have "
+            f"channels.axes=[drop,ap,user,antenna] (the names are {', '.join(AXES)}), "
             f"or set channels.preset to one of {', '.join(PRESETS)}"
         )
     return axes, array.ambiguity or ("" if called_h else "it is not called h")
@@ -133,10 +159,10 @@ def _named_axes(name: str, array: StoredArray, names: tuple[str, ...], guesses: 
     axes, rank = completed(names, array.shape, array.is_complex, array.matlab), len(array.shape)
     added_parts = axes.names[-1] == "re_im" and "re_im" not in names
     # A row of cells may go unnamed if it is the APs, and it is never the antennas.
-    without_ap = array.cell_axes == 1 and not {"ap", "ap*antenna"} & set(names)
+    without_ap = array.cell_axes == 1 and "ap" not in factors(names)
     if without_ap and (len(names) + added_parts < rank or names[0] == "antenna"):
         axes = completed(("ap", *names), array.shape, array.is_complex, array.matlab)
-        if not fault(axes, array.is_complex) and 1 in map(axes.length, ("user", "antenna")):
+        if not mismatch(axes, array.is_complex) and 1 in map(axes.length, ("user", "antenna")):
             fix = f"if they are not, name all {rank} axes, with _ for one of length 1"
             guesses.append(f"the cells of {name} are read as APs: {fix}")
     elif without_ap and (names[0], names[-1]) == ("user", "drop") and array.matlab:
@@ -144,19 +170,15 @@ def _named_axes(name: str, array: StoredArray, names: tuple[str, ...], guesses: 
         guesses.append(f"the cells of {name} are read as the users of one AP: {fix}")
     elif array.cell_axes == 1 and len(axes.sizes) > rank and names[-1] != "_":
         guesses.append(
-            f"{name} is read as {_with_lengths(axes)}, as a single row or column of cells is one "
+            f"{name} is read as {axes.with_lengths()}, as a single row or column of cells is one "
             "axis: leave out of channels.axes whichever axis has length 1"
         )
     # h5write cannot write complex numbers, so a file that has them is not from there.
     stored_as_real = array.from_parts or not array.is_complex
-    if "h5write" in array.ambiguity and stored_as_real and not fault(axes, array.is_complex):
+    if "h5write" in array.ambiguity and stored_as_real and not mismatch(axes, array.is_complex):
         fix = "check those lengths against channels.axes"
-        guesses.append(f"{name} is read as {_with_lengths(axes)}, and {array.ambiguity}: {fix}")
+        guesses.append(f"{name} is read as {axes.with_lengths()}, and {array.ambiguity}: {fix}")
     return axes
-
-
-def _with_lengths(axes: Axes) -> str:
-    return ", ".join(f"{name}={size}" for name, size in zip(*axes, strict=True))
 
 
 def _note_if_real(layout: Layout, fix: str, guesses: list[str]) -> None:

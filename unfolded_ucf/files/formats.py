@@ -17,9 +17,10 @@ from unfolded_ucf.base import limits
 from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.base.storage import check_unpacked, load_tensors, reading
 from unfolded_ucf.files import mat5, stored
-from unfolded_ucf.files.stored import NOT_NUMBERS, Contents, Index, make_entry, stack
+from unfolded_ucf.files.containers import stack
+from unfolded_ucf.files.stored import EMPTY, NOT_NUMBERS, Contents, Index, make_entry
 
-_SUFFIXES = (".npz", ".npy", ".mat", ".h5", ".hdf5", ".hdf", ".pt", ".pth")
+_SUFFIXES = (".npz", ".npy", ".mat", ".h5", ".hdf5", ".hdf", ".pt", ".pth", ".nc", ".nc4", ".cdf")
 _OCTAVE_STARTS = (b"# Created by Octave", b"# name:", b"Octave-1-")
 _ZIP_OR_ASCII = re.compile(rb"(?s)\x1f\x8b.*|[-+.eE\d\s]+")
 """This matches the start of what Octave's `save -zip` and `save -ascii` write."""
@@ -68,9 +69,11 @@ def _opener(path: Path) -> Callable[[Path], Contents]:
         raise InputError(f"{path} has no known suffix: give one of {', '.join(_SUFFIXES)}")
     if suffix in (".npz", ".npy", ".pt", ".pth"):
         return {".npz": _open_npz, ".npy": _open_npy}.get(suffix, _open_pt)
-    from unfolded_ucf.files import hdf5  # h5py and SciPy are slow to import
+    from unfolded_ucf.files import hdf5, netcdf  # h5py and SciPy are slow to import
 
-    return _open_mat5 if suffix == ".mat" and not hdf5.is_hdf5(path) else hdf5.open_hdf5
+    if hdf5.is_hdf5(path) or suffix not in (".mat", *netcdf.SUFFIXES):
+        return hdf5.open_hdf5
+    return _open_mat5 if suffix == ".mat" else netcdf.open_classic
 
 
 def _bytes_in_memory(path: Path, opener: Callable[[Path], Contents]) -> int:
@@ -119,6 +122,10 @@ def _open_npz(path: Path) -> Contents:
 def _contents_of(value: Any, matlab: bool) -> Contents:
     """Find the arrays in whatever `torch.load` or `loadmat` returns."""
     walk = partial(_contents_of, matlab=matlab)
+    if value is None:
+        return {"": EMPTY}
+    if matlab and mat5.is_opaque(value):
+        return {"": NOT_NUMBERS}
     if isinstance(value, torch.Tensor):
         value = value.detach().to_dense().resolve_conj().resolve_neg()
         wider = {torch.bfloat16: torch.float32, torch.complex32: torch.complex64}

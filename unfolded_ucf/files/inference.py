@@ -11,12 +11,14 @@ from unfolded_ucf.base.errors import FixedByFileError, InputError
 from unfolded_ucf.channels.scenario import SYNTHESIS_KEYS, Scenario
 from unfolded_ucf.channels.snr import warn_of_estimate
 from unfolded_ucf.files import diagnostics
+from unfolded_ucf.files.axes import ORDER, SIZE_KEYS
 from unfolded_ucf.files.catalogue import Catalogue
 from unfolded_ucf.files.finding import find_channels, find_estimate
 from unfolded_ucf.files.interpretation import Interpretation
 from unfolded_ucf.files.layout import Layout, SideArray
 from unfolded_ucf.files.options import FileOptions
 from unfolded_ucf.files.side_arrays import SideArrayFinder
+from unfolded_ucf.files.stored import Padding
 
 
 class Demand(NamedTuple):
@@ -35,15 +37,17 @@ def interpret(
     guesses: list[str],
 ) -> Interpretation:
     """Decide how to read a file, from the `channels.*` options and the scenario keys `given`."""
-    channels = find_channels(file, options, given.get("antennas"), guesses)
+    channels = find_channels(file, options, given, guesses)
     band = channels.axes.length("subcarrier")
     if as_drops := _subcarriers_are_drops(channels, options, demand, guesses):
-        channels = channels._replace(axes=channels.axes.renamed(subcarrier="time"))
+        axes, stored = (a.renamed(subcarrier="time") for a in (channels.axes, channels.stored_axes))
+        channels = channels._replace(axes=axes, stored_axes=stored)
+        given = dict(item for item in given.items() if item != ("subcarriers", band))
     elif band <= limits.SUBCARRIERS:
         channels = channels._replace(stride=math.ceil(band / demand.most_subcarriers))
     estimate = find_estimate(file, options.estimate_key, channels, guesses)
     scenario = _fit_scenario(channels, options, given)
-    finder = SideArrayFinder(file, options, channels, scenario.aps, guesses)
+    finder = SideArrayFinder(file, options, channels, guesses)
     masks, weights = finder.find("serving"), finder.find("weights")
     variances = {kind: ways[0] for kind in ("variance", "error") if (ways := finder.find(kind))}
     found = Interpretation(
@@ -54,6 +58,7 @@ def interpret(
         conjugate=options.tool.conjugate if options.conjugate is None else options.conjugate,
         power_scale=options.subcarriers or 1,
         subcarriers_as_drops=as_drops,
+        skips_nan=bool(options.sample_users),
         serving=next(iter(masks), None),
         weights=next(iter(weights), None),
         variances=MappingProxyType(variances),
@@ -89,14 +94,11 @@ def _subcarriers_are_drops(
 
 def _fit_scenario(channels: Layout, options: FileOptions, given: Mapping[str, Any]) -> Scenario:
     """Build the scenario of the file's sizes and the given keys, which must not contradict it."""
-    axes, antennas, name = channels.axes, channels.antennas, channels.name
-    sizes: dict[str, Any] = {
-        "aps": axes.length("ap*antenna") // antennas if antennas else axes.length("ap"),
-        "users": options.sample_users or axes.length("user"),
-        "antennas": antennas or axes.length("antenna"),
-        "user_antennas": axes.length("user_antenna"),
-        "subcarriers": axes.length("subcarrier"),
-    }
+    axes, name = channels.axes, channels.name
+    sizes: dict[str, Any] = {SIZE_KEYS[axis]: axes.length(axis) for axis in ORDER[1:]}
+    sizes["users"] = options.sample_users or sizes["users"]
+    if axes.where("row") or not {"rows", "columns"} <= set(given):
+        sizes |= axes.grid
     for key, value in given.items():
         setting, differs = f"scenario.{key}", sizes.get(key, value) != value
         if key in SYNTHESIS_KEYS:
@@ -119,6 +121,10 @@ def _fit_scenario(channels: Layout, options: FileOptions, given: Mapping[str, An
         Scenario.build(sizes)
     except InputError as error:
         raise InputError(f"{name} is too large, or channels.axes is wrong: {error}") from error
+    if channels.array.padding != Padding():
+        per_user = math.prod(axes.sizes) // axes.length("drop") // axes.length("user")
+        what = f"the entries of {name}, padded with zeros"
+        limits.check_drop(per_user * sizes["users"], what, "sum each link's paths first")
     if options.tool.noise_dbm is not None and "snr_db" not in given:
         sizes["noise_dbm"] = given.get("noise_dbm", options.tool.noise_dbm)
     sizes["subcarriers"] = math.ceil(sizes["subcarriers"] / channels.stride)
@@ -134,17 +140,21 @@ def _revised_by_first_drops(
     entries = math.prod(s.shape) // s.users * users.stop
     count = min(axes.length("drop"), limits.drops_per_chunk(entries, 16))
     stride = max(1, (axes.length("subcarrier") - 1) // 8)
-    h = found.read_channels(found.channels._replace(stride=stride), 0, count, users)
+    thinned = found._replace(
+        channels=found.channels._replace(stride=stride),
+        estimate=found.estimate._replace(stride=stride) if found.estimate else None,
+        variances={},
+    )
+    drops = thinned.read(0, count, users)
+    h = drops.known  # what follows may change the beams, which must come from the estimates
     if found.estimate:
-        estimate = found.read_channels(found.estimate._replace(stride=stride), 0, count, users)
-        warn_of_estimate(h, estimate, found.estimate.name)
-        h = estimate  # what follows may change the beams, which must come from the estimates
+        warn_of_estimate(drops.h, h, found.estimate.name)
     if len(masks) > 1:
-        readings = {mask.layout: mask.read(0, count, users) for mask in masks}
+        readings = {mask.layout: mask.per_link(mask.read(0, count, users)) for mask in masks}
         guesses += diagnostics.transposed_mask(h, readings)
     if options.preset == "deepmimo" and not options.axes:
         guesses += diagnostics.paths_as_subcarriers(h, name)
-    if diagnostics.fits_better_swapped(h, s.grid):
+    if s.grid != tuple(axes.grid.values()) and diagnostics.fits_better_swapped(h, s.grid):
         rows, columns = s.grid[::-1]
         better = f"{name} fits scenario.rows={rows} scenario.columns={columns} far better"
         if options.tool.column_first:

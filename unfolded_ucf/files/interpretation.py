@@ -30,6 +30,8 @@ class Interpretation(NamedTuple):
     """The channels' power and the variances are multiplied by this."""
     subcarriers_as_drops: bool
     """Each subcarrier counts as a drop, and so the channels' axes call it a time."""
+    skips_nan: bool
+    """A user whose channels hold NaN or infinity is read as having no path, as in a pool."""
     serving: SideArray | None
     weights: SideArray | None
     variances: Mapping[str, SideArray]
@@ -41,27 +43,42 @@ class Interpretation(NamedTuple):
 
     def read(self, start: int, stop: int, users: slice = ALL) -> Drops:
         """Read and check drops start … stop − 1, in complex128 and with y = hᴴx."""
-        with named_damage(self.path, "a channel file"), np.errstate(invalid="ignore"):
-            parts = {"h": self.read_channels(self.channels, start, stop, users)}
-            if self.estimate:
-                parts["estimate"] = self.read_channels(self.estimate, start, stop, users)
-            if self.serving:
-                mask = self.serving.read(start, stop, users)
-                parts["serving"] = checks.checked_mask(mask, mask.shape, self.serving.layout.name)
-            if self.weights:
-                by_ap, name = self.weights.read(start, stop, users), self.weights.layout.name
-                parts["weights"] = checks.checked_weights(by_ap[:, 0], by_ap[:, 0].shape, name)
-                if (by_ap != by_ap[:, :1]).any():
-                    raise InputError(f"{name} differs from AP to AP: give each user one weight")
-            for field, array in self.variances.items():
-                values = array.read(start, stop, users) * self.power_scale
-                parts[field] = checks.checked_variance(values, values.shape, array.layout.name)
-        return Drops(**parts)
+        return self.read_with_skipped(start, stop, users)[0]
 
-    def read_channels(self, layout: Layout, start: int, stop: int, users: slice) -> Tensor:
-        """Read and check the channels or their estimates, whichever `layout` describes."""
-        h = layout.read(start, stop, users).to(torch.complex128)
-        if self.power_scale > 1:
-            h = h * math.sqrt(self.power_scale)
-        checks.check_channels(h, self.scenario, layout.name, start, users.start or 0)
-        return h.conj_physical() if self.conjugate else h
+    def read_with_skipped(self, start: int, stop: int, users: slice) -> tuple[Drops, Tensor]:
+        """Read those drops, and mark the users that `skips_nan` has zeroed, as [drop, user]."""
+        arrays: dict[str, Layout | SideArray | None] = {"h": self.channels, **self.variances}
+        arrays |= {"estimate": self.estimate, "serving": self.serving, "weights": self.weights}
+        with named_damage(self.path, "a channel file"), np.errstate(invalid="ignore"):
+            raw = {key: array.read(start, stop, users) for key, array in arrays.items() if array}
+            h = raw["h"]
+            skipped = torch.zeros(len(h), h.shape[3], dtype=torch.bool, device="cpu")
+            for key in {"h", "estimate"} & set(raw) if self.skips_nan else ():
+                skipped |= ~raw[key].isfinite().all(dim=(1, 2, 4, 5))
+            if skipped.any():
+                where = skipped[:, None, None, :, None, None]
+                raw = {key: torch.where(where, 0, values) for key, values in raw.items()}
+            return self._checked(raw, start, users.start or 0), skipped
+
+    def _checked(self, raw: Mapping[str, Tensor], first_drop: int, first_user: int) -> Drops:
+        """Check the arrays as read, and give them the scale, convention and shapes of `Drops`."""
+        parts = {}
+        for field, layout in (("h", self.channels), ("estimate", self.estimate)):
+            if layout:
+                h = raw[field].to(torch.complex128)
+                h = h * math.sqrt(self.power_scale) if self.power_scale > 1 else h
+                checks.check_channels(h, self.scenario, layout.name, first_drop, first_user)
+                parts[field] = h.conj_physical() if self.conjugate else h
+        links = parts["h"][:, 0, :, :, 0, 0].shape
+        if self.serving:
+            mask = self.serving.per_link(raw["serving"])
+            parts["serving"] = checks.checked_mask(mask, links, self.serving.layout.name)
+        if self.weights:
+            by_ap, name = self.weights.per_link(raw["weights"]), self.weights.layout.name
+            parts["weights"] = checks.checked_weights(by_ap[:, 0], by_ap[:, 0].shape, name)
+            if (by_ap != by_ap[:, :1]).any():
+                raise InputError(f"{name} differs from AP to AP: give each user one weight")
+        for field, array in self.variances.items():
+            values = checks.checked_variance(raw[field], raw[field].shape, array.layout.name)
+            parts[field] = (array.per_link(values) * self.power_scale).expand(links)
+        return Drops(**parts)

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from unfolded_ucf.files.axes import Axes
-from unfolded_ucf.files.stored import Index, StoredArray
+from unfolded_ucf.files.containers import check_padding
+from unfolded_ucf.files.stored import Index, StoredArray, unflattened
 
 ALL = slice(None)
 
@@ -17,15 +18,24 @@ ALL = slice(None)
 class Layout(NamedTuple):
     """An array, its `key` in the file, its `name` for messages, and its axes.
 
-    `antennas` splits `ap*antenna`, and only every `stride`th subcarrier is read.
+    The file has it with the `stored_axes`. In `array` and `axes`, products such as `ap*antenna`
+    are split into their factors. Only every `stride`th subcarrier is read.
     """
 
     key: str
     name: str
     array: StoredArray
     axes: Axes
-    antennas: int | None = None
+    stored_axes: Axes
     stride: int = 1
+
+    @classmethod
+    def of(cls, key: str, name: str, array: StoredArray, stored_axes: Axes, axes: Axes) -> "Layout":
+        """Lay out an array as the file has it, given its axes before and after they are split."""
+        check_padding(array, stored_axes.names, name)
+        sizes = iter(axes.sizes)
+        lengths = [[next(sizes) for _ in product.split("*")] for product in stored_axes.names]
+        return cls(key, name, unflattened(array, lengths), axes, stored_axes)
 
     def read(self, start: int, stop: int, users: slice = ALL) -> Tensor:
         """Read drops start … stop − 1, with the axes of `ORDER`, in float64 or complex128."""
@@ -36,7 +46,7 @@ class Layout(NamedTuple):
             chosen |= dict.fromkeys(self.axes.where("subcarrier"), slice(None, None, self.stride))
             at = tuple(chosen.get(axis, ALL) for axis in range(len(self.array.shape)))
             piece = np.array(self.array.read(at), complex if self.array.is_complex else float)
-            pieces.append(self.axes.arrange(torch.from_numpy(piece), self.antennas))
+            pieces.append(self.axes.arrange(torch.from_numpy(piece)))
         return pieces[0].contiguous() if len(pieces) == 1 else torch.cat(pieces)
 
 
@@ -58,14 +68,15 @@ class ChannelAxis(NamedTuple):
 class SideArray(NamedTuple):
     """Side information on the channels: a serving mask, the users' weights, or a variance.
 
-    Its axes that are longer than 1 are the channels' `shared_axes`. It holds along all others.
+    It has the channels' `shared_axes`, and holds along those that it lacks. A variance may also
+    have their axes of antennas, subcarriers and paths.
     """
 
     layout: Layout
     shared_axes: tuple[ChannelAxis, ...]
 
     def read(self, start: int, stop: int, users: slice = ALL) -> Tensor:
-        """Read it for the channels' drops start … stop − 1: [drop, AP or 1, user]."""
+        """Read it for the channels' drops start … stop − 1, with the axes of `ORDER`."""
         drop = torch.arange(start, stop, device="cpu")
         own = torch.zeros_like(drop)
         for axis in self.shared_axes:
@@ -73,7 +84,14 @@ class SideArray(NamedTuple):
                 index = drop * axis.entries_per_drop // axis.drops_per_entry
                 own = own * axis.length + index % axis.length
         first = int(own.min())
-        return self.layout.read(first, int(own.max()) + 1, users)[own - first, 0, :, :, 0, 0]
+        return self.layout.read(first, int(own.max()) + 1, users)[own - first]
+
+    def per_link(self, values: Tensor) -> Tensor:
+        """Average what `read` gave over the band and all antennas: [drop, AP, user]."""
+        by_antenna = values.mean((1, 5))
+        if not self.layout.array.padding.axes:
+            return by_antenna.mean(-1)
+        return by_antenna.sum(-1) / (by_antenna != 0).sum(-1).clamp_min(1)  # padding is no antenna
 
 
 def _boxes(start: int, stop: int, sizes: Sequence[int]) -> Iterator[Index]:

@@ -3,6 +3,7 @@
 import io
 import math
 import struct
+import warnings
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,32 +13,53 @@ from unfolded_ucf.base.storage import check_unpacked
 
 _HEADER, _BYTE_ORDERS = 128, {b"IM": "<", b"MI": ">"}
 _MATRIX, _COMPRESSED = 14, 15
-_SPARSE, _LOGICAL_BYTES = 5, 0x209
+_SPARSE, _OPAQUE, _LOGICAL, _LOGICAL_BYTES = 5, 17, 0x200, 0x209
+_START = 1024
+"""So many bytes of a variable hold its flags and its shape."""
 
 
 def load_variables(path: Path) -> dict[str, Any]:
     """Return the file's variables, as `scipy.io.loadmat` gives them."""
     import scipy.io  # which is slow to import
 
-    listing = scipy.io.whosmat(path)
-    dense = [shape for _, shape, kind in listing if kind not in ("sparse", "logical")]
-    check_unpacked(max(8 * sum(map(math.prod, dense)), unpacked_size(path)), path)
-    try:
-        variables = scipy.io.loadmat(path)
-    except (ValueError, TypeError):
-        variables = scipy.io.loadmat(_with_sparse_masks_marked(path))
+    check_unpacked(unpacked_size(path), path)
+    with warnings.catch_warnings():
+        # SciPy gives the one name None to every string, table, date and other object.
+        warnings.filterwarnings("ignore", 'Duplicate variable name "None"')
+        try:
+            variables = scipy.io.loadmat(path)
+        except (ValueError, TypeError):
+            variables = scipy.io.loadmat(_with_sparse_masks_marked(path))
     return {name: value for name, value in variables.items() if not name.startswith("__")}
 
 
+def is_opaque(value: Any) -> bool:
+    """Tell whether a loaded value is a string, a table, a function handle or such an object."""
+    from scipy.io.matlab import MatlabFunction, MatlabOpaque
+
+    return isinstance(value, MatlabOpaque | MatlabFunction)
+
+
 def unpacked_size(path: Path) -> int:
-    """Add up the sizes that the variables declare, which for cells `whosmat` does not tell."""
+    """Add up the variables' sizes: the bytes that each declares, or 8 an entry if that is more."""
     with path.open("rb") as file:
         order = _BYTE_ORDERS.get(file.read(_HEADER)[-2:], ">")
-        return sum(size for size, _ in _variables(file, order, whole=False))
+        variables = _variables(file, order, whole=False)
+        return sum(max(size, 8 * _dense_entries(start, order)) for size, start in variables)
+
+
+def _dense_entries(start: bytes, order: str) -> int:
+    """Count a variable's entries from its first bytes. `whosmat` would fail on an object."""
+    if len(start) < 32:
+        return 0
+    kind, flags, shape_bytes = struct.unpack_from(f"{order}I12xI8xI", start)
+    if kind != _MATRIX or flags & _LOGICAL or flags & 0xFF in (_SPARSE, _OPAQUE):
+        return 0
+    return math.prod(struct.unpack_from(f"{order}{shape_bytes // 4}i", start, 32))
 
 
 def _variables(file: IO[bytes], order: str, whole: bool) -> Iterator[tuple[int, bytes]]:
-    """Yield each variable's size; and if `whole`, its bytes from its tag on."""
+    """Yield each variable's size, and its bytes from its tag on: all if `whole`, or the first."""
     while len(tag := file.read(8)) == 8:
         kind, size = struct.unpack(f"{order}II", tag)
         end, data = file.tell() + size, file.read(size if whole else min(size, 4096))
@@ -45,7 +67,7 @@ def _variables(file: IO[bytes], order: str, whole: bool) -> Iterator[tuple[int, 
             unpacker = zlib.decompressobj()
             tag = unpacker.decompress(data, 8)
             size = struct.unpack(f"{order}II", tag)[1]
-            data = unpacker.decompress(unpacker.unconsumed_tail, size + 1) if whole else b""
+            data = unpacker.decompress(unpacker.unconsumed_tail, size + 1 if whole else _START)
         yield size, tag + data[:size]
         file.seek(end)
 

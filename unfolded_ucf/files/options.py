@@ -6,7 +6,7 @@ from unfolded_ucf.base import limits
 from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.base.settings import Settings, among, within
 from unfolded_ucf.channels.randomness import SPLITS
-from unfolded_ucf.files.axes import AXES, MASK_AXES
+from unfolded_ucf.files.axes import AXES, MASK_AXES, check_names, factors
 from unfolded_ucf.files.presets import NO_PRESET, PRESETS, Preset
 
 
@@ -25,12 +25,12 @@ class FileOptions(Settings):
     estimate_key: str | None = None
     error_key: str | None = None
     variance_key: str | None = None
-    axes: tuple[str, ...] | None = among(None, AXES)
-    serving_axes: tuple[str, ...] | None = among(None, MASK_AXES)
-    weights_axes: tuple[str, ...] | None = among(None, MASK_AXES)
-    error_axes: tuple[str, ...] | None = among(None, MASK_AXES)
+    axes: tuple[str, ...] | None = None
+    serving_axes: tuple[str, ...] | None = None
+    weights_axes: tuple[str, ...] | None = None
+    error_axes: tuple[str, ...] | None = None
     subcarriers_as_drops: bool = False
-    variance_axes: tuple[str, ...] | None = among(None, MASK_AXES)
+    variance_axes: tuple[str, ...] | None = None
     sample_users: int | None = within(None, 1, limits.USERS)
     conjugate: bool | None = None
     subcarriers: int | None = within(None, 1, 10**6)
@@ -38,11 +38,15 @@ class FileOptions(Settings):
     held_out: float = within(0.15, 0.001, 0.45)
 
     def check(self) -> None:
+        for key in ("axes", "error_axes", "variance_axes", "serving_axes", "weights_axes"):
+            known = MASK_AXES if key in ("serving_axes", "weights_axes") else AXES
+            check_names(getattr(self, key) or (), f"channels.{key}", known)
         if self.path is None:
             for key, value in self.plain().items():
                 if value != getattr(FileOptions, key):
                     raise InputError(f"channels.{key} describes a file: set channels.path too")
-        if self.preset == "deepmimo" and not self.subcarriers and "path" not in (self.axes or ()):
+        has_paths = "path" in factors(self.axes or ())
+        if self.preset == "deepmimo" and not self.subcarriers and not has_paths:
             raise InputError(
                 "DeepMIMO scales OFDM channels by 1/√subcarriers: set channels.subcarriers to its "
                 "total number of subcarriers to undo that, or to 1 to take them as they are; "

@@ -34,33 +34,50 @@ class Pool:
         self._batch = max(1, limits.CHUNK_ENTRIES // 16 // entries_per_user)
         self.read_user = lru_cache(min(CACHED_USERS, 16 * self._batch))(self._read_user)
 
-    @cached_property
+    @property
     def fingerprints(self) -> Tensor:
-        """Each user's, [the file's drop, user], or 0 if it has no path. This checks all users."""
+        """Each user's fingerprint, [the file's drop, user], or 0 for no path or a skipped one."""
+        return self._scan[0]
+
+    @property
+    def skipped(self) -> Tensor:
+        """The users whose channels hold NaN or infinity, as bool [the file's drop, user]."""
+        return self._scan[1]
+
+    @cached_property
+    def _scan(self) -> tuple[Tensor, Tensor]:
+        """Read and check the whole file once, for `fingerprints` and `skipped`."""
         prints = torch.empty(self.count, self.users, dtype=torch.long, device="cpu")
-        drops = max(1, self._batch // self.users)
-        for start in range(0, self.count, drops):
+        skipped = torch.empty_like(prints, dtype=torch.bool)
+        count = max(1, self._batch // self.users)
+        for start in range(0, self.count, count):
             for first in range(0, self.users, self._batch):
-                stop, users = min(start + drops, self.count), slice(first, first + self._batch)
-                prints[start:stop, users] = user_fingerprints(self.file.read(start, stop, users).h)
-        return prints
+                stop, users = min(start + count, self.count), slice(first, first + self._batch)
+                drops, skipped[start:stop, users] = self.file.read_with_skipped(start, stop, users)
+                prints[start:stop, users] = user_fingerprints(drops.h)
+        return prints, skipped
 
     def members(self, split: str) -> np.ndarray:
         """Mark a split's users, as bool [user]. They are scattered, and no seed changes them."""
-        reached = np.flatnonzero(self.fingerprints.any(0).numpy())
-        shuffled = np.random.RandomState(0).permutation(reached)  # NumPy has frozen this stream
+        has_path = self.fingerprints.any(0).numpy()
+        if not has_path.any():
+            return has_path
+        # Skipped users keep their turn: which ones a run skips depends on what it reads.
+        shared_out = np.flatnonzero(has_path | self.skipped.any(0).numpy())
+        shuffled = np.random.RandomState(0).permutation(shared_out)  # NumPy has frozen this stream
         members = np.zeros(self.users, bool)
-        members[shuffled[self.options.split_range(split, len(reached))]] = len(reached) > 0
-        return members
+        members[shuffled[self.options.split_range(split, len(shuffled))]] = True
+        return members & has_path
 
     def sampler(self, split: str, seed: int) -> "Sampler":
         """Return the reader of the drops that a split's users give."""
         usable = (self.fingerprints != 0).numpy() & self.members(split)
         most, wanted = int(usable.sum(1).max()), self.file.scenario.users
         if most < wanted:
-            problem = f"channels.sample_users={wanted}, but {self.name} has {most} users"
+            kind = "with a path" + " and no NaN or infinity" * bool(self.skipped.any())
+            problem = f"channels.sample_users={wanted}, but {self.name} has {most} users {kind}"
             fix = f" for {split}: lower it, or change channels.held_out"
-            raise InputError(f"{problem} with a path{': lower it' if split == 'all' else fix}")
+            raise InputError(problem + (": lower it" if split == "all" else fix))
         return Sampler(self, usable, (seed, [*SPLITS, "all"].index(split)))
 
     def _read_user(self, drop: int, user: int) -> Drops:

@@ -3,7 +3,7 @@
 from itertools import chain
 from typing import NamedTuple
 
-from unfolded_ucf.files.axes import Axes, completed, fault
+from unfolded_ucf.files.axes import Axes, completed, mismatch
 from unfolded_ucf.files.stored import StoredArray
 
 
@@ -29,7 +29,7 @@ class Preset(NamedTuple):
 
         def oddities(axes: Axes) -> tuple[bool, ...]:
             return (
-                fault(axes, array.is_complex) is not None,
+                mismatch(axes, array.is_complex) is not None,
                 not array.is_complex and "re_im" not in axes.names,
                 axes.length("user_antenna") > axes.length("antenna"),
                 axes.length("user_antenna") > 1,

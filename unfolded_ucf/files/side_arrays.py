@@ -6,15 +6,15 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import permutations
+from itertools import chain, permutations
 
 from unfolded_ucf.base import limits
 from unfolded_ucf.base.errors import InputError
-from unfolded_ucf.files.axes import Axes, completed, fault
+from unfolded_ucf.files.axes import Axes, completed, factors, mismatch
 from unfolded_ucf.files.catalogue import Catalogue
 from unfolded_ucf.files.layout import ChannelAxis, Layout, SideArray
 from unfolded_ucf.files.options import FileOptions
-from unfolded_ucf.files.stored import Entry, StoredArray, candidates
+from unfolded_ucf.files.stored import Entry, Padding, StoredArray, candidates
 
 _FOUND_UNASKED = {"serving": "a serving mask", "weights": "the users' weights"}
 
@@ -26,7 +26,6 @@ class SideArrayFinder:
     file: Catalogue
     options: FileOptions
     channels: Layout
-    aps: int
     guesses: list[str]
 
     def find(self, kind: str) -> list[SideArray]:
@@ -44,23 +43,85 @@ class SideArrayFinder:
                 self._note_unused(kind)
             return []
         array = self.file.array(key, f"{kind}_key")
-        found = list(self._readings(key, array, kind))
         subject = f"{self.file.name(key)} has shape {list(array.shape)}"
         lengths = {"drop": self.channels.axes.length("drop")}
         lengths |= {axis.name: axis.length for axis in self._required(kind)}
         shape = f"[{', '.join(lengths)}] = {list(lengths.values())}"
         if names:
             axes = completed(names, array.shape, True, array.matlab)
-            if fault(axes, False, ()) or not (found := _with_names(found, axes)):
+            found = [] if mismatch(axes, False, False) else self._as_named(key, array, axes, kind)
+            if not found:
                 problem = f"channels.{kind}_axes={axes} does not make it {shape}"
                 raise InputError(f"{subject}, and {problem}: name its axes in order")
             return found[:1]
+        found = list(self._readings(key, array, kind))
+        if array.dimensions and (named := _with_names(found, Axes(array.dimensions, array.shape))):
+            return named[:1]
+        if kind not in _FOUND_UNASKED and (broadcast := self._broadcast(key, array, found, kind)):
+            return [broadcast]
         if not found:
+            like = f" or a shape that broadcasts to {list(self.channels.stored_axes.sizes)};"
             raise InputError(
-                f"{subject}: give {shape} in any order, with or without the drop axis; "
-                f"or check channels.axes; or ignore it with channels.{kind}_key=none"
+                f"{subject}: give {shape} in any order, with or without the drop axis;"
+                f"{like * (kind not in _FOUND_UNASKED)} or check channels.axes; or ignore it with "
+                f"channels.{kind}_key=none"
             )
         return self._likeliest_first(found, subject, kind)
+
+    def _as_named(self, key: str, array: StoredArray, axes: Axes, kind: str) -> list[SideArray]:
+        """List the readings that agree with the axes that the user named."""
+        if found := _with_names(list(self._readings(key, array, kind)), axes):
+            return found
+        required = {axis.position for axis in self._required(kind) if axis.length > 1}
+        for merged in (False, True):
+            positions = _positions(axes, self.channels.axes, merged)
+            is_complete = kind not in _FOUND_UNASKED or required <= set(chain(*positions))
+            if is_complete and (reading := self._along(key, array, positions)):
+                return [reading]
+        return []
+
+    def _broadcast(
+        self, key: str, array: StoredArray, by_lengths: list[SideArray], kind: str
+    ) -> SideArray | None:
+        """Read a variance as its own tool would broadcast it, unless `by_lengths` is likelier.
+
+        NumPy aligns the last axes of two arrays, and MATLAB the first.
+        """
+        stored, rank = self.channels.stored_axes, len(array.shape)
+        numbers = iter(range(len(self.channels.axes.names)))
+        positions = [[next(numbers) for _ in name.split("*")] for name in stored.names]
+        if stored.names[-1] == "re_im" and rank < len(positions):
+            positions.pop()
+        first = rank if array.matlab else array.cell_axes
+        aligned = positions[:first] + positions[first:][first - rank :] * (first < rank)
+        reading = self._along(key, array, aligned + [[]] * (rank - len(aligned)))
+        if not reading or (rank > len(positions) and not array.matlab):
+            return None
+        is_aligned = rank >= len(positions)
+        if by_lengths:
+            agrees = is_aligned and _with_names(by_lengths, reading.layout.axes)
+            return reading if agrees or array.shape == stored.sizes else None
+        if not is_aligned and any(stored.sizes.count(size) > 1 for size in {*array.shape} - {1}):
+            self.guesses.append(
+                f"{reading.layout.name}, of shape {list(array.shape)}, is read as "
+                f"{reading.layout.stored_axes}. That is a guess, as other axes of the channels "
+                f"are as long: confirm or correct it with channels.{kind}_axes"
+            )
+        return reading
+
+    def _along(self, key: str, array: StoredArray, positions: list[list[int]]) -> SideArray | None:
+        """Read each axis as the product of the channels' axes at its positions, if that fits."""
+        ours = self.channels.axes.renamed(re_im="path")  # the variances of the two parts add up
+        groups = [group * (size != 1) for group, size in zip(positions, array.shape, strict=False)]
+        if tuple(math.prod(ours.sizes[n] for n in group) for group in groups) != array.shape:
+            return None
+        names = tuple("*".join(ours.names[n] for n in group) or "_" for group in groups)
+        sizes = tuple(chain(*([ours.sizes[n] for n in group] or [1] for group in groups)))
+        stored, split = Axes(names, array.shape), Axes(tuple(factors(names)), sizes)
+        layout = Layout.of(key, self.file.name(key), array, stored, split)
+        separate = [axis for axis in self._channel_axes if not axis.merged and axis.length > 1]
+        shared = tuple(axis for n in chain(*groups) for axis in separate if axis.position == n)
+        return SideArray(layout._replace(stride=self.channels.stride), shared)
 
     @cached_property
     def _channel_axes(self) -> list[ChannelAxis]:
@@ -74,7 +135,7 @@ class SideArrayFinder:
             found.append(ChannelAxis(axes.names[axis], axes.sizes[axis], axis, inner))
         if band > 1:  # the array may have been saved when each subcarrier was a drop
             found.append(ChannelAxis("drop", count * band, first, 1, band, merged=True))
-        ap = ChannelAxis("ap", self.aps, (axes.where("ap") or axes.where("ap*antenna") or [0])[0])
+        ap = ChannelAxis("ap", axes.length("ap"), (axes.where("ap") or [0])[0])
         return [*found, ap, ChannelAxis("user", axes.length("user"), axes.where("user")[0])]
 
     def _required(self, kind: str) -> list[ChannelAxis]:
@@ -99,7 +160,7 @@ class SideArrayFinder:
             if fits and required <= set(shared) and not drops_twice:
                 names = (axis.name for axis in shared)
                 axes = Axes(tuple("_" if n == 1 else next(names) for n in array.shape), array.shape)
-                yield SideArray(Layout(key, self.file.name(key), array, axes), shared)
+                yield SideArray(Layout.of(key, self.file.name(key), array, axes, axes), shared)
 
     def _likeliest_first(self, found: list[SideArray], subject: str, kind: str) -> list[SideArray]:
         """Let a container shared with the channels decide, and after that the standard order."""
@@ -142,12 +203,27 @@ class SideArrayFinder:
                 return
 
     def _is_mask(self, key: str, entry: Entry) -> bool:
-        if isinstance(entry, str) or entry.is_complex:
+        if isinstance(entry, str) or entry.is_complex or entry.padding != Padding():
             return False
         for reading in self._readings(key, entry, "serving"):
             first = reading.read(0, 1, slice(limits.USERS))
             return bool(((first == 0) | (first == 1)).all() and first.any())
         return False
+
+
+def _positions(axes: Axes, channels: Axes, merged: bool) -> list[list[int]]:
+    """List the positions of the channels' axes that each of these named axes runs over.
+
+    A name takes the next axis of its kind; or if `merged`, all of them, as `drop` takes the times.
+    """
+    positions: list[list[int]] = []
+    for product, size in zip(*axes, strict=True):
+        positions.append([])
+        for name in product.split("*") if size > 1 else ():
+            name = "time" if name == "subcarrier" and not channels.where(name) else name
+            free = [n for n in channels.where(name) if n not in chain(*positions)]
+            positions[-1] += free if merged else [n for n in free if channels.names[n] == name][:1]
+    return positions
 
 
 def _with_names(found: list[SideArray], axes: Axes) -> list[SideArray]:

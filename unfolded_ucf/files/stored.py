@@ -1,13 +1,25 @@
-"""Arrays in a file, read when asked. A container of arrays is one array with more leading axes."""
+"""The arrays of a file, which are read only when a piece is asked for."""
 
 import math
 import re
 from collections.abc import Callable, Sequence
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 
 Index = tuple[slice, ...]
+
+
+class Padding(NamedTuple):
+    """Where a container's elements were filled up with zeros, so that they make one array."""
+
+    axes: frozenset[int] = frozenset()
+    """The elements differ in length along these axes."""
+    shapes: str = ""
+    """These are some of their shapes, for messages."""
+    has_empty: bool = False
+    """Some elements are empty, and are read as all zeros."""
 
 
 class StoredArray(NamedTuple):
@@ -26,13 +38,16 @@ class StoredArray(NamedTuple):
     """The file has the real part and the imaginary part as two arrays."""
     hidden: bool = False
     """It is a part or a second view of another array, and is used only if asked for by name."""
+    dimensions: tuple[str, ...] = ()
+    """The file has these names for the axes, as NetCDF does."""
+    padding: Padding = Padding()
 
 
 Entry = StoredArray | str
 """An entry of a file is an array, or else text that says why it is of no use."""
 Contents = dict[str, Entry]
 """Keys have / between the levels of a struct. An array by itself has the empty key."""
-NOT_NUMBERS = "(not numbers)"
+NOT_NUMBERS, EMPTY = "(not numbers)", "(empty)"
 
 
 def make_entry(shape: Sequence[int], dtype: np.dtype, read: Callable, **traits: Any) -> Entry:
@@ -67,36 +82,29 @@ def struct_of(fields: dict[str, Contents]) -> Contents:
     }
 
 
-def stack(elements: Sequence[Contents], shape: Sequence[int]) -> Contents:
-    """Return the contents of a container of that shape, from its elements in C order.
-
-    Each key becomes one array. A row or a column adds one axis to it, and a grid adds its own.
-    """
-    grid = tuple(shape) if sum(size != 1 for size in shape) > 1 else (len(elements),)
-    keys = dict.fromkeys(key for element in elements for key in element)
-    return {key: _stacked([element.get(key) for element in elements], grid) for key in keys}
-
-
-def _stacked(entries: Sequence[Entry | None], grid: tuple[int, ...]) -> Entry:
-    arrays = [entry for entry in entries if isinstance(entry, StoredArray)]
-    if not arrays:
-        return next(entry for entry in entries if entry)
-    if len(arrays) < len(entries):
-        return "(cells or files that do not all hold this array)"
-    shapes = list(dict.fromkeys(array.shape for array in arrays))
-    if len(shapes) > 1:
-        sizes = ", ".join(str(list(shape)) for shape in shapes[:6])
-        return f"(cells or files of unequal size, {sizes}, which make no one network)"
-    numbers = np.arange(len(arrays)).reshape(grid)
+def unflattened(array: StoredArray, factors: Sequence[Sequence[int]]) -> StoredArray:
+    """Return a view in which each axis is split into its factors, the outermost first."""
+    factors = factors[: len(array.shape)]  # MATLAB does not store trailing axes of length 1
+    if all(len(lengths) == 1 for lengths in factors):
+        return array
 
     def read(at: Index) -> np.ndarray:
-        chosen = numbers[at[: len(grid)]]
-        parts = np.stack([arrays[number].read(at[len(grid) :]) for number in chosen.flat])
-        return parts.reshape(*chosen.shape, *parts.shape[1:])
+        slices, stored_at, picks = iter(at), [], []
+        for lengths in factors:
+            indices = [np.arange(*next(slices).indices(length)) for length in lengths]
+            flat = np.ravel_multi_index(np.ix_(*indices), lengths).ravel()
+            step = int(np.gcd.reduce(flat - flat[0])) or 1
+            stored_at.append(slice(int(flat[0]), int(flat[-1]) + 1, step))
+            picks.append((flat - flat[0]) // step)
+        return array.read(tuple(stored_at))[np.ix_(*picks)].reshape(sliced_shape(shape, at))
 
-    first, is_complex = arrays[0], any(array.is_complex for array in arrays)
-    shape, cell_axes = grid + first.shape, len(grid) + first.cell_axes
-    return first._replace(shape=shape, is_complex=is_complex, read=read, cell_axes=cell_axes)
+    shape, cell_axes = tuple(chain(*factors)), sum(map(len, factors[: array.cell_axes]))
+    return array._replace(shape=shape, read=read, cell_axes=cell_axes)
+
+
+def sliced_shape(shape: Sequence[int], at: Index) -> list[int]:
+    """Return the shape of a slice of an array."""
+    return [len(range(size)[part]) for size, part in zip(shape, at, strict=True)]
 
 
 def join_parts(real: Entry, imag: Entry) -> Entry:
@@ -133,7 +141,7 @@ def candidates(contents: Contents) -> Contents:
     return {
         key: entry
         for key, entry in contents.items()
-        if entry != NOT_NUMBERS
+        if entry not in (NOT_NUMBERS, EMPTY)
         and (isinstance(entry, str) or (math.prod(entry.shape) != 1 and not entry.hidden))
     }
 

@@ -14,6 +14,7 @@ from unfolded_ucf.channels.drops import strength
 from unfolded_ucf.channels.snr import best_snr_db, check_error_variance, warn_of_scale
 from unfolded_ucf.files.channel_file import ChannelFile
 from unfolded_ucf.files.fingerprints import fingerprints, user_fingerprints
+from unfolded_ucf.files.layout import Layout
 
 
 class Survey(NamedTuple):
@@ -65,6 +66,12 @@ def survey(file: ChannelFile, drop_set: DropSet) -> Survey:
     if len(mean_power) > 3 and ((mean_power - 1).abs() < 1e-4).all():
         fix = "in Sionna, save it with normalize=False"
         warn(f"every link of {file.name} has a mean power of 1, so its path loss is gone: {fix}")
+    if file.pool and (skipped := file.pool.skipped).any():
+        drop, user = divmod(int(skipped.flatten().byte().argmax()), file.users)
+        warn(
+            f"{int(skipped.sum()):,} of {skipped.numel():,} positions of {file.name} hold NaN or "
+            f"infinity, and are skipped: the first is user {user} of drop {drop} (counted from 0)"
+        )
     dropped.warn(scenario)
     return Survey(text, torch.cat(prints), torch.cat(user_prints), dropped)
 
@@ -77,17 +84,30 @@ def _what_was_read(file: ChannelFile, count: int) -> str:
     if file.pool:
         reached, members = (file.pool.members(split).sum() for split in ("all", file.options.split))
         drops = f"a pool of {file.users:,} users, {reached:,} with a path; "
+        if skipped := int(file.pool.skipped.sum()):
+            drops += f"{counted(skipped, 'position')} skipped for NaN or infinity; "
         drops += f"{count} drops from {members:,} of them"
     drops += f" of {band} subcarriers" if (band := channels.axes.length("subcarrier")) > 1 else ""
     arrays = f" of {s.user_antennas} antennas" if s.user_antennas > 1 else ""
     side_arrays = {"a serving mask": found.serving, "weights": found.weights, **found.variances}
-    layouts = {what: array.layout for what, array in side_arrays.items() if array}
-    layouts |= {"estimates": found.estimate} if found.estimate else {}
-    extras = [f"{what} {layout.key!r} as {layout.axes}" for what, layout in layouts.items()]
+    extras = [f"{what} {_array_read(a.layout)}" for what, a in side_arrays.items() if a]
+    if found.estimate:
+        extras.append(f"estimates {found.estimate.key!r} as {found.estimate.stored_axes}")
+    is_split = channels.axes.names != channels.stored_axes.names
+    shape = channels.stored_axes.sizes if is_split else channels.array.shape
+    padding = channels.array.padding
+    padded = " once padded with zeros" if padding.axes or padding.has_empty else ""
+    grid = " as {} × {}".format(*s.grid) if channels.axes.grid else ""
     return (
-        f"Read {channels.name}, of shape {list(channels.array.shape)}, as {channels.axes}, "
+        f"Read {channels.name}, of shape {list(shape)}{padded}, as {channels.stored_axes}, "
         f"y = {'hᵀx (conjugated)' if found.conjugate else 'hᴴx'}: {drops}, {counted(s.aps, 'AP')}, "
-        f"{counted(s.users, 'user')}{arrays}, {counted(s.antennas, 'antenna')}, "
+        f"{counted(s.users, 'user')}{arrays}, {counted(s.antennas, 'antenna')}{grid}, "
         f"{counted(s.chains, 'RF chain')}, "
         f"{', '.join(['no serving mask'] * (not found.serving) + extras)}."
     )
+
+
+def _array_read(layout: Layout) -> str:
+    """Say how a side array is read."""
+    is_averaged = max(map(layout.axes.length, ("subcarrier", "user_antenna", "antenna"))) > 1
+    return f"{layout.key!r} as {layout.stored_axes}{' (averaged over each link)' * is_averaged}"
