@@ -302,7 +302,7 @@ def test_a_flat_band_may_be_thinned_or_become_drops():
     h = gains(2, 6, 4)
     np.save("a.npy", h.reshape(2, 24))
     options = FileOptions(path="a.npy", axes=["user", "subcarrier*antenna"])
-    thinned = ChannelFile(options, {"subcarriers": 6}, Demand(most_subcarriers=3))
+    thinned = ChannelFile(options, {"subcarriers": 6}, Demand(most_rows=3))
     np.testing.assert_array_equal(thinned.read(0, 1).h[0, :, 0, :, 0], h[:, ::2].swapaxes(0, 1))
     drops = read("a.npy", "user subcarrier*antenna", {"subcarriers": 6}, subcarriers_as_drops=True)
     np.testing.assert_array_equal(drops.h[:, 0, 0, :, 0], h.swapaxes(0, 1))

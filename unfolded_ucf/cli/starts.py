@@ -67,8 +67,9 @@ def _resumed(config: Training) -> tuple[Training, Checkpoint]:
     earlier = checkpoints.load_checkpoint(path)
     # Whatever the file says, only the user names code to import and places to write.
     own = Training.build(earlier.config | {"plugins": [], "run_dir": None, "overwrite": False})
-    if own.channels.path and "subcarriers_as_drops" not in earlier.config["channels"]:
-        own = own.changed({"channels.subcarriers_as_drops": True})  # as that run began
+    for key in ("subcarriers_as_drops", "times_as_drops") if own.channels.path else ():
+        if key not in earlier.config["channels"]:  # the run began when they always were
+            own = own.changed({f"channels.{key}": True})
     named, stored = _named(config), flatten(own.plain())
     for key, value in named.items():
         if key not in _FREE_ON_RESUME and value != stored.get(key):

@@ -166,11 +166,10 @@ class Setup:
         drawn = None, range(limits.DROPS)
         reader, numbers = file.split(config.channels.split, config.seed) if file else drawn
         if (config.drops or 0) > len(numbers):
-            raise FixedByFileError(
-                f"drops={config.drops}, but {config.channels.path} has {len(numbers)} to give: "
-                "ask for fewer, or leave drops unset",
-                "drops",
-            )
+            cause = f"drops={config.drops}, but {config.channels.path} has {len(numbers)} to give"
+            if scenario.times == 1:
+                raise FixedByFileError(f"{cause}: ask for fewer, or leave drops unset", "drops")
+            warn(f"{cause}, as its {scenario.times} times belong to one drop: all are scored")
         usual = DEFAULT_DROPS if file is None or file.pool is not None else None
         numbers = numbers[: config.drops or self._usual_drops or usual]
         if len(numbers) * scenario.rows_per_drop * scenario.users > limits.USER_RATES:

@@ -11,17 +11,16 @@ from torch import Tensor
 from unfolded_ucf.base.errors import InputError, unknown
 
 ORDER = ("drop", "subcarrier", "ap", "user", "user_antenna", "antenna")
-"""Every array of channels is given these axes, in this order."""
+"""Every array of channels is given these axes. The second runs over time · subcarrier."""
 STANDARD = {4: ("drop", "ap", "user", "antenna"), 5: ("drop", *ORDER[2:])}
 """Our own files have these axes, if they have four or five."""
 AXES = (*ORDER, "time", "path", "row", "column", "_", "re_im")
 """An axis has one of these names, or a product of them such as `ap*antenna`."""
-MASK_AXES = ("drop", "time", "ap", "user", "_")
+MASK_AXES = ("drop", "time", "subcarrier", "ap", "user", "_")
 MOST_AXES = 32
 _ONCE = ("subcarrier", "ap", "user", "row", "column", "re_im")
-_STANDS_FOR = {"time": "drop", "row": "antenna", "column": "antenna"}
-"""Times are drops that share their geometry, and rows and columns make up the antennas."""
-SIZE_KEYS = {name: f"{name}s" for name in (*ORDER[1:], "row", "column")}
+_STANDS_FOR = {"row": "antenna", "column": "antenna"}
+SIZE_KEYS = {name: f"{name}s" for name in ("time", *ORDER[1:], "row", "column")}
 """These scenario keys give the lengths of these axes."""
 
 
@@ -45,8 +44,8 @@ class Axes(NamedTuple):
 
     @property
     def merged_shape(self) -> tuple[int, ...]:
-        """The lengths of the axes of `ORDER`."""
-        return tuple(map(self.length, ORDER))
+        """The lengths of the times, and of the axes of `ORDER`."""
+        return tuple(map(self.length, ("time", *ORDER)))
 
     @property
     def grid(self) -> dict[str, int]:
@@ -59,7 +58,7 @@ class Axes(NamedTuple):
         return ", ".join(f"{name}={size}" for name, size in zip(*self, strict=True))
 
     def renamed(self, **new: str) -> "Axes":
-        """Return these axes with some names replaced, as in `renamed(subcarrier="time")`."""
+        """Return these axes with some names replaced, as in `renamed(time="drop")`."""
         return self._replace(names=tuple(new.get(name, name) for name in self.names))
 
     def arrange(self, piece: Tensor) -> Tensor:
@@ -68,6 +67,7 @@ class Axes(NamedTuple):
             piece = piece.reshape(self.sizes)
         piece = piece.reshape([*piece.shape, *[1] * (len(self.names) - piece.ndim)])
         groups = [self.where(name) for name in (*ORDER, "path", "re_im")]
+        groups[1] = self.where("time") + groups[1]
         merged = [math.prod(piece.shape[axis] for axis in group) for group in groups]
         piece = piece.permute([*chain(*groups), *self.where("_")]).reshape(merged)
         piece = torch.complex(*piece.unbind(-1)) if merged[-1] == 2 else piece[..., 0]

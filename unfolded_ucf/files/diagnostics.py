@@ -19,9 +19,9 @@ def transposed_mask(h: Tensor, readings: Mapping[Layout, Tensor]) -> Iterator[st
     used, strongest = next(iter(means)), max(means, key=means.__getitem__)
     if means[strongest] > means[used] + FAR_BETTER_DB:
         yield (
-            f"{used.name} is read as {used.axes}, but transposed, its links are "
+            f"{used.name} is read as {used.stored_axes}, but transposed, its links are "
             f"{means[strongest] - means[used]:.0f} dB stronger: set "
-            f"channels.serving_axes={strongest.axes}, or {used.axes} if that is meant"
+            f"channels.serving_axes={strongest.stored_axes}, or {used.stored_axes} if that is meant"
         )
 
 

@@ -21,7 +21,7 @@ from unfolded_ucf.files.catalogue import Catalogue
 from unfolded_ucf.files.containers import check_padding
 from unfolded_ucf.files.layout import Layout
 from unfolded_ucf.files.options import FileOptions
-from unfolded_ucf.files.presets import PRESETS, Preset
+from unfolded_ucf.files.presets import PRESETS
 from unfolded_ucf.files.stored import StoredArray, candidates, join_parts
 
 
@@ -39,7 +39,7 @@ def find_channels(
         axes = Axes(array.dimensions, array.shape)
     else:
         if preset.forms:
-            axes, reason = _preset_axes(name, array, key, preset)
+            axes, reason = preset.axes_of(name, array, key)
         else:
             axes, reason = _standard_axes(name, array, key, bool(options.key))
         if reason:
@@ -81,11 +81,12 @@ def find_estimate(
     key = file.key_near(key, channels.key) or key
     array, name, stored = file.array(key, "estimate_key"), file.name(key), channels.stored_axes
     axes = completed(stored.names, array.shape, True, array.matlab)
-    split = axes if axes.names == channels.axes.names else channels.axes
+    has_products = axes.names != channels.named_axes.names
+    split = channels.axes if has_products else channels.axes._replace(sizes=axes.sizes)
     if mismatch(split, array.is_complex) or _but_for_paths(axes) != _but_for_paths(stored):
         fix = f"save the estimates as the channels are, {list(stored.sizes)}"
         raise InputError(f"{name} has shape {list(array.shape)}: {fix}")
-    estimate = Layout.of(key, name, array, axes, split)._replace(stride=channels.stride)
+    estimate = Layout.of(key, name, array, axes, split)._replace(steps=channels.steps)
     _note_if_real(estimate, "name the two X_real and X_imag", guesses)
     return estimate
 
@@ -143,15 +144,6 @@ def _standard_axes(name: str, array: StoredArray, key: str, key_given: bool) -> 
             f"or set channels.preset to one of {', '.join(PRESETS)}"
         )
     return axes, array.ambiguity or ("" if called_h else "it is not called h")
-
-
-def _preset_axes(name: str, array: StoredArray, key: str, preset: Preset) -> tuple[Axes, str]:
-    """Return the axes of the tool's likeliest form, and the reason if they are a guess."""
-    axes, *as_likely = preset.likeliest_axes(key, array)
-    if len(axes.names) != len(axes.sizes) and preset.hint:
-        raise InputError(f"{name} has shape {list(array.shape)}, not {axes}: {preset.hint}")
-    others = [other for other in as_likely if other.merged_shape != axes.merged_shape]
-    return axes, f"{others[0]} fits too" if others else ""
 
 
 def _named_axes(name: str, array: StoredArray, names: tuple[str, ...], guesses: list[str]) -> Axes:

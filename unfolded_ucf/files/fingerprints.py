@@ -5,16 +5,16 @@ from torch import Tensor
 
 
 def fingerprints(h: Tensor) -> Tensor:
-    """Hash each subcarrier of each drop to 64 bits, [drop, subcarrier]; 0 where all is zero.
+    """Hash each drop's times and subcarriers to 64 bits each, [drop, row]; 0 where all is zero.
 
     The hashes are the same in any file format and either convention. A drop has been seen if any of
-    its subcarriers has, so it is also known by another part of its band.
+    its rows has, so it is also known by another part of its band or of its times.
     """
     return torch.cat([_hashed(rows) for rows in h.flatten(0, 1).split(64)]).view(h.shape[:2])
 
 
 def user_fingerprints(h: Tensor) -> Tensor:
-    """Hash each user's channels from all APs, on the first subcarrier: [drop, user]."""
+    """Hash each user's channels from all APs, on a drop's first row: [drop, user]."""
     return _hashed(h[:, 0].transpose(1, 2).flatten(0, 1)).view(len(h), -1)
 
 

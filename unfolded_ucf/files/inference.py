@@ -22,11 +22,15 @@ from unfolded_ucf.files.stored import Padding
 
 
 class Demand(NamedTuple):
-    """What a run needs of a file: to `split` it, so many `drops`, and at most so wide a band."""
+    """What a run needs of a file: to `split` it, so many `drops`, and so many rows of each."""
 
     split: bool = False
     drops: int = 1
-    most_subcarriers: int = limits.SUBCARRIERS
+    most_rows: int | None = None
+
+    def can_split(self, count: int, options: FileOptions) -> bool:
+        """Tell whether so many drops leave some to train on, if they are to be split at all."""
+        return not self.split or bool(options.split_range("train", count))
 
 
 def interpret(
@@ -38,13 +42,14 @@ def interpret(
 ) -> Interpretation:
     """Decide how to read a file, from the `channels.*` options and the scenario keys `given`."""
     channels = find_channels(file, options, given, guesses)
-    band = channels.axes.length("subcarrier")
-    if as_drops := _subcarriers_are_drops(channels, options, demand, guesses):
-        axes, stored = (a.renamed(subcarrier="time") for a in (channels.axes, channels.stored_axes))
-        channels = channels._replace(axes=axes, stored_axes=stored)
-        given = dict(item for item in given.items() if item != ("subcarriers", band))
-    elif band <= limits.SUBCARRIERS:
-        channels = channels._replace(stride=math.ceil(band / demand.most_subcarriers))
+    whole = channels.axes
+    channels = _with_drops(file, channels, options, demand, guesses)
+    if channels.axes.length("subcarrier") <= limits.SUBCARRIERS and demand.most_rows:
+        band = min(demand.most_rows, channels.axes.length("subcarrier"))
+        channels = channels.thinned(demand.most_rows // band, band)
+    for axis in ("time", "subcarrier"):  # the key may have served to split a product
+        if not channels.axes.where(axis) and given.get(SIZE_KEYS[axis]) == whole.length(axis):
+            given = {key: value for key, value in given.items() if key != SIZE_KEYS[axis]}
     estimate = find_estimate(file, options.estimate_key, channels, guesses)
     scenario = _fit_scenario(channels, options, given)
     finder = SideArrayFinder(file, options, channels, guesses)
@@ -57,7 +62,6 @@ def interpret(
         estimate,
         conjugate=options.tool.conjugate if options.conjugate is None else options.conjugate,
         power_scale=options.subcarriers or 1,
-        subcarriers_as_drops=as_drops,
         skips_nan=bool(options.sample_users),
         serving=next(iter(masks), None),
         weights=next(iter(weights), None),
@@ -72,30 +76,59 @@ def interpret(
     return found._replace(guesses=tuple(guesses))
 
 
-def _subcarriers_are_drops(
-    channels: Layout, options: FileOptions, demand: Demand, guesses: list[str]
-) -> bool:
-    """Subcarriers count as drops if the user asks for that, or if nothing else can work."""
-    axes, name = channels.axes, channels.name
-    band, count = axes.length("subcarrier"), axes.length("drop")
-    if band == 1 or options.subcarriers_as_drops or options.sample_users:
-        return options.subcarriers_as_drops
-    too_few = demand.drops > count or (demand.split and not options.split_range("train", count))
-    entries = math.prod(axes.sizes) // count // axes.length("path") // axes.length("re_im")
-    too_wide = not options.axes and (entries > limits.DROP_ENTRIES or band > limits.SUBCARRIERS)
-    if too_few or too_wide:
-        reason = f"only {count} drop(s)" if too_few else "too large a band for one drop"
+def _with_drops(
+    file: Catalogue, channels: Layout, options: FileOptions, demand: Demand, guesses: list[str]
+) -> Layout:
+    """Count each time as a drop, or each subcarrier too, if asked or if nothing else can work."""
+    by_time = channels._replace(axes=channels.axes.renamed(time="drop"))
+    by_subcarrier = channels._replace(
+        axes=by_time.axes.renamed(subcarrier="drop"),
+        stored_axes=channels.stored_axes.renamed(subcarrier="time"),
+    )
+    if options.subcarriers_as_drops:
+        return by_subcarrier
+    if options.sample_users:  # a pool's drops differ by their users, at whatever time
+        return channels if options.times_as_drops is False else by_time
+
+    def instead(layout: Layout, axis: str, reason: str) -> Layout:
         guesses.append(
-            f"{name} has {reason}, so each of its {band} subcarriers counts as a drop, with "
-            "analog beams of its own, which flatters the rates and their intervals"
+            f"{channels.name} has {reason}, so each of its {channels.axes.length(axis)} {axis}s "
+            "counts as a drop, with analog beams of its own, which flatters the rates and their "
+            "intervals"
         )
-    return too_few or too_wide
+        return layout
+
+    band, count = by_time.axes.length("subcarrier"), by_time.axes.length("drop")
+    if band > 1 and (demand.drops > count or not demand.can_split(count, options)):
+        return instead(by_subcarrier, "subcarrier", f"only {count} drop(s)")
+    if band > 1 and not options.axes and _is_too_large(by_time):
+        return instead(by_subcarrier, "subcarrier", "too large a band for one drop")
+    if options.times_as_drops or channels.axes.length("time") == 1:
+        return by_time
+    finder, count = SideArrayFinder(file, options, channels, []), channels.axes.length("drop")
+    beside = [ways[0] for kind in ("serving", "weights") if (ways := finder.find(kind))]
+    if changing := [array.layout for array in beside if array.changes_with_time()]:
+        if options.times_as_drops is False:
+            raise InputError(f"{changing[0].name} changes with time: unset channels.times_as_drops")
+        return instead(by_time, "time", f"a {changing[0].key!r} that changes with time")
+    if options.times_as_drops is None:
+        if count == 1 < demand.drops or not demand.can_split(count, options):
+            return instead(by_time, "time", f"only {count} drop(s)")
+        if _is_too_large(channels):
+            return instead(by_time, "time", "too many times for one drop")
+    return channels
+
+
+def _is_too_large(channels: Layout) -> bool:
+    times, _, band, *rest = channels.axes.merged_shape
+    too_long = times > limits.TIMES or band > limits.SUBCARRIERS
+    return too_long or times * band * math.prod(rest) > limits.DROP_ENTRIES
 
 
 def _fit_scenario(channels: Layout, options: FileOptions, given: Mapping[str, Any]) -> Scenario:
     """Build the scenario of the file's sizes and the given keys, which must not contradict it."""
     axes, name = channels.axes, channels.name
-    sizes: dict[str, Any] = {SIZE_KEYS[axis]: axes.length(axis) for axis in ORDER[1:]}
+    sizes: dict[str, Any] = {SIZE_KEYS[axis]: axes.length(axis) for axis in ("time", *ORDER[1:])}
     sizes["users"] = options.sample_users or sizes["users"]
     if axes.where("row") or not {"rows", "columns"} <= set(given):
         sizes |= axes.grid
@@ -127,7 +160,7 @@ def _fit_scenario(channels: Layout, options: FileOptions, given: Mapping[str, An
         limits.check_drop(per_user * sizes["users"], what, "sum each link's paths first")
     if options.tool.noise_dbm is not None and "snr_db" not in given:
         sizes["noise_dbm"] = given.get("noise_dbm", options.tool.noise_dbm)
-    sizes["subcarriers"] = math.ceil(sizes["subcarriers"] / channels.stride)
+    sizes |= {f"{axis}s": channels.length_read(axis) for axis in ("time", "subcarrier")}
     return Scenario.build(dict(given) | sizes)
 
 
@@ -139,10 +172,10 @@ def _revised_by_first_drops(
     users = slice(0, min(axes.length("user"), max(s.users, 64)))
     entries = math.prod(s.shape) // s.users * users.stop
     count = min(axes.length("drop"), limits.drops_per_chunk(entries, 16))
-    stride = max(1, (axes.length("subcarrier") - 1) // 8)
+    steps = axes.length("time"), max(1, (axes.length("subcarrier") - 1) // 8)
     thinned = found._replace(
-        channels=found.channels._replace(stride=stride),
-        estimate=found.estimate._replace(stride=stride) if found.estimate else None,
+        channels=found.channels._replace(steps=steps),
+        estimate=found.estimate._replace(steps=steps) if found.estimate else None,
         variances={},
     )
     drops = thinned.read(0, count, users)

@@ -28,8 +28,6 @@ class Interpretation(NamedTuple):
     """The file follows y = hᵀx."""
     power_scale: int
     """The channels' power and the variances are multiplied by this."""
-    subcarriers_as_drops: bool
-    """Each subcarrier counts as a drop, and so the channels' axes call it a time."""
     skips_nan: bool
     """A user whose channels hold NaN or infinity is read as having no path, as in a pool."""
     serving: SideArray | None
@@ -71,10 +69,10 @@ class Interpretation(NamedTuple):
                 parts[field] = h.conj_physical() if self.conjugate else h
         links = parts["h"][:, 0, :, :, 0, 0].shape
         if self.serving:
-            mask = self.serving.per_link(raw["serving"])
+            mask = self.serving.per_link(raw["serving"][:, :1])
             parts["serving"] = checks.checked_mask(mask, links, self.serving.layout.name)
         if self.weights:
-            by_ap, name = self.weights.per_link(raw["weights"]), self.weights.layout.name
+            by_ap, name = self.weights.per_link(raw["weights"][:, :1]), self.weights.layout.name
             parts["weights"] = checks.checked_weights(by_ap[:, 0], by_ap[:, 0].shape, name)
             if (by_ap != by_ap[:, :1]).any():
                 raise InputError(f"{name} differs from AP to AP: give each user one weight")

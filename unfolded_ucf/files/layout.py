@@ -8,18 +8,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_ucf.files.axes import Axes
+from unfolded_ucf.base import limits
+from unfolded_ucf.files.axes import Axes, factors
 from unfolded_ucf.files.containers import check_padding
 from unfolded_ucf.files.stored import Index, StoredArray, unflattened
 
 ALL = slice(None)
+_THINNED = ("time", "subcarrier")
 
 
 class Layout(NamedTuple):
     """An array, its `key` in the file, its `name` for messages, and its axes.
 
     The file has it with the `stored_axes`. In `array` and `axes`, products such as `ap*antenna`
-    are split into their factors. Only every `stride`th subcarrier is read.
+    are split into their factors, and in `axes` a time that counts as a drop is called one. Times
+    and subcarriers are read in these `steps`.
     """
 
     key: str
@@ -27,7 +30,7 @@ class Layout(NamedTuple):
     array: StoredArray
     axes: Axes
     stored_axes: Axes
-    stride: int = 1
+    steps: tuple[int, int] = (1, 1)
 
     @classmethod
     def of(cls, key: str, name: str, array: StoredArray, stored_axes: Axes, axes: Axes) -> "Layout":
@@ -37,13 +40,30 @@ class Layout(NamedTuple):
         lengths = [[next(sizes) for _ in product.split("*")] for product in stored_axes.names]
         return cls(key, name, unflattened(array, lengths), axes, stored_axes)
 
+    @property
+    def named_axes(self) -> Axes:
+        """The `axes`, with a time called so even if it counts as a drop."""
+        return self.axes._replace(names=tuple(factors(self.stored_axes.names)))
+
+    def thinned(self, times: int, subcarriers: int) -> "Layout":
+        """Read at most so many times and subcarriers, evenly spread."""
+        most = {"time": times, "subcarrier": subcarriers}
+        steps = [math.ceil(self.axes.length(name) / most[name]) for name in most]
+        return self._replace(steps=(steps[0], steps[1]))
+
+    def length_read(self, name: str) -> int:
+        """Return how many entries `read` gives along the axes of that name."""
+        step = dict(zip(_THINNED, self.steps, strict=True)).get(name, 1)
+        return math.prod(math.ceil(self.axes.sizes[axis] / step) for axis in self.axes.where(name))
+
     def read(self, start: int, stop: int, users: slice = ALL) -> Tensor:
         """Read drops start … stop − 1, with the axes of `ORDER`, in float64 or complex128."""
         drop_axes, pieces = self.axes.where("drop"), []
         for box in _boxes(start, stop, [self.axes.sizes[axis] for axis in drop_axes]):
             chosen = dict(zip(drop_axes, box, strict=True))
             chosen |= dict.fromkeys(self.axes.where("user"), users)
-            chosen |= dict.fromkeys(self.axes.where("subcarrier"), slice(None, None, self.stride))
+            for name, step in zip(_THINNED, self.steps, strict=True):
+                chosen |= dict.fromkeys(self.axes.where(name), slice(None, None, step))
             at = tuple(chosen.get(axis, ALL) for axis in range(len(self.array.shape)))
             piece = np.array(self.array.read(at), complex if self.array.is_complex else float)
             pieces.append(self.axes.arrange(torch.from_numpy(piece)))
@@ -51,43 +71,48 @@ class Layout(NamedTuple):
 
 
 class ChannelAxis(NamedTuple):
-    """An axis of the channels, at `position` among theirs, which a side array may have too.
-
-    Along an axis of drops, drop n has the index n · entries_per_drop // drops_per_entry % length.
-    A `merged` axis stands for all the channels' axes of drops together.
-    """
+    """An axis that a side array may have: the product of the channels' axes at `positions`."""
 
     name: str
     length: int
-    position: int
-    drops_per_entry: int = 1
-    entries_per_drop: int = 1
-    merged: bool = False
+    positions: tuple[int, ...]
 
 
 class SideArray(NamedTuple):
     """Side information on the channels: a serving mask, the users' weights, or a variance.
 
-    It has the channels' `shared_axes`, and holds along those that it lacks. A variance may also
-    have their axes of antennas, subcarriers and paths.
+    It has the axes of the `channels` that are at `positions`, and holds along those that it lacks.
+    If its lengths were matched with theirs, it runs over the `shared_axes`.
     """
 
     layout: Layout
-    shared_axes: tuple[ChannelAxis, ...]
+    channels: Axes
+    positions: tuple[int, ...]
+    shared_axes: tuple[ChannelAxis, ...] = ()
 
     def read(self, start: int, stop: int, users: slice = ALL) -> Tensor:
         """Read it for the channels' drops start … stop − 1, with the axes of `ORDER`."""
-        drop = torch.arange(start, stop, device="cpu")
-        own = torch.zeros_like(drop)
-        for axis in self.shared_axes:
-            if axis.name in ("drop", "time"):
-                index = drop * axis.entries_per_drop // axis.drops_per_entry
-                own = own * axis.length + index % axis.length
+        drop, sizes = torch.arange(start, stop, device="cpu"), self.channels.sizes
+        own, drop_axes = torch.zeros_like(drop), self.channels.where("drop")
+        for axis in (axis for axis in self.positions if axis in drop_axes):
+            inner = math.prod(sizes[later] for later in drop_axes if later > axis)
+            own = own * sizes[axis] + drop // inner % sizes[axis]
         first = int(own.min())
         return self.layout.read(first, int(own.max()) + 1, users)[own - first]
 
+    def changes_with_time(self) -> bool:
+        """Tell whether any drop has other values at a later time than at its first."""
+        axes = self.layout.axes
+        if (times := axes.length("time")) == 1:
+            return False
+        count = axes.length("drop")
+        step = limits.drops_per_chunk(math.prod(axes.sizes) // count)
+        pieces = (self.layout.read(n, min(n + step, count)) for n in range(0, count, step))
+        by_time = (piece.unflatten(1, (times, -1)) for piece in pieces)
+        return any((values != values[:, :1]).any() for values in by_time)
+
     def per_link(self, values: Tensor) -> Tensor:
-        """Average what `read` gave over the band and all antennas: [drop, AP, user]."""
+        """Average what `read` gave over times, band and antennas: [drop, AP, user]."""
         by_antenna = values.mean((1, 5))
         if not self.layout.array.padding.axes:
             return by_antenna.mean(-1)

@@ -30,6 +30,7 @@ class FileOptions(Settings):
     weights_axes: tuple[str, ...] | None = None
     error_axes: tuple[str, ...] | None = None
     subcarriers_as_drops: bool = False
+    times_as_drops: bool | None = None
     variance_axes: tuple[str, ...] | None = None
     sample_users: int | None = within(None, 1, limits.USERS)
     conjugate: bool | None = None

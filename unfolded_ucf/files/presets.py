@@ -3,6 +3,7 @@
 from itertools import chain
 from typing import NamedTuple
 
+from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.files.axes import Axes, completed, mismatch
 from unfolded_ucf.files.stored import StoredArray
 
@@ -19,7 +20,15 @@ class Preset(NamedTuple):
     """The tool numbers a planar array's elements down each column."""
     hint: str = ""
 
-    def likeliest_axes(self, key: str, array: StoredArray) -> list[Axes]:
+    def axes_of(self, name: str, array: StoredArray, key: str) -> tuple[Axes, str]:
+        """Return the axes of the tool's likeliest form, and the reason if they are a guess."""
+        axes, *as_likely = self._likeliest_axes(key, array)
+        if len(axes.names) != len(axes.sizes) and self.hint:
+            raise InputError(f"{name} has shape {list(array.shape)}, not {axes}: {self.hint}")
+        others = [other for other in as_likely if other.merged_shape != axes.merged_shape]
+        return axes, f"{others[0]} fits too" if others else ""
+
+    def _likeliest_axes(self, key: str, array: StoredArray) -> list[Axes]:
         """Return the likeliest forms with as many axes as the array; or else the usual form."""
         own = self.forms.get(key.rpartition("/")[2])
         forms = [form.split() for form in own or dict.fromkeys(chain(*self.forms.values()))]
@@ -45,7 +54,7 @@ class Preset(NamedTuple):
 def _deepmimo(last: str) -> dict[str, list[str]]:
     """List its forms: of several base stations or one, with Doppler's time, and with scenes."""
     one = f"user user_antenna antenna {last}"
-    forms = [f"ap {one}", one, f"ap {one} time", f"{one} time", f"time ap {one}"]
+    forms = [f"ap {one}", one, f"ap {one} time", f"{one} time", f"drop ap {one}"]
     return dict.fromkeys(("user/channel", "channel", "channels"), forms)
 
 

@@ -3,14 +3,14 @@
 import glob
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain, permutations
 
 from unfolded_ucf.base import limits
 from unfolded_ucf.base.errors import InputError
-from unfolded_ucf.files.axes import Axes, completed, factors, mismatch
+from unfolded_ucf.files.axes import Axes, completed, mismatch
 from unfolded_ucf.files.catalogue import Catalogue
 from unfolded_ucf.files.layout import ChannelAxis, Layout, SideArray
 from unfolded_ucf.files.options import FileOptions
@@ -72,9 +72,9 @@ class SideArrayFinder:
         """List the readings that agree with the axes that the user named."""
         if found := _with_names(list(self._readings(key, array, kind)), axes):
             return found
-        required = {axis.position for axis in self._required(kind) if axis.length > 1}
+        required = {axis.positions[0] for axis in self._required(kind) if axis.length > 1}
         for merged in (False, True):
-            positions = _positions(axes, self.channels.axes, merged)
+            positions = _positions(axes, self.channels.named_axes, merged)
             is_complete = kind not in _FOUND_UNASKED or required <= set(chain(*positions))
             if is_complete and (reading := self._along(key, array, positions)):
                 return [reading]
@@ -115,28 +115,30 @@ class SideArrayFinder:
         groups = [group * (size != 1) for group, size in zip(positions, array.shape, strict=False)]
         if tuple(math.prod(ours.sizes[n] for n in group) for group in groups) != array.shape:
             return None
-        names = tuple("*".join(ours.names[n] for n in group) or "_" for group in groups)
-        sizes = tuple(chain(*([ours.sizes[n] for n in group] or [1] for group in groups)))
-        stored, split = Axes(names, array.shape), Axes(tuple(factors(names)), sizes)
-        layout = Layout.of(key, self.file.name(key), array, stored, split)
-        separate = [axis for axis in self._channel_axes if not axis.merged and axis.length > 1]
-        shared = tuple(axis for n in chain(*groups) for axis in separate if axis.position == n)
-        return SideArray(layout._replace(stride=self.channels.stride), shared)
+        named = self.channels.named_axes.renamed(re_im="path").names
+        names = tuple("*".join(named[n] for n in group) or "_" for group in groups)
+        parts = [[(ours.names[n], ours.sizes[n]) for n in group] or [("_", 1)] for group in groups]
+        split = Axes(*zip(*chain(*parts), strict=True)) if parts else Axes((), ())
+        layout = Layout.of(key, self.file.name(key), array, Axes(names, array.shape), split)
+        return SideArray(layout._replace(steps=self.channels.steps), ours, tuple(chain(*groups)))
 
     @cached_property
     def _channel_axes(self) -> list[ChannelAxis]:
-        """The axes that a side array may have, in the standard order: drops, APs and users."""
-        axes = self.channels.axes
-        drop_axes, count, band = axes.where("drop"), axes.length("drop"), axes.length("subcarrier")
-        first = (drop_axes or axes.where("subcarrier") or [0])[0]
-        found = [ChannelAxis("drop", count, first, merged=True)] * (len(drop_axes) > 1)
-        for axis in drop_axes:
-            inner = math.prod(axes.sizes[later] for later in drop_axes if later > axis)
-            found.append(ChannelAxis(axes.names[axis], axes.sizes[axis], axis, inner))
-        if band > 1:  # the array may have been saved when each subcarrier was a drop
-            found.append(ChannelAxis("drop", count * band, first, 1, band, merged=True))
-        ap = ChannelAxis("ap", axes.length("ap"), (axes.where("ap") or [0])[0])
-        return [*found, ap, ChannelAxis("user", axes.length("user"), axes.where("user")[0])]
+        """The axes that a side array may have, in the standard order: drops, times, APs, users.
+
+        Its one axis of drops may run over all of the channels', and over their times and band too.
+        """
+        axes, named = self.channels.axes, self.channels.named_axes.names
+
+        def axis(name: str, positions: Sequence[int]) -> ChannelAxis:
+            return ChannelAxis(name, math.prod(axes.sizes[n] for n in positions), (*positions,))
+
+        drops, times, band = map(axes.where, ("drop", "time", "subcarrier"))
+        found = [axis("drop", drops)] * (len(drops) > 1)
+        found += [axis(named[n], [n]) for n in drops + times]
+        found += [axis("drop", sorted(drops + times))] * (len(drops + times) > 1 and bool(times))
+        found += [axis("drop", sorted(drops + times + band))] * (axes.length("subcarrier") > 1)
+        return [*found, axis("ap", axes.where("ap")), axis("user", axes.where("user"))]
 
     def _required(self, kind: str) -> list[ChannelAxis]:
         """Weights need the users' axis, and all others the APs' axis too."""
@@ -145,44 +147,45 @@ class SideArrayFinder:
     def _readings(self, key: str, array: StoredArray, kind: str) -> Iterator[SideArray]:
         """Yield every assignment of axes that fits the lengths, the standard order first."""
         long = [position for position, size in enumerate(array.shape) if size != 1]
-        required = {axis for axis in self._required(kind) if axis.length > 1}
+        required, rank = {a for a in self._required(kind) if a.length > 1}, len(array.shape)
         # Weights have the APs' axis only if they are stored with each AP's channels.
         cells = [n for n in long if n < min(array.cell_axes, self.channels.array.cell_axes)]
         allowed = [
             axis
             for axis in self._channel_axes
-            if axis.length > 1 and (axis in required or axis.name != "ap" or axis.position in cells)
+            if axis.length > 1
+            and (axis in required or axis.name != "ap" or axis.positions[0] in cells)
         ]
         for shared in permutations(allowed, len(long)):
             fits = [axis.length for axis in shared] == [array.shape[n] for n in long]
-            drop_axes = [axis for axis in shared if axis.name in ("drop", "time")]
-            drops_twice = len(drop_axes) > 1 and any(axis.merged for axis in drop_axes)
-            if fits and required <= set(shared) and not drops_twice:
-                names = (axis.name for axis in shared)
-                axes = Axes(tuple("_" if n == 1 else next(names) for n in array.shape), array.shape)
-                yield SideArray(Layout.of(key, self.file.name(key), array, axes, axes), shared)
+            taken = [n for axis in shared for n in axis.positions]
+            if fits and required <= set(shared) and len(taken) == len(set(taken)):
+                along = dict(zip(long, shared, strict=True))
+                positions = [[*along[n].positions] if n in long else [] for n in range(rank)]
+                if reading := self._along(key, array, positions):
+                    yield reading._replace(shared_axes=shared)
 
     def _likeliest_first(self, found: list[SideArray], subject: str, kind: str) -> list[SideArray]:
         """Let a container shared with the channels decide, and after that the standard order."""
         array = found[0].layout.array
         if (cells := array.cell_axes) == self.channels.array.cell_axes:
             count = sum(size > 1 for size in array.shape[:cells])
-            alike = [r for r in found if all(a.position < cells for a in r.shared_axes[:count])]
+            alike = [r for r in found if all(a.positions[0] < cells for a in r.shared_axes[:count])]
             found = alike or found
-        found = list({str(r.layout.axes): r for r in reversed(found)}.values())[::-1]
+        found = list({str(r.layout.stored_axes): r for r in reversed(found)}.values())[::-1]
         standard = [r for r in found if _ascends([*map(self._channel_axes.index, r.shared_axes)])]
-        as_channels = [r for r in found if _ascends([axis.position for axis in r.shared_axes])]
+        as_channels = [r for r in found if _ascends([a.positions[0] for a in r.shared_axes])]
         if len(found) > 1 and not (standard or as_channels):
-            fits = " and ".join(str(reading.layout.axes) for reading in found[:2])
+            fits = " and ".join(str(reading.layout.stored_axes) for reading in found[:2])
             raise InputError(f"{subject}, which fits {fits}: set channels.{kind}_axes")
         first = (standard or as_channels or found)[0]
         if as_channels and first not in as_channels:
             self.guesses.append(
-                f"{subject}, and is read as {first.layout.axes}. That is a guess, as it also fits "
-                f"transposed, in the channels' order {as_channels[0].layout.axes}: confirm or "
-                f"correct it with channels.{kind}_axes"
+                f"{subject}, and is read as {first.layout.stored_axes}. That is a guess, as it "
+                f"also fits transposed, in the channels' order {as_channels[0].layout.stored_axes}"
+                f": confirm or correct it with channels.{kind}_axes"
             )
-        if any(axis.entries_per_drop > 1 for axis in first.shared_axes):
+        if first.layout.axes.length("subcarrier") > 1 and kind in _FOUND_UNASKED:
             self.guesses.append(
                 f"{subject}, an entry for each subcarrier, and a drop takes its first: "
                 "to use all, set channels.subcarriers_as_drops=true"
@@ -221,7 +224,9 @@ def _positions(axes: Axes, channels: Axes, merged: bool) -> list[list[int]]:
         positions.append([])
         for name in product.split("*") if size > 1 else ():
             name = "time" if name == "subcarrier" and not channels.where(name) else name
-            free = [n for n in channels.where(name) if n not in chain(*positions)]
+            along = channels.where(name)
+            along = sorted(along + channels.where("time")) if name == "drop" else along
+            free = [n for n in along if n not in chain(*positions)]
             positions[-1] += free if merged else [n for n in free if channels.names[n] == name][:1]
     return positions
 

@@ -87,13 +87,19 @@ def _what_was_read(file: ChannelFile, count: int) -> str:
         if skipped := int(file.pool.skipped.sum()):
             drops += f"{counted(skipped, 'position')} skipped for NaN or infinity; "
         drops += f"{count} drops from {members:,} of them"
-    drops += f" of {band} subcarriers" if (band := channels.axes.length("subcarrier")) > 1 else ""
+    lengths = {name: channels.axes.length(name) for name in ("time", "subcarrier")}
+    if rows := [f"{length} {name}s" for name, length in lengths.items() if length > 1]:
+        drops += f" of {' and '.join(rows)}"
     arrays = f" of {s.user_antennas} antennas" if s.user_antennas > 1 else ""
     side_arrays = {"a serving mask": found.serving, "weights": found.weights, **found.variances}
-    extras = [f"{what} {_array_read(a.layout)}" for what, a in side_arrays.items() if a]
+    extras = [
+        f"{what} {_array_read(array.layout, what in found.variances)}"
+        for what, array in side_arrays.items()
+        if array
+    ]
     if found.estimate:
         extras.append(f"estimates {found.estimate.key!r} as {found.estimate.stored_axes}")
-    is_split = channels.axes.names != channels.stored_axes.names
+    is_split = channels.named_axes.names != channels.stored_axes.names
     shape = channels.stored_axes.sizes if is_split else channels.array.shape
     padding = channels.array.padding
     padded = " once padded with zeros" if padding.axes or padding.has_empty else ""
@@ -107,7 +113,8 @@ def _what_was_read(file: ChannelFile, count: int) -> str:
     )
 
 
-def _array_read(layout: Layout) -> str:
-    """Say how a side array is read."""
-    is_averaged = max(map(layout.axes.length, ("subcarrier", "user_antenna", "antenna"))) > 1
+def _array_read(layout: Layout, averages: bool) -> str:
+    """Say how a side array is read. Only a variance is one that `averages`."""
+    within_link = ("time", "subcarrier", "user_antenna", "antenna")
+    is_averaged = averages and max(map(layout.axes.length, within_link)) > 1
     return f"{layout.key!r} as {layout.stored_axes}{' (averaged over each link)' * is_averaged}"

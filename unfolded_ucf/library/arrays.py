@@ -1,17 +1,17 @@
 """Callers' arrays in and out: NumPy or torch, with their axes in any order."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_ucf.base.errors import InputError, unknown, warn
+from unfolded_ucf.base.errors import InputError, warn
 from unfolded_ucf.base.precision import in_transform, outside_transforms
 from unfolded_ucf.channels.drops import Drops, checked_mask, checked_variance, checked_weights
-from unfolded_ucf.files.axes import AXES, ORDER, STANDARD, Axes, checked, completed, uplink
+from unfolded_ucf.files.axes import ORDER, STANDARD, Axes, check_names, checked, completed, uplink
 
 RESULT_AXES = ORDER, ("drop", "ap", "chain"), ("drop", "ap", "user"), ("drop", "user")
 """The axes of w, beams, serving and rates. A result lacks those that the caller's h lacks."""
@@ -65,14 +65,17 @@ class ArrayForm:
     """The way from a caller's arrays to the axes of `ORDER`, and back. It holds no values.
 
     `home` is the device of the caller's tensor h, or None if h is not a tensor. In the caller's
-    results, each time of a drop has an entry of its own along the drops' axis.
+    results, each time of a drop has an entry of its own along the drops' axis. The `lengths` are
+    the caller's `rows` and `columns`, which may split an axis that is a product.
     """
 
-    def __init__(self, h: Tensor, names: Any, home: torch.device | None) -> None:
+    def __init__(
+        self, h: Tensor, names: Any, home: torch.device | None, lengths: Mapping[str, Any]
+    ) -> None:
         self._shape, self._named, self.home = h.shape, names is not None, home
-        axes = _standard_axes(h) if names is None else _named_axes(h, names)
+        axes = _standard_axes(h) if names is None else _named_axes(h, names, lengths)
         self._swapped = None if self._named else uplink(axes)
-        self.axes = axes._replace(names=tuple("drop" if x == "time" else x for x in axes.names))
+        self.axes = axes.renamed(time="drop")
         merged = self.axes.where("drop")
         times = [n for n, axis in enumerate(merged) if axes.names[axis] == "time"]
         entries = np.arange(self.axes.length("drop")).reshape([axes.sizes[n] for n in merged])
@@ -112,11 +115,19 @@ class ArrayForm:
         count, *rest = map(self.axes.length, names)
         if self.times > 1 and tensor.ndim == len(names) and len(tensor) == len(self._by_drop):
             tensor = tensor[self._by_drop.argsort(axis=None) // self.times]
-        if self._named and tensor.ndim:  # then it may lack the axes that h lacks
-            forms = [self.shape_out([first, *rest], names) for first in (count, 1)]
-            if list(tensor.shape) in (*forms, self.shape_out(rest, names[1:])):
-                tensor = tensor.reshape(-1, *rest)
+        forms = [[count, *rest], [1, *rest], rest]
+        if self._named:  # then it may lack the axes that h lacks
+            forms += [self.shape_out(form, names[-len(form) :]) for form in forms]
+        if tensor.ndim and list(tensor.shape) in forms:
+            tensor = tensor.reshape(-1, *rest)
+        elif name == "error_variance" and self._broadcasts(tensor):
+            entries = checked_variance(tensor, tensor.shape, name).expand(self._shape)
+            tensor = self.axes.renamed(re_im="path").arrange(entries).mean((1, 4, 5))
         return check(tensor, (count, *rest), name)
+
+    def _broadcasts(self, tensor: Tensor) -> bool:
+        lengths = zip(tensor.shape, self._shape, strict=False)
+        return tensor.ndim == len(self._shape) and all(own in (1, ours) for own, ours in lengths)
 
     def for_kernel(self, array: Any, name: str) -> Tensor:
         """Lay h, `serving` or `weights` out in memory as the kernel reads it, if it is not yet."""
@@ -127,17 +138,17 @@ class ArrayForm:
         return arrange(tensor, name, tensor.device).contiguous()
 
     def with_times(self, drops: Drops) -> Drops:
-        """Gather each drop's times, unless the arrays beside h give each time values of its own."""
+        """Gather each drop's times, and average their errors, unless a mask or weights change."""
         if self.times == 1:
             return drops
         grouped = drops.map(lambda x: x[self._by_drop])
-        beside = (x for x in (grouped.serving, grouped.weights, grouped.error) if x is not None)
+        beside = (x for x in (grouped.serving, grouped.weights) if x is not None)
         if not all(x.equal(x[:, :1].expand_as(x)) for x in beside):
-            warn(
-                "serving, weights or error_variance change with time, so each time counts as a drop"
-            )
+            warn("serving or weights change with time, so each time counts as a drop")
             return drops.map(lambda x: x[self._by_drop.ravel()])
-        return grouped.map(lambda x: x.flatten(1, 2) if x.is_complex() else x[:, 0])
+        error = None if grouped.error is None else grouped.error.mean(1)
+        first = grouped.map(lambda x: x.flatten(1, 2) if x.is_complex() else x[:, 0])
+        return first._replace(error=error)
 
     def in_callers_order(self, tensor: Tensor) -> Tensor:
         """Undo the order of `with_times`, along a first axis of drop · time."""
@@ -147,7 +158,7 @@ class ArrayForm:
         """Put precoders, shaped as `precode` returns them, in the order of `ORDER`."""
         tensor, full = as_tensor(w, "w", device), list(self.full_shape)
         if self.axes.where("user_antenna") and tensor.ndim > 1:
-            full[4] = tensor.shape[-2]  # any number of streams
+            full[4] = tensor.shape[-1 - bool(self.axes.where("antenna"))]  # any number of streams
         shape = self.shape_out(full, ORDER)
         if list(tensor.shape) != shape or not tensor.isfinite().all():
             raise InputError(
@@ -179,13 +190,11 @@ def _standard_axes(h: Tensor) -> Axes:
     return Axes(standard[h.ndim - parts] + ("re_im",) * parts, tuple(h.shape))
 
 
-def _named_axes(h: Tensor, names: Any) -> Axes:
+def _named_axes(h: Tensor, names: Any, lengths: Mapping[str, Any]) -> Axes:
     names = names.replace(",", " ").split() if isinstance(names, str) else names
-    if not isinstance(names, list | tuple):
+    if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
         example = 'axes=["drop", "user", "antenna"]'
         raise InputError(f"axes={names!r} is no list of names: write {example}")
-    known = [name for name in AXES if name != "ap*antenna"]
-    for name in names:
-        if name not in known:
-            raise unknown("axis", name, known)
-    return checked(completed(names, h.shape, h.is_complex(), False), h.is_complex(), "h", "axes")
+    check_names(names, "axes")
+    axes = completed(names, h.shape, h.is_complex(), False)
+    return checked(axes, h.is_complex(), "h", "axes", given=lengths)

@@ -79,7 +79,7 @@ def precode(
     *,
     weights: Any = None,
     model: str | Path | Network | None = None,
-    conjugate: bool = False,
+    conjugate: bool | None = None,
     cluster_size: int | None = None,
     rows: int | None = None,
     columns: int | None = None,
@@ -93,6 +93,8 @@ def precode(
     error_variance: Any = None,
     objective: str = "sum_rate",
     options: dict[str, Any] | None = None,
+    preset: str | None = None,
+    subcarriers: int | None = None,
 ) -> Precoding:
     """Choose beams and precoders for channels `h`, and give the rates that they achieve.
 
@@ -114,15 +116,19 @@ def precode(
     snr_db: power over noise, for normalised channels, in place of `noise_dbm`.
     estimate: what the APs know of h, laid out like it. Only the rates then come from h.
     error_variance: of an entry of the estimate, or of h if there is none: [drop, AP, user],
-        [AP, user] or one number. The default model is then the one for estimates.
+        [AP, user], one number, or shaped like h. The default model is then the one for estimates.
     streams: of each user, up to its antennas.
     objective: "sum_rate", "proportional_fair", "max_min", or one that you registered.
     options: the settings of `method`, as in {"iterations": 20, "anneal_db": 25}.
+    preset: the tool that made h, such as "sionna". It sets `axes` and `conjugate`, unless you do.
+    subcarriers: the number by whose root that tool has divided h, as DeepMIMO does.
     """
     model = getattr(model, "_orig_mod", model)  # what torch.compile(model) wraps
     settings = {
         "axes": axes,
         "conjugate": conjugate,
+        "preset": preset,
+        "subcarriers": subcarriers,
         "beams": beams,
         "signal": signal,
         "objective": objective,
@@ -157,7 +163,7 @@ def select_beams(
     serving: Any = None,
     rf_chains: int | None = None,
     *,
-    conjugate: bool = False,
+    conjugate: bool | None = None,
     cluster_size: int | None = None,
     rows: int | None = None,
     columns: int | None = None,
@@ -165,11 +171,13 @@ def select_beams(
     axes: Sequence[str] | str | None = None,
     estimate: Any = None,
     streams: int = 1,
+    preset: str | None = None,
 ) -> Selection:
     """Choose the beams and clusters that `precode` would. They do not depend on power or noise."""
     keys = {"rf_chains": rf_chains, "cluster_size": cluster_size, "rows": rows, "columns": columns}
     settings = {"axes": axes, "conjugate": conjugate, "beams": beams, "streams": streams}
-    plan, h = plan_for(h, settings | keys | {"noise_dbm": 30, "has_mask": serving is not None})
+    keys |= {"noise_dbm": 30, "subcarriers": 1, "has_mask": serving is not None}
+    plan, h = plan_for(h, settings | keys | {"preset": preset})
     with torch.no_grad():
         drops = prepared(plan, Arrays(h, serving, estimate=estimate))
         problem = to_beamspace_problem(drops, plan.scenario, plan.rule, plan.signal)
@@ -184,16 +192,19 @@ def compute_rates(
     noise_dbm: float = NOISE_DBM,
     signal: str = "coherent",
     *,
-    conjugate: bool = False,
+    conjugate: bool | None = None,
     axes: Sequence[str] | str | None = None,
     snr_db: float | None = None,
     power_w: float = 1.0,
+    preset: str | None = None,
+    subcarriers: int | None = None,
 ) -> Any:
     """Compute rates [drop, user] in bit/s/Hz for precoders `w` in √W, shaped as `precode`'s.
 
     With `snr_db`, the noise is that far below `power_w`.
     """
     settings = {"axes": axes, "conjugate": conjugate, "signal": signal, "power_w": power_w}
+    settings |= {"preset": preset, "subcarriers": subcarriers}
     plan, h = plan_for(h, settings | _noise(noise_dbm, snr_db))
     drops, scenario = plan.drops(Arrays(h)), plan.scenario
     z = plan.form.precoders(w, drops.h.device).to(torch.complex128)

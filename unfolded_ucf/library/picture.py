@@ -11,7 +11,10 @@ from unfolded_ucf.library.functions import precode
 from unfolded_ucf.library.plan import Arrays, plan_for
 from unfolded_ucf.methods.networks import UNFOLDED
 
-_PLAN_KEYS = ("axes", "conjugate", "beams", "power_w", "noise_dbm", "snr_db", "rows", "columns")
+_PLAN_KEYS = (
+    *("axes", "conjugate", "preset", "subcarriers", "beams"),
+    *("power_w", "noise_dbm", "snr_db", "rows", "columns"),
+)
 
 
 @torch.no_grad()
@@ -39,10 +42,9 @@ def plot_drop(
         by_time = as_tensor(result.rates, "rates").reshape(-1, scenario.users)
         rates = {method: by_time.mean(0).cpu().numpy()} | rates
     used = as_tensor(result.serving, "serving").reshape(-1, scenario.aps, scenario.users)[:1]
-    beams = (
-        as_tensor(result.beams, "beams").reshape(len(by_time), scenario.aps, -1)[0].cpu().numpy()
-    )
-    return draw_drop(drop._replace(serving=used), scenario, plan.codebook, beams, rates, positions)
+    beams = as_tensor(result.beams, "beams").reshape(len(by_time), scenario.aps, -1)[0].cpu()
+    drop = drop._replace(serving=used)
+    return draw_drop(drop, scenario, plan.codebook, beams.numpy(), rates, positions)
 
 
 def _checked(positions: Any, aps: int, users: int) -> Positions:

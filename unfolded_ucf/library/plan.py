@@ -1,5 +1,7 @@
 """A call's settings, checked once and kept: a drop takes less time than checking them does."""
 
+import math
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_ucf.base.errors import InputError, unknown
+from unfolded_ucf.base.errors import InputError, unknown, warn
 from unfolded_ucf.base.machine import find_device
 from unfolded_ucf.base.settings import checked
 from unfolded_ucf.beams.beamspace import Codebook
@@ -16,6 +18,10 @@ from unfolded_ucf.beams.selection import BeamRule
 from unfolded_ucf.channels.drops import Drops, check_channels
 from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.channels.snr import check_error_variance, warn_of_estimate
+from unfolded_ucf.files.axes import Axes
+from unfolded_ucf.files.options import FileOptions
+from unfolded_ucf.files.presets import NO_PRESET, PRESETS, Preset
+from unfolded_ucf.files.stored import StoredArray
 from unfolded_ucf.kernel.agreement import Case
 from unfolded_ucf.kernel.weights import OBJECTIVE_CODES
 from unfolded_ucf.kernel.whole_call import kernel_setup
@@ -70,7 +76,9 @@ class Plan:
         home: torch.device | None,
         *,
         axes: Any,
-        conjugate: bool,
+        conjugate: bool | None,
+        preset: str | None = None,
+        subcarriers: int | None = None,
         beams: Any = None,
         signal: str = "coherent",
         objective: str = "sum_rate",
@@ -86,14 +94,21 @@ class Plan:
             Job.check_one("signal", signal),
             Job.check_one("compile", compile),
         )
-        self.objective, self.conjugate = Job.check_one("objective", objective), _switch(conjugate)
+        tool = PRESETS[FileOptions.check_one("preset", preset)] if preset is not None else NO_PRESET
+        self.objective = Job.check_one("objective", objective)
+        self.conjugate = tool.conjugate if conjugate is None else _switch(conjugate)
         self.method = _configured(method, options, compile is not False)
-        self.form, self.rule = ArrayForm(h, axes, home), BeamRule.build(beams or {})
+        given = {key: value for key, value in keys.items() if value is not None}
+        grid = {key: Scenario.check_one(key, given.pop(key, None)) for key in ("rows", "columns")}
+        axes = _preset_axes(h, tool) if axes is None and tool.forms else axes
+        self.form, self.rule = ArrayForm(h, axes, home, grid), BeamRule.build(beams or {})
         count, *shape = self.form.full_shape
         names = "subcarriers", "aps", "users", "user_antennas", "antennas"
-        given = {key: value for key, value in keys.items() if value is not None}
         given |= dict(zip(names, shape, strict=True)) | self.rule.scenario_keys
-        s = self.scenario = Scenario.build(given)
+        given |= _array_grid(grid, self.form.axes, tool)
+        if tool.noise_dbm is not None and "snr_db" not in given:
+            given.setdefault("noise_dbm", tool.noise_dbm)
+        s = self.scenario = _unscaled(Scenario.build(given), preset, subcarriers)
         if has_mask and s.cluster_size is not None:
             raise InputError("cluster_size would do nothing beside a serving mask: give one")
         self.codebook = Codebook(*s.grid, self.rule.grid)
@@ -150,10 +165,41 @@ class Plan:
         return drops.map(torch.conj_physical) if self.conjugate else drops
 
 
+def _preset_axes(h: Tensor, tool: Preset) -> tuple[str, ...]:
+    """Name the axes of the first array that the tool has, such as Sionna's frequency response."""
+    array = StoredArray(tuple(h.shape), h.is_complex(), np.asarray)
+    axes, doubt = tool.axes_of("h", array, next(iter(tool.forms)))
+    if doubt:
+        warn(f"h is read as {axes}. That is a guess, as {doubt}: confirm or correct it with axes=")
+    return axes.names
+
+
+def _array_grid(given: dict[str, Any], axes: Axes, tool: Preset) -> dict[str, Any]:
+    """Return the scenario's rows and columns: those of h's axes, or else the caller's."""
+    for key, length in axes.grid.items() if axes.where("row") else ():
+        if given[key] not in (None, length):
+            raise InputError(f"{key}={given[key]}, but h has {length}: leave it out, or check axes")
+    if axes.where("row") or (axes.grid and None in given.values()):
+        return axes.grid
+    return dict(zip(given, reversed(given.values()), strict=True)) if tool.column_first else given
+
+
+def _unscaled(scenario: Scenario, preset: str | None, subcarriers: Any) -> Scenario:
+    """Undo a tool's scaling of h by 1/√subcarriers. To scale the noise alike gives those rates."""
+    if subcarriers is None and preset == "deepmimo":
+        raise InputError(
+            "DeepMIMO scales OFDM channels by 1/√subcarriers: give subcarriers=, its total number, "
+            'to undo that, or 1 to take them as they are; for its paths, preset="deepmimo_paths"'
+        )
+    if (count := FileOptions.check_one("subcarriers", subcarriers)) is None:
+        return scenario
+    return replace(scenario, noise_dbm=scenario.noise_dbm - 10 * math.log10(count))
+
+
 def _switch(conjugate: Any) -> bool:
-    """Take 0, 1 and None as well as a bool, but no text: "false" would count as true."""
+    """Take 0 and 1 as well as a bool, but no text: "false" would count as true."""
     value = conjugate.item() if getattr(conjugate, "size", None) == 1 else conjugate
-    return bool(value) if value in (None, 0, 1) else checked("conjugate", value, bool)
+    return bool(value) if value in (0, 1) else checked("conjugate", value, bool)
 
 
 def _configured(name: str, options: Any, use_kernel: bool) -> Method:

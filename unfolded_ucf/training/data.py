@@ -35,7 +35,7 @@ class ChannelData(lightning.LightningDataModule):
     def __init__(self, config: Training) -> None:
         super().__init__()
         self.config = config
-        self.file = config.open_channels(Demand(split=True, most_subcarriers=MOST_ROWS))
+        self.file = config.open_channels(Demand(split=True, most_rows=MOST_ROWS))
         # What the user set is never drawn, and a file brings its own networks and powers.
         self.mix = Mixture() if self.file else config.mix
         self.given = config.given
