@@ -129,7 +129,7 @@ LAYOUTS = {
     "sionna_rt": (
         "a.npz",
         {"cfr": H.conj().transpose(2, 1, 3, 0).reshape(5, 1, 3, 4, 6, 1), "a": H},
-        {"preset": "sionna_rt"},
+        {"preset": "sionna_rt", "times_as_drops": True},
     ),
     "sionna": (
         "a.npz",
@@ -433,6 +433,8 @@ def test_masks_and_weights_are_found_beside_the_channels_in_any_order(name, cont
 def test_a_mask_for_each_drop_holds_for_all_its_times():
     save("a.npz", {"h": H.reshape(2, 3, 3, 5, 4), "serving": np.stack([MASK, 1 - MASK])})
     file = opened("a.npz", axes=["drop", "time", "ap", "user", "antenna"])
+    np.testing.assert_array_equal(file.read(0, 2).serving, [MASK, 1 - MASK])
+    file = opened("a.npz", axes=["drop", "time", "ap", "user", "antenna"], times_as_drops=True)
     np.testing.assert_array_equal(file.read(2, 5).serving, [MASK, 1 - MASK, 1 - MASK])
 
 
@@ -556,7 +558,8 @@ def test_a_mask_may_have_any_of_the_channels_axes_of_drops(axes):
             "weights": np.arange(15).reshape(3, 5),
         },
     )
-    drops = opened("a.npz", **named).read(1, 6)
+    with pytest.warns(InputWarning, match="'serving' that changes with time"):
+        drops = opened("a.npz", **named).read(1, 6)
     np.testing.assert_array_equal(drops.serving, masks.swapaxes(0, 1).reshape(6, 3, 5)[1:])
     assert drops.weights[:, 0].tolist() == [5, 10, 0, 5, 10]
 

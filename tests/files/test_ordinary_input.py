@@ -416,8 +416,8 @@ def test_a_variance_that_broadcasts_to_the_channels_is_averaged_over_each_link(s
     h, variance = gains(*SIONNA), 1e-12 * np.random.default_rng(0).random(shape)
     np.savez("a.npz", h_freq=h, e=h, v=variance)
     drops = read("a.npz", preset="sionna", estimate_key="e", **{f"{field}_key": "v"})
-    expected = np.einsum("dkqlntf->dtlk", np.broadcast_to(variance, SIONNA)) / (2 * 8 * 5)
-    np.testing.assert_allclose(getattr(drops, field), expected.reshape(4, 3, 4))
+    expected = np.einsum("dkqlntf->dlk", np.broadcast_to(variance, SIONNA)) / (2 * 8 * 2 * 5)
+    np.testing.assert_allclose(getattr(drops, field), expected)
 
 
 def test_matlab_broadcasts_a_variance_from_the_first_axis():

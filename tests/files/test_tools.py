@@ -126,7 +126,8 @@ def test_a_preset_takes_each_form_of_its_tool(tmp_path, preset, key, form, user_
     file = ChannelFile(options, {})
     expected = np.einsum(f"{form}->{''.join(axis for axis in 'dtflkqn' if axis in form)}", raw)
     np.testing.assert_allclose(file.read(0, file.count).h.ravel(), expected.conj().ravel())
-    assert file.scenario.shape == tuple(sizes[axis] if axis in form else 1 for axis in "flkqn")
+    found = file.count, file.scenario.times, file.scenario.subcarriers, *file.scenario.shape[1:]
+    assert found == tuple(sizes[axis] if axis in form else 1 for axis in "dtflkqn")
 
 
 @pytest.mark.parametrize(("preset", "rows"), [("sionna", 8), (None, 2)])
