@@ -3,7 +3,8 @@
 import pytest
 import torch
 
-from unfolded_ucf import InputWarning, Layer, draw_channels, precode
+from unfolded_ucf import InputWarning, Layer, draw_channels, load_model, precode
+from unfolded_ucf.kernel import compiled as compiling
 from unfolded_ucf.kernel.build import compiler
 
 
@@ -35,3 +36,19 @@ def test_without_a_compiler_one_line_says_so_and_the_result_is_eager(own, monkey
     with pytest.warns(InputWarning, match=r"no C\+\+ compiler"):
         result = precode(h, model=own, compile=True)
     assert result.engine == "torch" and torch.equal(result.w, precode(h, model=own).w)
+
+
+@pytest.mark.skipif(not compiler(), reason="no C++ compiler")
+@pytest.mark.filterwarnings("error:compiling failed")
+def test_the_shipped_layer_is_one_graph_for_every_depth(monkeypatch):
+    graphs = []
+
+    def backend(graph, _):
+        graphs.append(graph)
+        return graph.forward
+
+    whole = torch.compile(lambda stage, *rest: stage(*rest), backend=backend, fullgraph=True)
+    monkeypatch.setattr(compiling, "_compiled", lambda: whole)
+    h = draw_channels(2, aps=4, users=3, antennas=8, side_m=100).h.requires_grad_()
+    assert precode(h, model=load_model(), compile=True).engine == "torch.compile"
+    assert len(graphs) <= 3  # the start, the first layer, whose F has no gradient, and the others

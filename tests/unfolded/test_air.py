@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -85,6 +86,33 @@ def test_the_memory_runs_once_a_layer(downlink, network):
         layer._memory.register_forward_hook(lambda *_: calls.append(1))
     net(downlink(drops=1))
     assert len(calls) == 5
+
+
+@pytest.mark.parametrize("change", ["links", "in place", "layer"])
+def test_a_variants_update_gets_the_penalty_of_its_own_arguments(change, downlink, network):
+    net, other = (network(memory=True, layers=1) for _ in range(2))
+    other.layers[0]._memory.steps.data += 1
+    layer, (links, _) = net.layers[0], net.begin(downlink(drops=1), 4)
+    state = net.start(links)
+
+    def update(links, state, feedback):
+        if change == "in place":
+            feedback.price.mul_(2)
+        links = links._replace(reach=100 * links.reach) if change == "links" else links
+        return Layer.update(other.layers[0] if change == "layer" else layer, links, state, feedback)
+
+    feedback, seen = layer.report(links, state.z), []
+    expected = update(links, state, feedback)
+    layer.update = lambda *arguments: seen.append(update(*arguments)) or seen[0]
+    force = layer(links, state).force
+    assert torch.equal(seen[0], expected)
+    assert torch.equal(force, layer._leakage_penalty(links, state, feedback).gradient[:, :, :, 0])
+
+
+@pytest.mark.parametrize("kind", [SimpleNamespace, lambda **fields: tuple(fields.values())])
+def test_a_variant_may_report_in_a_type_of_its_own(kind):
+    feedback = kind(price=torch.ones(1, 3))
+    assert AirInterface(coherent=False).feed_back(feedback) is feedback
 
 
 def test_a_state_is_a_named_tuple_of_the_fields_that_it_has():

@@ -65,8 +65,10 @@ class AirInterface:
 
     def feed_back(self, feedback: Feedback) -> Feedback:
         """Send the users' reports. Noncoherent gains are each AP's own, and cost nothing."""
-        sent = [x for x in feedback if self.coherent or x is not feedback.gains]
-        return self.send(feedback, sum(x.numel() for x in sent if isinstance(x, Tensor)))
+        free = None if self.coherent else getattr(feedback, "gains", None)
+        fields = feedback if isinstance(feedback, tuple) else ()  # a variant may report any object
+        sent = [x.numel() for x in fields if isinstance(x, Tensor) and x is not free]
+        return self.send(feedback, sum(sent))
 
     def gain_changes(self, links: "Links", change: Tensor) -> Tensor:
         """Report how the gains have changed, after some APs changed their precoders by so much."""

@@ -96,20 +96,21 @@ class Layer(nn.Module):
 
     def forward(self, links: Links, state: State) -> State:
         """Run one round of feedback, and one update."""
-        feedback, kept = links.air.feed_back(self.report(links, state.z)), {}
-        if self._memory is not None:
-            penalty = self._leakage_penalty(links, state, feedback)
-            kept["force"] = penalty.gradient[:, :, :, 0]
-            links = links._replace(known_penalty=(state, feedback, penalty))
-        z = self.update(links, state, feedback)
+        feedback = links.air.feed_back(self.report(links, state.z))
+        if self._memory is None:
+            z = self.update(links, state, feedback)
+        else:
+            z, penalty = self._update_and_penalty(links, state, feedback)
+            state = state._replace(force=penalty.gradient[:, :, :, 0])
         # Step 7: the power limit stands here, so that no variant of `update` can exceed it.
         z = z * back_off(links.ap_sum(inner(z, z)))
-        return state._replace(z=z, previous=state.z, **kept)
+        return state._replace(z=z, previous=state.z)
 
     def report(self, links: Links, z: Tensor) -> Feedback:
         """Step 1: each user measures what arrives, and puts a price on interference."""
         gains, wanted, interference, from_errors = links.air.measure(links, z)
-        weights, log_kappa, errors = links.weights, list[Tensor](), {}
+        weights, errors = links.weights, {}
+        log_kappa: list[Tensor] = []
         if self._robust:
             errors["error_share"] = scaled.ERROR_SHARE(from_errors / interference + 1e-3)
         price = curvature = interference_price(wanted, interference)
@@ -149,13 +150,27 @@ class Layer(nn.Module):
 
     def _leakage_penalty(self, links: Links, state: State, feedback: Feedback) -> LeakagePenalty:
         """Price each leak to another user: its gradient is w_k X_ki, unless `Memory` filters it."""
-        known = links.known_penalty
-        if known and known[0] is state and known[1] is feedback:  # a variant may pass others
-            return known[2]
         others = 1 - links.is_own[:, :, :, :1]
         gradient = by_user(feedback.price) * others * feedback.gains
-        now = LeakagePenalty(gradient, by_user(feedback.curvature) * others)
-        return now if self._memory is None else self._memory(links, feedback, now, state.force)
+        penalty = LeakagePenalty(gradient, by_user(feedback.curvature) * others)
+        if self._memory is not None:
+            penalty = self._memory(links, feedback, penalty, state.force)
+        if links.penalty_log is not None:
+            links.penalty_log.append((self, links, state, feedback, penalty))
+        return penalty
+
+    def _update_and_penalty(
+        self, links: Links, state: State, feedback: Feedback
+    ) -> tuple[Tensor, LeakagePenalty]:
+        """Run `update`, and reuse its penalty unless a variant made that from other arguments."""
+        log: list[tuple[Layer, Links, State, Feedback, LeakagePenalty]] = []
+        logged = links._replace(penalty_log=log)
+        z = self.update(logged, state, feedback)
+        while log:
+            *used, penalty = log.pop()
+            if all(a is b for a, b in zip(used, (self, logged, state, feedback), strict=True)):
+                return z, penalty
+        return z, self._leakage_penalty(links, state, feedback)
 
     def _gradient(
         self, links: Links, z: Tensor, feedback: Feedback, penalty: LeakagePenalty
@@ -215,7 +230,8 @@ class Layer(nn.Module):
 
     def _move_in_turns(self, links: Links, *values: Tensor) -> Tensor:
         """Steps 5 and 6 by groups of APs, each of which hears how the earlier ones changed X."""
-        new, groups = list[Tensor](), links.in_turns(self._turns, *values)
+        groups = links.in_turns(self._turns, *values)
+        new: list[Tensor] = []
         changed: Tensor | float = 0.0
         for group, v, ridge, target, base, size, z, curvature in groups:
             if new:

@@ -48,8 +48,8 @@ class Links(NamedTuple):
     """The number of the link's AP, or −1 for padding: [drop, member, stream]."""
     air: AirInterface
     """The only way to learn anything that depends on other APs' channels."""
-    known_penalty: tuple[Any, ...] = ()
-    """`Layer.forward` leaves its leakage penalty here, since `update` has no argument for it."""
+    penalty_log: list[Any] | None = None
+    """`Layer.update` returns only z, so it leaves here the leakage penalty that the state keeps."""
 
     def gains(self, z: Tensor) -> Tensor:
         """Compute h_kᴴ z for every user k: link vector → link gains."""
