@@ -12,7 +12,8 @@ import torch
 import unfolded_ucf as ucf
 from unfolded_ucf.kernel import build
 from unfolded_ucf.kernel.agreement import Case, verdict
-from unfolded_ucf.problem.objectives import MAX_MIN
+from unfolded_ucf.problem import rates
+from unfolded_ucf.problem.objectives import MAX_MIN, MaxMin
 from unfolded_ucf.unfolded import feature_scaling, layer, link_network
 from unfolded_ucf.unfolded.checkpoints import SHIPPED
 from unfolded_ucf.unfolded.mlp import Mlp
@@ -39,6 +40,7 @@ def assert_torch_runs(h=H, **keys):
         (feature_scaling, "LOAD", feature_scaling.LogScale(0, 1), {}),
         (feature_scaling, "RATE", feature_scaling.LogScale(0, 1), {"objective": "max_min"}),
         (link_network, "COMBINER_DB", 0, {"h": ARRAYS}),
+        (MaxMin, "log_priority", lambda _, rates, weights: -rates, {"objective": "max_min"}),
     ],
 )
 def test_a_patch_counts_from_the_next_call_until_it_is_undone(owner, name, value, keys):
@@ -48,6 +50,30 @@ def test_a_patch_counts_from_the_next_call_until_it_is_undone(owner, name, value
         patch.setattr(owner, name, value)
         assert_torch_runs(**keys)
     assert torch.equal(ucf.precode(**{"h": H} | keys).w, before.w)
+
+
+def test_a_formula_that_a_notebook_reloads_counts(monkeypatch):
+    """IPython's autoreload runs the module again, and gives its old functions the new code."""
+    assert ucf.precode(H).engine.startswith("kernel")
+    old, new = rates.interference_price, lambda wanted, rest: 1 / rest
+    monkeypatch.setattr(rates, "interference_price", new)
+    monkeypatch.setattr(old, "__code__", new.__code__)
+    assert_torch_runs()
+
+
+def test_a_first_call_under_autocast_hides_no_change(monkeypatch):
+    monkeypatch.setattr(ucf.Layer, "update", lambda *arguments: 0.995 * UPDATE(*arguments))
+    with torch.autocast("cpu"):
+        assert verdict(ucf.load_model(), Case("sum_rate"))[1]
+    assert_torch_runs()
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_a_model_in_half_precision_runs_in_single(dtype):
+    model = ucf.load_model().to(dtype)
+    found = ucf.precode(H, model=model)
+    assert found.engine.startswith("kernel")
+    torch.testing.assert_close(found.w, ucf.precode(H, model=model.float()).w, atol=1e-4, rtol=0)
 
 
 def test_a_switch_on_one_layer_counts():

@@ -8,7 +8,6 @@ import copy
 import gc
 import inspect
 from contextlib import suppress
-from itertools import chain
 from typing import NamedTuple
 
 import torch
@@ -16,22 +15,28 @@ from torch import Tensor
 
 from unfolded_ucf.base.errors import InputError, warn
 from unfolded_ucf.channels.randomness import complex_normal, seeded_generator, uniform
+from unfolded_ucf.classical import series
 from unfolded_ucf.kernel import binding
 from unfolded_ucf.kernel.rows import run_layers
-from unfolded_ucf.kernel.weights import OBJECTIVE_CODES, PARTS, Model, has_native_form, weights_file
+from unfolded_ucf.kernel.weights import OBJECTIVE_CODES, PARTS, Model, native_contents, weights_file
+from unfolded_ucf.problem import link_layout, power_limit, rates
 from unfolded_ucf.problem.downlink import Downlink, strongest_modes
 from unfolded_ucf.problem.objectives import OBJECTIVES
+from unfolded_ucf.problem.receivers import Covariances
 from unfolded_ucf.problem.reweighting import FairnessWeights
-from unfolded_ucf.unfolded import feature_scaling
 from unfolded_ucf.unfolded.air import AirInterface
+from unfolded_ucf.unfolded.feature_scaling import LogScale
 from unfolded_ucf.unfolded.link_network import LinkNetwork, dense_precoders
 from unfolded_ucf.unfolded.links import Links
 from unfolded_ucf.unfolded.network import Network, Runner
 
 ROUNDING = 2e-5
 """Entries of z may differ by this, plus 30 times the error that float32 causes in torch."""
-_CLASSES = (*PARTS, Links, AirInterface, FairnessWeights)
-_MODULES = (*map(inspect.getmodule, _CLASSES), feature_scaling)
+_CLASSES = (
+    *(*PARTS, Links, AirInterface, LogScale),
+    *(FairnessWeights, Covariances, *map(type, OBJECTIVES.values())),
+)
+_MODULES = {*map(inspect.getmodule, _CLASSES), link_layout, power_limit, rates, series}
 _NAMESPACES = [*map(vars, _MODULES), *gc.get_referents(*map(vars, _CLASSES))]
 """The dicts that hold the layers' code. `gc` lists their values faster than a loop does."""
 _code: list[object] = []
@@ -63,35 +68,35 @@ def verdict(network: Network, case: Case, sealed: bool = False) -> tuple[Model |
     contents = network if sealed else _contents(network)
     if contents is None or case.objective not in OBJECTIVE_CODES:
         return None, ""
-    if _code_has_changed() or len(_verdicts) > 64:
-        _verdicts.clear()
+    _forget_stale_verdicts()
     key = contents, case, binding.find_kernel()
     if (found := _verdicts.get(key)) is None:
         found = _verdicts[key] = _load_and_compare(network, case)
     return found
 
 
-def _code_has_changed() -> bool:
+def _forget_stale_verdicts() -> None:
     now = gc.get_referents(*_NAMESPACES)
     with suppress(RuntimeError, ValueError):  # a patch may have put arrays there
-        if now == _code:
-            return False
+        if now == _code and len(_verdicts) <= 64:
+            return
+    _verdicts.clear()  # first, or another thread would take them for current
     _code[:] = now
-    return True
 
 
 def _contents(network: Network) -> tuple[object, ...] | None:
     """Return the parameters and switches as a key; None unless the kernel could run them."""
-    parameters = [x for _, x in network.named_parameters(remove_duplicate=False)]
-    if not (all(map(binding.is_plain, parameters)) and has_native_form(network)):
+    if (contents := native_contents(network)) is None:
         return None
-    attributes = chain.from_iterable(vars(part).values() for part in network.modules())
-    switches = (x for x in attributes if isinstance(x, int | float | str))
+    parameters, switches = contents
+    if not all(binding.is_plain(x) and x.element_size() >= 4 for x in parameters):
+        return None  # torch could not check a network in half precision
     values = (x.numpy(force=True).tobytes() for x in parameters)
     return network.spec, network.objective, *switches, *values
 
 
 @torch.no_grad()
+@torch.autocast("cpu", enabled=False)  # whose rounding would hide any difference
 def _load_and_compare(network: Network, case: Case) -> tuple[Model | None, str]:
     if _contents(network) is None or (kernel := binding.find_kernel()) is None:
         return None, ""

@@ -25,16 +25,34 @@ from unfolded_ucf.unfolded.start import Start
 OBJECTIVE_CODES = {"sum_rate": 0, "proportional_fair": 1, "max_min": 2}
 PARTS = (LinkNetwork, Start, Layer, Series, Memory, Mlp, Reweighting, Shrinkage)
 """The modules that the kernel has a copy of."""
+_NATIVE_TYPES = {*PARTS, nn.ModuleList}
+_TORCH_INTERNALS = {name for name in vars(nn.Module()) if name.startswith("_")}
 
 
 def has_native_form(network: Network) -> bool:
     """Say whether the network has only our own parts, with no hook or method put on one."""
-    return network.objective.name in OBJECTIVE_CODES and all(
-        type(part) in (*PARTS, nn.ModuleList)
-        and not (part._forward_hooks or part._forward_pre_hooks)
-        and not any(callable(x) and hasattr(type(part), name) for name, x in vars(part).items())
-        for part in network.modules()
-    )
+    return native_contents(network) is not None
+
+
+def native_contents(network: Network) -> tuple[list[Tensor], list[object]] | None:
+    """List the parameters and the parts' switches; or return None, unless `has_native_form`.
+
+    A call with the caller's own network pays for this walk, so it avoids torch's slower ones.
+    """
+    parts: list[Any] = [network]
+    parameters: list[Any] = []
+    switches: list[object] = []
+    for part in parts:
+        if type(part) not in _NATIVE_TYPES or part._forward_hooks or part._forward_pre_hooks:
+            return None
+        for name in vars(part).keys() - _TORCH_INTERNALS:
+            if isinstance(value := vars(part)[name], int | float | str):
+                switches += name, value
+            elif callable(value) and hasattr(type(part), name):
+                return None
+        parameters += [x for x in part._parameters.values() if x is not None]
+        parts += [x for x in part._modules.values() if x is not None]
+    return (parameters, switches) if network.objective.name in OBJECTIVE_CODES else None
 
 
 def weights_file(network: Network) -> bytes:
