@@ -261,3 +261,23 @@ def test_the_c_example_gives_pythons_rates(root, tmp_path):
     np.testing.assert_allclose(rates, ucf.precode(h, compile=False).rates, atol=2e-3)
     refused = run(tmp_path / "precode", tmp_path / "h.bin", tmp_path / "h.bin")
     assert refused.returncode == 1 and "no weights file" in refused.stderr
+
+
+def test_a_lazily_negated_tensor_is_read_with_its_sign():
+    h = ucf.draw_channels(2, aps=6, users=4, side_m=100).h
+    weights = torch.arange(8.0, dtype=torch.float64).view(2, 4)
+    found = ucf.precode(torch._neg_view(-h), weights=torch._neg_view(-weights))
+    assert torch.equal(found.w, ucf.precode(h, weights=weights).w)
+
+
+def test_too_many_links_are_refused_with_their_count():
+    h, serving = np.full((64, 200, 4), 1e-5j), np.ones((64, 200), bool)
+    with pytest.raises(ucf.InputError, match="163,840,000 a drop, over the limit"):
+        ucf.precode(h, serving, beams={"digital": True})
+
+
+def test_arrays_that_need_converting_work_inside_a_transform():
+    h, weights = ucf.draw_channels(2, aps=6, users=4, side_m=100).h, [1, 2, 3, 4]
+    expected = ucf.precode(h, weights=weights).rates.sum()
+    slope = torch.func.grad(lambda x: x * ucf.precode(h, weights=weights).rates.sum())
+    torch.testing.assert_close(slope(torch.tensor(1.0)), expected, rtol=1e-4, atol=0)

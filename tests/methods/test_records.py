@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 import sys
+from collections import UserDict
 
 import numpy as np
 import pytest
@@ -43,6 +44,22 @@ def test_bad_settings_are_refused_though_like_ones_are_kept(keys, message):
     ucf.precode(H, rf_chains=1)
     with pytest.raises(ucf.InputError, match=message):
         ucf.precode(H, **keys)
+
+
+def test_a_mapping_counts_by_its_contents_whatever_it_prints():
+    class Options(UserDict):
+        __repr__ = object.__repr__
+
+    options = Options(iterations=0)
+    start = ucf.precode(H, method="wmmse", options=options).rates.sum()
+    options["iterations"] = 3
+    assert ucf.precode(H, method="wmmse", options=options).rates.sum() > start
+
+
+def test_a_picture_compares_a_method_with_its_own_defaults():
+    figure = ucf.plot_drop(H[0], method="wmmse", options={"iterations": 1})
+    labels = figure.axes[2].get_legend_handles_labels()[1]
+    assert [x.partition(",")[0].strip() for x in labels] == ["wmmse with options", "wmmse"]
 
 
 def test_the_manuals_new_baseline_takes_one_file_and_one_line(root, tmp_path):

@@ -90,10 +90,11 @@ class ArrayForm:
     def for_kernel(self, array: Any, name: str) -> Tensor:
         """Lay h, `serving` or `weights` out in memory as the kernel reads it, if it is not yet."""
         tensor = (array if isinstance(array, Tensor) else as_tensor(array, name)).cpu()
-        if (tensor.dtype, tensor.shape) == self._as_read.get(name) and not tensor.is_conj():
-            return tensor.contiguous()
-        arrange = self.channels if name == "h" else self.companion
-        return arrange(tensor, name, tensor.device).contiguous()
+        is_lazy = tensor.is_conj() or tensor.is_neg()  # then its memory holds other values
+        if is_lazy or (tensor.dtype, tensor.shape) != self._as_read.get(name):
+            arrange = self.channels if name == "h" else self.companion
+            tensor = arrange(tensor, name, tensor.device).resolve_neg()
+        return tensor.contiguous()
 
     def precoders(self, w: Any, device: torch.device) -> Tensor:
         """Put precoders, shaped as `precode` returns them, in the order of `ORDER`."""

@@ -15,7 +15,7 @@ from unfolded_ucf.channels.drops import Drops
 from unfolded_ucf.channels.estimation import Pilots
 from unfolded_ucf.channels.snr import warn_of_scale
 from unfolded_ucf.kernel.agreement import kernel_model
-from unfolded_ucf.kernel.binding import is_plain
+from unfolded_ucf.kernel.binding import is_plain, is_wrapped
 from unfolded_ucf.kernel.whole_call import run_whole_call
 from unfolded_ucf.library.arrays import COMBINER_AXES, RESULT_AXES
 from unfolded_ucf.library.plan import Arrays, Plan
@@ -42,11 +42,12 @@ def in_kernel(plan: Plan, method: Method, arrays: Arrays) -> tuple[Any, ...] | N
     serving = serving if serving is None else dense(serving, "serving")
     weights = weights if weights is None else dense(weights, "weights")
     inputs = dense(h, "h"), serving, weights
+    if any(x is not None and is_wrapped(x) for x in inputs):  # as whatever was converted may be
+        return None
     try:
         found = run_whole_call(model, plan.setup, inputs, method.depth, plan.result_shapes)
     except InputError:
-        plan.drops(arrays)  # the kernel has found a bad value, and this says where it is
-        raise
+        return None  # `in_torch` refuses it too, and says which value or size is at fault
     w, beams, serving, rates, snr, notes = found
     _warn_of_notes(plan, method, snr, notes, weights)
     if plan.form.home:

@@ -36,7 +36,8 @@ def plot_drop(
     ours = keys.pop("method", UNFOLDED.name), keys.pop("options", None)
     for method, options in ((baseline, None), ours):
         result = precode(h, serving, method=method, options=options, **keys)
-        rates = {method: as_tensor(result.rates, "rates").flatten().cpu().numpy()} | rates
+        label = f"{method} with options" if options and method == baseline else method
+        rates = {label: as_tensor(result.rates, "rates").flatten().cpu().numpy()} | rates
     used = as_tensor(result.serving, "serving").reshape(1, scenario.aps, scenario.users)
     beams = as_tensor(result.beams, "beams").reshape(scenario.aps, -1).cpu().numpy()
     return draw_drop(drop._replace(serving=used), scenario, beams, rates, positions)

@@ -1,5 +1,6 @@
 """A call's settings, checked once and kept: a drop takes less time than checking them does."""
 
+from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -35,8 +36,9 @@ def plan_for(h: Any, settings: dict[str, Any], device: Any = None) -> tuple["Pla
     key: object = tensor.shape, tensor.dtype, home, *settings, *values, *map(type, values)
     try:
         plan = PLANS.get(key)
-    except TypeError:
-        plan = PLANS.get(key := repr((*tensor.shape, tensor.dtype, home, settings)))
+    except TypeError:  # the text of another mapping may be only its address
+        shown = [dict(x) if isinstance(x, Mapping) else x for x in values]
+        plan = PLANS.get(key := (tensor.shape, tensor.dtype, home, *settings, repr(shown)))
     if plan is None:
         if len(PLANS) > 1000:
             PLANS.clear()
