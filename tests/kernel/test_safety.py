@@ -87,7 +87,7 @@ def test_ctrl_c_stops_a_long_batch():
     """The batch would take over an hour."""
     code = """if True:
         import torch, unfolded_ucf as ucf
-        from unfolded_ucf.kernel.binding import spread
+        from unfolded_ucf.kernel.binding import run_in_threads as run
         from unfolded_ucf.kernel import rows
         from unfolded_ucf.classical.lbfgs import Lbfgs
         from unfolded_ucf.problem.problem import to_downlink
@@ -95,8 +95,8 @@ def test_ctrl_c_stops_a_long_batch():
         h = torch.randn(40_000, 4, 8, 8, dtype=torch.complex64)
         d = to_downlink(ucf.Problem(h, torch.ones(h.shape[:3]) > 0, torch.ones(len(h), 8), True))
         def announced(call, *rest):
-            return spread(lambda a, b: (a == 3 and print("on", flush=True)) or call(a, b), *rest)
-        rows.spread = announced
+            return run(lambda a, b: (a == 3 and print("on", flush=True)) or call(a, b), *rest)
+        rows.run_in_threads = announced
         rows.try_lbfgs(Lbfgs(iterations=100_000), d)
     """
     with subprocess.Popen([sys.executable, "-c", code], stdout=-1, stderr=-1, text=True) as process:

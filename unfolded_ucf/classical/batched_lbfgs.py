@@ -14,6 +14,7 @@ FIRST_SCALE = 0.2
 ARMIJO = 1e-4
 """A step is taken if it gains this share of what the gradient promised: Armijo's rule."""
 BACKTRACK = 0.3
+"""A step that fails is tried again at this share of its length."""
 
 
 class BatchedLbfgs:

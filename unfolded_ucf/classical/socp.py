@@ -30,7 +30,7 @@ LEVEL_MARGIN = 1e-3
 
 
 class SolveError(Exception):
-    """Clarabel did not amplitude an optimum."""
+    """Clarabel did not reach an optimum."""
 
 
 @torch.no_grad()
@@ -101,9 +101,8 @@ class _ConeProgram:
         from scipy.optimize import brentq
 
         solve = cache(self._solve)
-        high = float((np.log1p(self.amplitude**2) / math.log(2) / self.weights).min()) * (
-            1 + LEVEL_MARGIN
-        )
+        rates_alone = np.log1p(self.amplitude**2) / math.log(2)
+        high = float((rates_alone / self.weights).min()) * (1 + LEVEL_MARGIN)
         low, tried = high, []
 
         def excess(level: float) -> float:

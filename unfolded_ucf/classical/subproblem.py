@@ -74,7 +74,7 @@ def find_multiplier(h: LowRank, target: Tensor) -> Tensor:
 
 
 def _bisect(values: Tensor, energies: Tensor) -> Tensor:
-    """Find the least λ ≥ 0 with p(λ) = Σ_n mass_n / (values_n + λ)² ≤ 1.
+    """Find the least λ ≥ 0 with p(λ) = Σ_n energies_n / (values_n + λ)² ≤ 1.
 
     No term can exceed 1 at the root, and one must reach 1/R, which brackets it. A few halvings
     come near, and Newton's method on p^(−1/2), which is concave and almost straight, finishes from

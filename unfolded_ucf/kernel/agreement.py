@@ -65,17 +65,18 @@ def kernel_model(network: Network, case: Case, sealed: bool = False) -> Model | 
 
 def verdict(network: Network, case: Case, sealed: bool = False) -> tuple[Model | None, str]:
     """Return the kernel's model if it may serve, and else how it disagrees, if that is why."""
-    contents = network if sealed else _contents(network)
-    if contents is None or case.objective not in OBJECTIVE_CODES:
+    identity = network if sealed else _cache_key(network)
+    if identity is None or case.objective not in OBJECTIVE_CODES:
         return None, ""
     _forget_stale_verdicts()
-    key = contents, case, binding.find_kernel()
+    key = identity, case, binding.find_kernel()
     if (found := _verdicts.get(key)) is None:
         found = _verdicts[key] = _load_and_compare(network, case)
     return found
 
 
 def _forget_stale_verdicts() -> None:
+    """Forget all verdicts if the layers' code has changed, or if too many have piled up."""
     now = gc.get_referents(*_NAMESPACES)
     with suppress(RuntimeError, ValueError):  # a patch may have put arrays there
         if now == _code and len(_verdicts) <= 64:
@@ -84,12 +85,12 @@ def _forget_stale_verdicts() -> None:
     _code[:] = now
 
 
-def _contents(network: Network) -> tuple[object, ...] | None:
+def _cache_key(network: Network) -> tuple[object, ...] | None:
     """Return the parameters and switches as a key; None unless the kernel could run them."""
     if (contents := native_contents(network)) is None:
         return None
     parameters, switches = contents
-    if not all(binding.is_plain(x) and x.element_size() >= 4 for x in parameters):
+    if not all(binding.kernel_can_read(x) and x.element_size() >= 4 for x in parameters):
         return None  # torch could not check a network in half precision
     values = (x.numpy(force=True).tobytes() for x in parameters)
     return network.spec, network.objective, *switches, *values
@@ -98,7 +99,7 @@ def _contents(network: Network) -> tuple[object, ...] | None:
 @torch.no_grad()
 @torch.autocast("cpu", enabled=False)  # whose rounding would hide any difference
 def _load_and_compare(network: Network, case: Case) -> tuple[Model | None, str]:
-    if _contents(network) is None or (kernel := binding.find_kernel()) is None:
+    if _cache_key(network) is None or (kernel := binding.find_kernel()) is None:
         return None, ""
     try:
         model = Model(kernel, weights_file(network))
@@ -106,10 +107,10 @@ def _load_and_compare(network: Network, case: Case) -> tuple[Model | None, str]:
         return None, ""
     eager, downlink = network.run_by(Runner()), _small_problem(network, case)
     native = torch.stack([run_layers(model, downlink, n) for n in range(network.spec.layers + 1)])
-    gaps = _typical(native - _after_each_layer(eager, case))
+    gaps = _median_gap(native - _after_each_layer(eager, case))
     if not (gaps <= ROUNDING).all():  # deep networks magnify rounding, so see how much
         single, double = (copy.deepcopy(eager).to(x) for x in (torch.float32, torch.float64))
-        rounding = _typical(_after_each_layer(single, case) - _after_each_layer(double, case))
+        rounding = _median_gap(_after_each_layer(single, case) - _after_each_layer(double, case))
         if len(apart := (~(gaps <= ROUNDING + 30 * rounding.cummax(0).values)).nonzero()):
             where = f"layer {int(apart[0])}" if apart[0] else "the start"
             return None, f"this network's Python differs from the kernel's C++, first in {where}"
@@ -122,7 +123,7 @@ def _after_each_layer(network: Network, case: Case) -> Tensor:
     return torch.stack([dense_precoders(z, links, downlink.h.shape[1]) for z in iterates])
 
 
-def _typical(difference: Tensor) -> Tensor:
+def _median_gap(difference: Tensor) -> Tensor:
     """Reduce [depth, drop, AP, stream, chain] to the median of the drops' largest entries."""
     return difference.abs().flatten(2).amax(2).median(1).values
 

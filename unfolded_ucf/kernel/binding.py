@@ -17,7 +17,7 @@ from torch.autograd.forward_ad import unpack_dual
 from unfolded_ucf.base.errors import InputError, first_line, unknown
 from unfolded_ucf.kernel import build
 
-PIECE = 4e6
+WORK_PER_CALL = 4e6
 """The work of one call, in complex products: a few milliseconds, after which Ctrl-C is seen."""
 
 
@@ -112,7 +112,7 @@ def find_kernel() -> Kernel | None:
         return None
 
 
-def is_plain(x: Tensor) -> bool:
+def kernel_can_read(x: Tensor) -> bool:
     """Say whether the kernel may read x: it is on a CPU, and no derivative depends on it."""
     return (
         x.is_cpu
@@ -127,7 +127,7 @@ def is_wrapped(x: Tensor) -> bool:
     return torch.func.debug_unwrap(x, recurse=False) is not x
 
 
-def spread(
+def run_in_threads(
     call: Callable[[int, int], bytes | None], count: int, work: float, arrays: object
 ) -> None:
     """Run `call(first, last)` over `count` items of that `work` each, on torch's count of threads.
@@ -135,7 +135,7 @@ def spread(
     The threads end with the call, so that there is no pool to go wrong in a forked process. Each
     holds the `arrays` that the kernel works on, in case a second Ctrl-C leaves it behind.
     """
-    size = max(1, int(PIECE / work))
+    size = max(1, int(WORK_PER_CALL / work))
     if count <= size:
         return check(call(0, count))
     firsts, failures = iter(range(0, count, size)), list[bytes | None]()

@@ -11,7 +11,7 @@ from unfolded_ucf.base import limits
 from unfolded_ucf.classical.iterative import Solution, Solver
 from unfolded_ucf.classical.lbfgs import Lbfgs
 from unfolded_ucf.kernel import binding
-from unfolded_ucf.kernel.binding import Rows, is_plain, spread
+from unfolded_ucf.kernel.binding import Rows, kernel_can_read, run_in_threads
 from unfolded_ucf.kernel.weights import OBJECTIVE_CODES, Model
 from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.link_layout import largest_cluster
@@ -21,7 +21,7 @@ from unfolded_ucf.problem.objectives import SUM_RATE
 def suits_kernel(downlink: Downlink) -> bool:
     """Say whether the problem is on a CPU, needs no gradient, and has a built-in objective."""
     tensors = (x for x in downlink if isinstance(x, Tensor))
-    return downlink.objective.name in OBJECTIVE_CODES and all(map(is_plain, tensors))
+    return downlink.objective.name in OBJECTIVE_CODES and all(map(kernel_can_read, tensors))
 
 
 def run_layers(model: Model, downlink: Downlink, depth: int) -> Tensor:
@@ -71,8 +71,8 @@ def _run(function: Callable[..., bytes | None], downlink: Downlink, passes: int)
         *(x if x is None else x.data_ptr() for x in arrays),
     )
     work = passes * largest_cluster(downlink) * (users * streams) ** 2 * chains
-    spread(partial(function, byref(rows)), count, work, arrays)
+    run_in_threads(partial(function, byref(rows)), count, work, arrays)
+    if downlink.h.dtype == z.dtype:
+        return z
     # In double precision, float32's rounding may show as a little too much power.
-    return (
-        z if downlink.h.dtype == z.dtype else downlink.power_limit.enforce(z.to(downlink.h.dtype))
-    )
+    return downlink.power_limit.enforce(z.to(downlink.h.dtype))

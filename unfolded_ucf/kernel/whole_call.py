@@ -8,7 +8,7 @@ from torch import Tensor
 
 from unfolded_ucf.beams.selection import BeamRule
 from unfolded_ucf.channels.scenario import Scenario
-from unfolded_ucf.kernel.binding import Buffers, Setup, spread
+from unfolded_ucf.kernel.binding import Buffers, Setup, run_in_threads
 from unfolded_ucf.kernel.weights import OBJECTIVE_CODES, Model
 from unfolded_ucf.unfolded.ranges import sample_stride
 
@@ -33,18 +33,17 @@ def run_whole_call(
     """Return w, beams, serving and rates in these `shapes`; then `ucf_drops`' SNRs and notes."""
     (h, mask, _), users, antennas = inputs, setup.users, setup.rows * setup.columns
     count = h.numel() // (setup.aps * users * antennas)
-    whole, part = (np.complex128, np.float64) if setup.is_double else (np.complex64, np.float32)
-    results: list[Any] = list(map(np.empty, shapes, (whole, np.int64, np.bool_, part)))
+    real, complex_ = (np.float64, np.complex128) if setup.is_double else (np.float32, np.complex64)
+    results: list[Any] = list(map(np.empty, shapes, (complex_, np.int64, np.bool_, real)))
     results += np.empty(count * users, np.float32), np.empty((count, NOTES))
     pointers = [x if x is None else x.data_ptr() for x in inputs]
     buffers = Buffers(*pointers, *map(addressof, map(c_char.from_buffer, results)))
     run, stride = model.kernel.library.ucf_precode, sample_stride(count)
-    arguments, links = (
-        (model.handle, addressof(setup), addressof(buffers)),
-        users * setup.cluster_size,
-    )
+    arguments = model.handle, addressof(setup), addressof(buffers)
+    links = users * setup.cluster_size
     if mask is not None and count > 1:
         links = int(np.count_nonzero(mask.numpy())) // count
     work = users * (setup.aps * antennas**2 + 10 * (1 + depth) * links * setup.chains)
-    spread(lambda first, last: run(*arguments, first, last, stride), count, work, (inputs, results))
+    arrays = inputs, results
+    run_in_threads(lambda first, last: run(*arguments, first, last, stride), count, work, arrays)
     return results

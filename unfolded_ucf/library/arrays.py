@@ -14,12 +14,12 @@ from unfolded_ucf.files.axes import AXES, ORDER, STANDARD, Axes, checked, comple
 RESULT_AXES = ORDER, ("drop", "ap", "chain"), ("drop", "ap", "user"), ("drop", "user")
 """The axes of w, beams, serving and rates. A result lacks those that the caller's h lacks."""
 COMBINER_AXES = ("drop", "subcarrier", "user", "stream", "user_antenna")
-_COMPANIONS = {
+_SIDE_ARRAYS = {
     "serving": (RESULT_AXES[2], checked_mask, torch.bool),
     "weights": (RESULT_AXES[3], checked_weights, torch.float64),
     "error_variance": (RESULT_AXES[2], checked_variance, torch.float64),
 }
-_TORCH_HAS = set(map(np.dtype, "?bhilqefdFD"))
+_TORCH_DTYPES = set(map(np.dtype, "?bhilqefdFD"))
 
 
 def as_tensor(array: Any, name: str, device: torch.device | None = None) -> Tensor:
@@ -30,12 +30,12 @@ def as_tensor(array: Any, name: str, device: torch.device | None = None) -> Tens
         except ValueError as error:
             raise InputError(f"{name} has rows of unequal length: give one array") from error
         is_reversed = 1 in array.shape and min(array.strides) < 0  # which `carray` lets pass
-        if is_reversed or not (array.dtype in _TORCH_HAS and array.flags.carray):
+        if is_reversed or not (array.dtype in _TORCH_DTYPES and array.flags.carray):
             if array.dtype.kind not in "biufc":
                 raise InputError(f"{name} is not numeric: give a NumPy array or a torch tensor")
             dtype = array.dtype.newbyteorder("=")
             widest = {"f": "f8", "c": "c16"}.get(dtype.kind, "i8")
-            array = array.astype(dtype if dtype in _TORCH_HAS else widest, order="C")
+            array = array.astype(dtype if dtype in _TORCH_DTYPES else widest, order="C")
         array = torch.from_numpy(array)
     return array if device is None else array.to(device)
 
@@ -43,23 +43,23 @@ def as_tensor(array: Any, name: str, device: torch.device | None = None) -> Tens
 class ArrayForm:
     """The way from a caller's arrays to the axes of `ORDER`, and back. It holds no values.
 
-    `home` is the device of the caller's tensor h, or None if h is not a tensor.
+    Results go to `out_device`, that of the caller's tensor h. If it is None, they go to NumPy.
     """
 
-    def __init__(self, h: Tensor, names: Any, home: torch.device | None) -> None:
-        self._shape, self._named, self.home = h.shape, names is not None, home
+    def __init__(self, h: Tensor, names: Any, out_device: torch.device | None) -> None:
+        self._shape, self._named, self.out_device = h.shape, names is not None, out_device
         self.axes = _standard_axes(h) if names is None else _named_axes(h, names)
-        self._swapped = None if self._named else uplink(self.axes)
+        self._as_uplink = None if self._named else uplink(self.axes)
         self.double = h.dtype in (torch.float64, torch.complex128)
         self._dtype = torch.complex128 if self.double else torch.complex64
         self.full_shape = tuple(map(self.axes.length, ORDER))
         self._absent = {name for name in ORDER if not self.axes.where(name)}
-        self._as_read = {
+        self._kernel_layouts = {
             name: (dtype, tuple(self.shape_out([*map(self.axes.length, axes)], axes)))
-            for name, (axes, _, dtype) in _COMPANIONS.items()
+            for name, (axes, _, dtype) in _SIDE_ARRAYS.items()
         }
         if [name for name in ORDER if name in self.axes.names] == list(self.axes.names):
-            self._as_read["h"] = self._dtype, h.shape
+            self._kernel_layouts["h"] = self._dtype, h.shape
 
     def channels(self, array: Any, name: str, device: torch.device) -> Tensor:
         """Put h, or an estimate of it, in the order of `ORDER`. It is not yet conjugated."""
@@ -67,19 +67,19 @@ class ArrayForm:
         if tensor.shape != self._shape or (has_parts and tensor.is_complex()):
             shape = list(tensor.shape)
             raise InputError(f"{name} has shape {shape}: give it as h is, {list(self._shape)}")
-        if self._swapped and name == "h":
+        if self._as_uplink and name == "h":
             warn(
                 "h gives users more antennas than APs: if it is an uplink, pass "
-                f"axes={list(self._swapped.names)}, and if not, axes={list(self.axes.names)}"
+                f"axes={list(self._as_uplink.names)}, and if not, axes={list(self.axes.names)}"
             )
         if not (has_parts or tensor.is_complex()):
             warn(f"{name} is real: if it has an imaginary part, pass one complex array")
         tensor = tensor.to(self._dtype.to_real() if has_parts else self._dtype)
         return self.axes.arrange(tensor).resolve_conj().contiguous()
 
-    def companion(self, array: Any, name: str, device: torch.device) -> Tensor:
+    def side_array(self, array: Any, name: str, device: torch.device) -> Tensor:
         """Check `serving`, `weights` or `error_variance`, and give it an entry for every drop."""
-        tensor, (names, check, _) = as_tensor(array, name, device), _COMPANIONS[name]
+        tensor, (names, check, _) = as_tensor(array, name, device), _SIDE_ARRAYS[name]
         count, *rest = map(self.axes.length, names)
         if self._named and tensor.ndim:  # then it may lack the axes that h lacks
             forms = [self.shape_out([first, *rest], names) for first in (count, 1)]
@@ -91,8 +91,8 @@ class ArrayForm:
         """Lay h, `serving` or `weights` out in memory as the kernel reads it, if it is not yet."""
         tensor = (array if isinstance(array, Tensor) else as_tensor(array, name)).cpu()
         is_lazy = tensor.is_conj() or tensor.is_neg()  # then its memory holds other values
-        if is_lazy or (tensor.dtype, tensor.shape) != self._as_read.get(name):
-            arrange = self.channels if name == "h" else self.companion
+        if is_lazy or (tensor.dtype, tensor.shape) != self._kernel_layouts.get(name):
+            arrange = self.channels if name == "h" else self.side_array
             tensor = arrange(tensor, name, tensor.device).resolve_neg()
         return tensor.contiguous()
 
@@ -112,7 +112,7 @@ class ArrayForm:
     def out(self, tensor: Tensor, names: Sequence[str]) -> Any:
         """Return a result, whose axes have these names, in the caller's form."""
         tensor = tensor.reshape(self.shape_out(tensor.shape, names))
-        return tensor.numpy(force=True) if self.home is None else tensor.to(self.home)
+        return tensor.numpy(force=True) if self.out_device is None else tensor.to(self.out_device)
 
     def shape_out(self, shape: Sequence[int], names: Sequence[str]) -> list[int]:
         """Leave out of a shape the axes that the caller's h lacks."""

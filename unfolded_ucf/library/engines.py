@@ -13,9 +13,10 @@ from unfolded_ucf.channels.clusters import Dropped, form_clusters
 from unfolded_ucf.channels.drop_set import chunk_size, rows_per_chunk
 from unfolded_ucf.channels.drops import Drops
 from unfolded_ucf.channels.estimation import Pilots
+from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.channels.snr import warn_of_scale
 from unfolded_ucf.kernel.agreement import kernel_model
-from unfolded_ucf.kernel.binding import is_plain, is_wrapped
+from unfolded_ucf.kernel.binding import is_wrapped, kernel_can_read
 from unfolded_ucf.kernel.whole_call import run_whole_call
 from unfolded_ucf.library.arrays import COMBINER_AXES, RESULT_AXES
 from unfolded_ucf.library.plan import Arrays, Plan
@@ -31,9 +32,10 @@ def in_kernel(plan: Plan, method: Method, arrays: Arrays) -> tuple[Any, ...] | N
     h, serving, weights, estimate, variance = arrays
     if plan.setup is None or estimate is not None or variance is not None:
         return None
-    if not (is_plain(h) if plan.form.home else h.is_cpu):  # NumPy's arrays have no gradients
+    device = plan.form.out_device
+    if not (kernel_can_read(h) if device else h.is_cpu):  # NumPy's arrays have no gradients
         return None
-    if isinstance(weights, Tensor) and not is_plain(weights):
+    if isinstance(weights, Tensor) and not kernel_can_read(weights):
         return None
     assert isinstance(method, NetworkMethod)
     if (model := kernel_model(method.network, plan.case, method.sealed)) is None:
@@ -42,7 +44,7 @@ def in_kernel(plan: Plan, method: Method, arrays: Arrays) -> tuple[Any, ...] | N
     serving = serving if serving is None else dense(serving, "serving")
     weights = weights if weights is None else dense(weights, "weights")
     inputs = dense(h, "h"), serving, weights
-    if any(x is not None and is_wrapped(x) for x in inputs):  # as whatever was converted may be
+    if any(x is not None and is_wrapped(x) for x in inputs):  # converting may have wrapped them
         return None
     try:
         found = run_whole_call(model, plan.setup, inputs, method.depth, plan.result_shapes)
@@ -50,8 +52,8 @@ def in_kernel(plan: Plan, method: Method, arrays: Arrays) -> tuple[Any, ...] | N
         return None  # `in_torch` refuses it too, and says which value or size is at fault
     w, beams, serving, rates, snr, notes = found
     _warn_of_notes(plan, method, snr, notes, weights)
-    if plan.form.home:
-        w, beams, serving, rates = (torch.from_numpy(x).to(plan.form.home) for x in found[:4])
+    if device:
+        w, beams, serving, rates = (torch.from_numpy(x).to(device) for x in found[:4])
     return w, beams, serving, rates, None, model.kernel.engine
 
 
@@ -73,7 +75,8 @@ def _warn_of_notes(plan: Plan, method: Method, snr: Any, notes: Any, weights: An
 
 def in_torch(plan: Plan, method: Method, arrays: Arrays) -> tuple[Any, ...]:
     """Return the fields of a `Precoding`. The method itself may still use the kernel."""
-    s, form, drops = plan.scenario, plan.form, with_clusters(plan, plan.drops(arrays))
+    s, form = plan.scenario, plan.form
+    drops = cluster_and_warn(plan.drops(arrays), s)
     assert drops.serving is not None
     if isinstance(method, NetworkMethod):
         place = _place_once if method.sealed else NetworkMethod.placed
@@ -98,10 +101,10 @@ def in_torch(plan: Plan, method: Method, arrays: Arrays) -> tuple[Any, ...]:
     return *map(form.out, results, RESULT_AXES), combiners, engine
 
 
-def with_clusters(plan: Plan, drops: Drops) -> Drops:
+def cluster_and_warn(drops: Drops, scenario: Scenario) -> Drops:
     """Form the clusters, with a warning if hybrid APs drop any link."""
-    serving, dropped = form_clusters(drops, plan.scenario)
-    dropped.warn(plan.scenario)
+    serving, dropped = form_clusters(drops, scenario)
+    dropped.warn(scenario)
     return drops._replace(serving=serving)
 
 

@@ -12,14 +12,13 @@ from torch import Tensor
 from unfolded_ucf.base import limits
 from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.base.machine import find_device
-from unfolded_ucf.channels.clusters import form_clusters
 from unfolded_ucf.channels.drop_set import DropSet
 from unfolded_ucf.channels.drops import Positions
 from unfolded_ucf.channels.scenario import NOISE_DBM, Scenario
 from unfolded_ucf.channels.snr import best_snr_db, warn_of_scale
 from unfolded_ucf.kernel.exported import export_package, export_weights
 from unfolded_ucf.library.arrays import RESULT_AXES
-from unfolded_ucf.library.engines import in_kernel, in_torch, with_clusters
+from unfolded_ucf.library.engines import cluster_and_warn, in_kernel, in_torch
 from unfolded_ucf.library.plan import Arrays, plan_for
 from unfolded_ucf.problem.beamspace_problem import to_beamspace_problem
 from unfolded_ucf.problem.receivers import channel_rates
@@ -161,7 +160,7 @@ def select_beams(
     settings = {"axes": axes, "conjugate": conjugate, "beams": beams, "streams": streams}
     plan, h = plan_for(h, settings | keys | {"noise_dbm": 30, "has_mask": serving is not None})
     with torch.no_grad():
-        drops = with_clusters(plan, plan.drops(Arrays(h, serving, estimate=estimate)))
+        drops = cluster_and_warn(plan.drops(Arrays(h, serving, estimate=estimate)), plan.scenario)
         problem = to_beamspace_problem(drops, plan.scenario, plan.rule, plan.signal)
     first = problem.take(slice(None, None, plan.scenario.subcarriers))
     return Selection(*map(plan.form.out, (first.beams, first.known.serving), RESULT_AXES[1:]))
@@ -201,8 +200,8 @@ def draw_channels(drops: int = 1, seed: int = 0, **scenario: Any) -> Drawn:
     if type(drops) is not int or not 1 <= drops <= most:
         raise InputError(f"drops={drops!r} is out of range: give a whole number from 1 to {most:,}")
     drawn = DropSet(built, range(drops), Job.check_one("seed", seed), "test").first(drops)
-    serving, dropped = form_clusters(drawn, built)
-    dropped.warn(built)
+    serving = cluster_and_warn(drawn, built).serving
+    assert serving is not None
     h = drawn.h if built.subcarriers > 1 else drawn.h[:, 0].squeeze(3)
     result = Drawn(h, serving)
     result.positions = drawn.positions(built)

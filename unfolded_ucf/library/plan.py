@@ -31,18 +31,18 @@ PLANS: dict[object, "Plan"] = {}
 def plan_for(h: Any, settings: dict[str, Any], device: Any = None) -> tuple["Plan", Tensor]:
     """Return the plan for channels like these with these settings, and the channels as a tensor."""
     tensor = as_tensor(h, "h", None if device is None else find_device(device))
-    home, values = h.device if isinstance(h, Tensor) else None, settings.values()
+    out_device, values = h.device if isinstance(h, Tensor) else None, settings.values()
     # The types tell 1 from True, and the text of a list or a dict does so too.
-    key: object = tensor.shape, tensor.dtype, home, *settings, *values, *map(type, values)
+    key: object = tensor.shape, tensor.dtype, out_device, *settings, *values, *map(type, values)
     try:
         plan = PLANS.get(key)
     except TypeError:  # the text of another mapping may be only its address
         shown = [dict(x) if isinstance(x, Mapping) else x for x in values]
-        plan = PLANS.get(key := (tensor.shape, tensor.dtype, home, *settings, repr(shown)))
+        plan = PLANS.get(key := (tensor.shape, tensor.dtype, out_device, *settings, repr(shown)))
     if plan is None:
         if len(PLANS) > 1000:
             PLANS.clear()
-        plan = PLANS[key] = Plan(tensor, home, **settings)
+        plan = PLANS[key] = Plan(tensor, out_device, **settings)
     return plan, tensor
 
 
@@ -65,7 +65,7 @@ class Plan:
     def __init__(
         self,
         h: Tensor,
-        home: torch.device | None,
+        out_device: torch.device | None,
         *,
         axes: Any,
         conjugate: bool,
@@ -80,13 +80,11 @@ class Plan:
         has_variance: bool = False,
         **keys: Any,
     ) -> None:
-        self.signal, self.compile = (
-            Job.check_one("signal", signal),
-            Job.check_one("compile", compile),
-        )
+        self.signal = Job.check_one("signal", signal)
+        self.compile = Job.check_one("compile", compile)
         self.objective, self.conjugate = Job.check_one("objective", objective), bool(conjugate)
         self.method = _configured(method, options, compile is not False)
-        self.form, self.rule = ArrayForm(h, axes, home), BeamRule.build(beams or {})
+        self.form, self.rule = ArrayForm(h, axes, out_device), BeamRule.build(beams or {})
         count, *shape = self.form.full_shape
         names = "subcarriers", "aps", "users", "user_antennas", "antennas"
         given = {key: value for key, value in keys.items() if value is not None}
@@ -107,8 +105,8 @@ class Plan:
         self.setup = None
         """The kernel's settings, if it can take such drops the whole way."""
         is_flat = s.subcarriers == 1 and not self.form.axes.where("user_antenna")
-        is_ours = isinstance(self.method, NetworkMethod) and self.method.is_trained
-        if is_flat and is_ours and self.method.use_kernel and objective in OBJECTIVE_CODES:
+        is_trained = isinstance(self.method, NetworkMethod) and self.method.is_trained
+        if is_flat and is_trained and self.method.use_kernel and objective in OBJECTIVE_CODES:
             self.setup = kernel_setup(s, self.rule, objective, self.form.double, self.conjugate)
         shapes = (count, *shape), (count, s.aps, s.chains), (count, *shape[1:3]), (count, s.users)
         self.result_shapes = list(map(self.form.shape_out, shapes, RESULT_AXES))
@@ -130,7 +128,7 @@ class Plan:
         form, device = self.form, arrays.h.device
         h = form.channels(arrays.h, "h", device)
         serving, weights, error = (
-            None if (x := getattr(arrays, name)) is None else form.companion(x, name, device)
+            None if (x := getattr(arrays, name)) is None else form.side_array(x, name, device)
             for name in ("serving", "weights", "error_variance")
         )
         given = arrays.estimate

@@ -1,4 +1,4 @@
-"""The methods that nobody would deploy, of which the others are given in percent."""
+"""Reference optima, too slow to deploy. Tables give the other methods in percent of them."""
 
 from unfolded_ucf.classical.best import FINISH, best
 from unfolded_ucf.classical.iterative import Solution

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from unfolded_ucf.problem.objectives import TINY, Objective
 
-MOST_PRIORITY = 3.0
+MAX_PRIORITY = 3.0
 """With this cap, in nepers, a user far behind catches up slowly, and does not starve the rest."""
 BROADCAST_MEANS = 3
 """To set the weights, each user sends its rate, and gets this many means over the users back."""
@@ -39,7 +39,7 @@ class FairnessWeights(NamedTuple):
         priority = priority.to(self.priority.dtype) * self.counted
         priority = (priority - priority.sum(-1, keepdim=True) / self._count()) * self.counted
         if objective.forgetting == 1:  # then priorities add up from layer to layer
-            priority = priority * (1 + (priority / MOST_PRIORITY).square()).rsqrt()
+            priority = priority * (1 + (priority / MAX_PRIORITY).square()).rsqrt()
         return self._replace(priority=priority)
 
     def updated(self, forgetting: Tensor | float, step: Tensor | float) -> "FairnessWeights":

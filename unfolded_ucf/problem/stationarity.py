@@ -23,7 +23,6 @@ def stationarity(downlink: Downlink, z: Tensor) -> Tensor:
     error = [] if downlink.error is None else [downlink.error]
     value, gradient = value_and_gradient(value_of, z, downlink.double().h, downlink.weights, *error)
     gradient = gradient * downlink.stream_serving[..., None]
-    gap = downlink.power_limit.largest_gain(gradient) - real_inner(
-        z.flatten(2), gradient.flatten(2)
-    )
+    reached = real_inner(z.flatten(2), gradient.flatten(2))
+    gap = downlink.power_limit.largest_gain(gradient) - reached
     return gap.sum(-1).clamp_min(0) / torch.where(value != 0, value.abs(), 1)

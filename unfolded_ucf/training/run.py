@@ -29,7 +29,7 @@ from unfolded_ucf.training.splits import announce_splits
 from unfolded_ucf.training.validation import reference_for
 from unfolded_ucf.unfolded.checkpoints import Checkpoint, build_network
 from unfolded_ucf.unfolded.network import PAPER_LAYER, NetworkSpec
-from unfolded_ucf.unfolded.ranges import spanning
+from unfolded_ucf.unfolded.ranges import trained_ranges
 
 _RANK_VARIABLES = ("RANK", "LOCAL_RANK", "NODE_RANK", "GROUP_RANK", "SLURM_PROCID")
 
@@ -81,7 +81,7 @@ class Run:
             record["channels"]["path"] = str(file.path.resolve())
         elif self.is_first:
             count_dropped_links(self.data.regimes["nominal"])
-        network.trained_for = spanning(self.data.extremes(), network.trained_for)
+        network.trained_for = trained_ranges(self.data.extremes(), network.trained_for)
         step, progress = (resumed.step, resumed.progress) if resumed else (0, {})
         progress.pop("job", None)
         progress |= {"job": attempt} if attempt else {}

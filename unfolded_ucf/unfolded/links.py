@@ -39,7 +39,7 @@ class Links(NamedTuple):
     cluster: Tensor
     """M_i, the number of APs that serve a user: [drop, user], at least 1."""
     weights: Tensor
-    """[drop, user]."""
+    """ω, the weight of each user in the sum-rate: [drop, user]."""
     reach: Tensor
     """τ = Σ_l ‖h_kl‖², the channel gain from a stream's APs to a user: [drop, user, stream]."""
     error: Tensor

@@ -21,15 +21,15 @@ class LeakagePenalty(NamedTuple):
     """A quadratic model of what each stream's leak to each user costs, as link gains."""
 
     gradient: Tensor
-    """F, which is w X where there is no memory."""
+    """F, the slope of the cost in the leak X. Without memory it is w X, for the price w."""
     curvature: Tensor
-    """v, as it enters the matrix Z."""
+    """v, the weight of that user's h hᴴ in the layer's matrix Z."""
 
 
 class Memory(nn.Module):
-    """θ = 1 / (1 + e^bias κ_k (w_k τ_ki)^slope M_i^cluster), where κ comes from the user's MLP.
+    """Filters the leakage penalty over the layers: F ← θ w X + (1 − θ) keep F, and v ← v θ^soften.
 
-    F ← θ w X + (1 − θ) keep F, and v ← v θ^soften.
+    θ = 1 / (1 + e^bias κ_k (w_k τ_ki)^slope M_i^cluster), where κ comes from the user's MLP.
     """
 
     def __init__(self) -> None:

@@ -20,7 +20,9 @@ from unfolded_ucf.problem.receivers import user_rates
 
 Ranges = dict[str, list[float]]
 MEASURED_DROPS = 64
+"""The `characteristics` of a set of drops are measured on this many of the first."""
 COMPARED_ROWS = 16
+"""About this many rows are compared with RZF, if their SNR is at least `HIGH_SNR_DB`."""
 HIGH_SNR_DB = 40
 SNR_MARGIN_DB = 5
 """A few drops' median SNR scatters by about this much."""
@@ -73,7 +75,7 @@ def characterise_first(drop_set: DropSet) -> dict[str, float]:
     return characterise(with_clusters(drops, scenario), scenario, drop_set.pilots)
 
 
-def spanning(drop_sets: Iterable[DropSet], earlier: Ranges) -> Ranges:
+def trained_ranges(drop_sets: Iterable[DropSet], earlier: Ranges) -> Ranges:
     """Find the ranges that hold all these sets of drops, and the `earlier` ones."""
     ranges = dict(earlier)
     for drop_set in drop_sets:
