@@ -6,6 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 import torch
+from torch.utils._pytree import tree_map
 
 from unfolded_ucf import Layer
 from unfolded_ucf.problem.objectives import OBJECTIVES
@@ -120,5 +121,8 @@ def test_a_state_is_a_named_tuple_of_the_fields_that_it_has():
     assert (short._fields, long._fields) == (("z", "previous"), ("z", "previous", "force"))
     assert not hasattr(short, "force") and long._replace(z=4) == (4, 2, 3)
     assert copy.deepcopy(long).force == pickle.loads(pickle.dumps(long)).force == 3
+    assert type(short)._fields == short._fields and isinstance(short, State)
+    assert pickle.loads(pickle.dumps(short)) == short
+    assert tree_map(lambda x: 2 * x, short).previous == 4
     with pytest.raises(ValueError, match="has the fields"):
         short._replace(zz=1)

@@ -1,6 +1,6 @@
 """What a layer receives: the APs' state, and the users' feedback."""
 
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 from torch import Tensor
 
@@ -8,31 +8,34 @@ from torch import Tensor
 class Record(tuple[Tensor, ...]):
     """A named tuple of tensors that may lack its last field.
 
-    Users' layers unpack these, so a model without `memory` must not have the fields for it.
+    Users' layers unpack these, so a model without `memory` must not have the fields for it. Such a
+    tuple is of a subclass with the shorter `_fields`, which a named tuple keeps on its type.
     """
 
-    _names: ClassVar[tuple[str, ...]]
+    _fields: ClassVar[tuple[str, ...]]
+    _whole: ClassVar[Any]
+    _short: ClassVar[Any]
 
     def __init_subclass__(cls) -> None:
-        cls._names = tuple(cls.__annotations__)
+        if Record in cls.__bases__:
+            cls._whole, cls._fields = cls, tuple(cls.__annotations__)
+            cls._short = type(cls.__name__, (cls,), {"_fields": cls._fields[:-1]})
 
     def __new__(cls, *values: Tensor, **named: Tensor) -> Self:
-        rest = cls._names[len(values) : len(values) + len(named)]
-        if set(rest) != set(named):
-            raise ValueError(f"{cls.__name__} has the fields {cls._names}, not {tuple(named)}")
-        return tuple.__new__(cls, [*values, *(named[name] for name in rest)])
+        names, count = cls._whole._fields, len(values) + len(named)
+        kind, rest = cls._whole if count == len(names) else cls._short, names[len(values) : count]
+        if count != len(kind._fields) or set(rest) != set(named):
+            given = f"{len(values)} values and {tuple(named)}"
+            raise ValueError(f"{cls.__name__} has the fields {names}, but got {given}")
+        return tuple.__new__(kind, [*values, *(named[name] for name in rest)])
 
     def __getattr__(self, name: str) -> Tensor:
         if name not in self._fields:
             raise AttributeError(f"this {type(self).__name__} has no field {name}")
-        return self[self._names.index(name)]
+        return self[self._fields.index(name)]
 
-    def __getnewargs__(self) -> tuple[Tensor, ...]:
-        return tuple(self)
-
-    @property
-    def _fields(self) -> tuple[str, ...]:
-        return self._names[: len(self)]
+    def __reduce__(self) -> tuple[Any, tuple[Tensor, ...]]:
+        return self._whole, tuple(self)
 
     @classmethod
     def _make(cls, values: tuple[Tensor, ...]) -> Self:
