@@ -276,8 +276,10 @@ def test_too_many_links_are_refused_with_their_count():
         ucf.precode(h, serving, beams={"digital": True})
 
 
-def test_arrays_that_need_converting_work_inside_a_transform():
+@pytest.mark.parametrize("own_model", [False, True])
+def test_plain_arrays_work_inside_a_transform(own_model):
     h, weights = ucf.draw_channels(2, aps=6, users=4, side_m=100).h, [1, 2, 3, 4]
-    expected = ucf.precode(h, weights=weights).rates.sum()
-    slope = torch.func.grad(lambda x: x * ucf.precode(h, weights=weights).rates.sum())
+    keys = {"weights": weights, "model": ucf.load_model() if own_model else None}
+    expected = ucf.precode(h, **keys).rates.sum()
+    slope = torch.func.grad(lambda x: x * ucf.precode(h, **keys).rates.sum())
     torch.testing.assert_close(slope(torch.tensor(1.0)), expected, rtol=1e-4, atol=0)

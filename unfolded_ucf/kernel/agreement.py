@@ -7,7 +7,6 @@ layer would train one algorithm and then measure another.
 import copy
 import gc
 import inspect
-from contextlib import suppress
 from typing import NamedTuple
 
 import torch
@@ -65,6 +64,8 @@ def kernel_model(network: Network, case: Case, sealed: bool = False) -> Model | 
 
 def verdict(network: Network, case: Case, sealed: bool = False) -> tuple[Model | None, str]:
     """Return the kernel's model if it may serve, and else how it disagrees, if that is why."""
+    if torch._C._are_functorch_transforms_active():  # where new tensors have no memory to read
+        return None, ""
     identity = network if sealed else _cache_key(network)
     if identity is None or case.objective not in OBJECTIVE_CODES:
         return None, ""
@@ -78,9 +79,11 @@ def verdict(network: Network, case: Case, sealed: bool = False) -> tuple[Model |
 def _forget_stale_verdicts() -> None:
     """Forget all verdicts if the layers' code has changed, or if too many have piled up."""
     now = gc.get_referents(*_NAMESPACES)
-    with suppress(RuntimeError, ValueError):  # a patch may have put arrays there
+    try:
         if now == _code and len(_verdicts) <= 64:
             return
+    except (RuntimeError, ValueError):  # a patch has put arrays there
+        pass
     _verdicts.clear()  # first, or another thread would take them for current
     _code[:] = now
 

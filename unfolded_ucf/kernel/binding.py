@@ -117,14 +117,9 @@ def kernel_can_read(x: Tensor) -> bool:
     return (
         x.is_cpu
         and not (x.requires_grad and torch.is_grad_enabled())
-        and not is_wrapped(x)
+        and torch.func.debug_unwrap(x, recurse=False) is x
         and unpack_dual(x).tangent is None
     )
-
-
-def is_wrapped(x: Tensor) -> bool:
-    """Say whether x was made inside a `torch.func` transform, and so has no memory of its own."""
-    return torch.func.debug_unwrap(x, recurse=False) is not x
 
 
 def run_in_threads(

@@ -89,7 +89,8 @@ class ArrayForm:
 
     def for_kernel(self, array: Any, name: str) -> Tensor:
         """Lay h, `serving` or `weights` out in memory as the kernel reads it, if it is not yet."""
-        tensor = (array if isinstance(array, Tensor) else as_tensor(array, name)).cpu()
+        tensor = array if isinstance(array, Tensor) else as_tensor(array, name)
+        tensor = tensor if tensor.is_cpu else tensor.cpu()
         is_lazy = tensor.is_conj() or tensor.is_neg()  # then its memory holds other values
         if is_lazy or (tensor.dtype, tensor.shape) != self._kernel_layouts.get(name):
             arrange = self.channels if name == "h" else self.side_array

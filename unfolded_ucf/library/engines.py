@@ -16,7 +16,7 @@ from unfolded_ucf.channels.estimation import Pilots
 from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.channels.snr import warn_of_scale
 from unfolded_ucf.kernel.agreement import kernel_model
-from unfolded_ucf.kernel.binding import is_wrapped, kernel_can_read
+from unfolded_ucf.kernel.binding import kernel_can_read
 from unfolded_ucf.kernel.whole_call import run_whole_call
 from unfolded_ucf.library.arrays import COMBINER_AXES, RESULT_AXES
 from unfolded_ucf.library.plan import Arrays, Plan
@@ -44,8 +44,6 @@ def in_kernel(plan: Plan, method: Method, arrays: Arrays) -> tuple[Any, ...] | N
     serving = serving if serving is None else dense(serving, "serving")
     weights = weights if weights is None else dense(weights, "weights")
     inputs = dense(h, "h"), serving, weights
-    if any(x is not None and is_wrapped(x) for x in inputs):  # converting may have wrapped them
-        return None
     try:
         found = run_whole_call(model, plan.setup, inputs, method.depth, plan.result_shapes)
     except InputError:

@@ -1,6 +1,5 @@
 """A call's settings, checked once and kept: a drop takes less time than checking them does."""
 
-from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -37,7 +36,7 @@ def plan_for(h: Any, settings: dict[str, Any], device: Any = None) -> tuple["Pla
     try:
         plan = PLANS.get(key)
     except TypeError:  # the text of another mapping may be only its address
-        shown = [dict(x) if isinstance(x, Mapping) else x for x in values]
+        shown = [dict(x) if hasattr(x, "keys") else x for x in values]
         plan = PLANS.get(key := (tensor.shape, tensor.dtype, out_device, *settings, repr(shown)))
     if plan is None:
         if len(PLANS) > 1000:
