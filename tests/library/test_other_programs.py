@@ -11,6 +11,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:outside the range")
 SMALL = {"aps": 4, "users": 3, "side_m": 80}
 H, SERVING = ucf.draw_channels(2, **SMALL)
 ONE, WEIGHTS = torch.tensor(1.0).double(), torch.tensor([1.0, 2, 3]).double()
+LONG = {"method": "lbfgs", "options": {"iterations": 2000}}
 
 
 def rates(scale=1.0, weights=None, **keys):
@@ -85,10 +86,8 @@ def test_a_method_without_a_gradient_gives_none(method, objective):
 
 def test_lbfgs_has_the_gradient_of_its_objective_and_warns_of_any_other():
     x = ONE.clone().requires_grad_()
-    slope = torch.autograd.grad(rates(x, method="lbfgs").sum(), x)[0].item()
-    assert slope == pytest.approx(
-        difference(lambda x: rates(x, method="lbfgs").sum(), 1, 0.05), 0.03
-    )
+    slope = torch.autograd.grad(rates(x, **LONG).sum(), x)[0].item()
+    assert slope == pytest.approx(difference(lambda x: rates(x, **LONG).sum(), 1, 0.05), 0.03)
     with pytest.warns(ucf.InputWarning, match="only the objective's gradient"):
         rates(x, method="lbfgs")[:, 0].sum().backward()
 

@@ -114,19 +114,13 @@ class Setup:
         dropped, found = self._inputs.survey(self.file, self.drop_set)
         for case, names in self._left_out.items():
             say(f"Left out, as they do not support {case}: {', '.join(names)}")
-        if "socp" in self.methods and (
-            self.scenario.rows_per_drop > 1 or self.config.has_estimates
-        ):
+        s = self.scenario
+        if "socp" in self.methods and (s.rows_per_drop > 1 or self.config.has_estimates):
             warn(
                 "socp is the optimum of each row's problem as the APs know it: over a band or "
                 "times, or on the true channels, another method may pass it"
             )
-        s, first = (
-            self.scenario,
-            with_clusters(
-                self.drop_set.first(min(MEASURED_DROPS, self.drop_set.chunk)), self.scenario
-            ),
-        )
+        first = with_clusters(self.drop_set.first(min(MEASURED_DROPS, self.drop_set.chunk)), s)
         if s.user_antennas > 1 and "streams" not in self.config.given:
             self._inputs.say(s.one_stream_note)
         if self.file is None:

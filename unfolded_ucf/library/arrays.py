@@ -16,12 +16,12 @@ from unfolded_ucf.files.axes import ORDER, STANDARD, Axes, check_names, checked,
 RESULT_AXES = ORDER, ("drop", "ap", "chain"), ("drop", "ap", "user"), ("drop", "user")
 """The axes of w, beams, serving and rates. A result lacks those that the caller's h lacks."""
 COMBINER_AXES = ("drop", "subcarrier", "user", "stream", "user_antenna")
-_COMPANIONS = {
+_SIDE_ARRAYS = {
     "serving": (RESULT_AXES[2], checked_mask, torch.bool),
     "weights": (RESULT_AXES[3], checked_weights, torch.float64),
     "error_variance": (RESULT_AXES[2], checked_variance, torch.float64),
 }
-_TORCH_HAS = set(map(np.dtype, "?bhilqefdFD"))
+_TORCH_DTYPES = set(map(np.dtype, "?bhilqefdFD"))
 
 
 def as_tensor(array: Any, name: str, device: torch.device | None = None) -> Tensor:
@@ -36,12 +36,12 @@ def as_tensor(array: Any, name: str, device: torch.device | None = None) -> Tens
         if type(array) is not np.ndarray:
             array = _plain_array(array, name)
         is_reversed = 1 in array.shape and min(array.strides) < 0  # which `carray` lets pass
-        if is_reversed or not (array.dtype in _TORCH_HAS and array.flags.carray):
+        if is_reversed or not (array.dtype in _TORCH_DTYPES and array.flags.carray):
             if array.dtype.kind not in "biufc":
                 raise InputError(f"{name} is not numeric: give a NumPy array or a torch tensor")
             dtype = array.dtype.newbyteorder("=")
             widest = {"f": "f8", "c": "c16"}.get(dtype.kind, "i8")
-            array = array.astype(dtype if dtype in _TORCH_HAS else widest, order="C")
+            array = array.astype(dtype if dtype in _TORCH_DTYPES else widest, order="C")
         array = torch.from_numpy(array)
     return array if device is None else array.to(device)
 
@@ -64,17 +64,17 @@ def _has_masked_entries(array: Any) -> bool:
 class ArrayForm:
     """The way from a caller's arrays to the axes of `ORDER`, and back. It holds no values.
 
-    `home` is the device of the caller's tensor h, or None if h is not a tensor. In the caller's
-    results, each time of a drop has an entry of its own along the drops' axis. The `lengths` are
-    the caller's `rows` and `columns`, which may split an axis that is a product.
+    Results go to `out_device`, that of the caller's tensor h, or to NumPy if that is None. In them,
+    each time of a drop has an entry of its own along the drops' axis. The `lengths` are the
+    caller's `rows` and `columns`, which may split an axis that is a product.
     """
 
     def __init__(
-        self, h: Tensor, names: Any, home: torch.device | None, lengths: Mapping[str, Any]
+        self, h: Tensor, names: Any, out_device: torch.device | None, lengths: Mapping[str, Any]
     ) -> None:
-        self._shape, self._named, self.home = h.shape, names is not None, home
+        self._shape, self._named, self.out_device = h.shape, names is not None, out_device
         axes = _standard_axes(h) if names is None else _named_axes(h, names, lengths)
-        self._swapped = None if self._named else uplink(axes)
+        self._as_uplink = None if self._named else uplink(axes)
         self.axes = axes.renamed(time="drop")
         merged = self.axes.where("drop")
         times = [n for n, axis in enumerate(merged) if axes.names[axis] == "time"]
@@ -86,12 +86,12 @@ class ArrayForm:
         self._dtype = torch.complex128 if self.double else torch.complex64
         self.full_shape = tuple(map(self.axes.length, ORDER))
         self._absent = {name for name in ORDER if not self.axes.where(name)}
-        self._as_read = {
+        self._kernel_layouts = {
             name: (dtype, tuple(self.shape_out([*map(self.axes.length, axes)], axes)))
-            for name, (axes, _, dtype) in _COMPANIONS.items()
+            for name, (axes, _, dtype) in _SIDE_ARRAYS.items()
         }
         if [name for name in ORDER if name in self.axes.names] == list(self.axes.names):
-            self._as_read["h"] = self._dtype, h.shape
+            self._kernel_layouts["h"] = self._dtype, h.shape
 
     def channels(self, array: Any, name: str, device: torch.device) -> Tensor:
         """Put h, or an estimate of it, in the order of `ORDER`. It is not yet conjugated."""
@@ -99,19 +99,19 @@ class ArrayForm:
         if tensor.shape != self._shape or (has_parts and tensor.is_complex()):
             shape = list(tensor.shape)
             raise InputError(f"{name} has shape {shape}: give it as h is, {list(self._shape)}")
-        if self._swapped and name == "h":
+        if self._as_uplink and name == "h":
             warn(
                 "h gives users more antennas than APs: if it is an uplink, pass "
-                f"axes={list(self._swapped.names)}, and if not, axes={list(self.axes.names)}"
+                f"axes={list(self._as_uplink.names)}, and if not, axes={list(self.axes.names)}"
             )
         if not (has_parts or tensor.is_complex()):
             warn(f"{name} is real: if it has an imaginary part, pass one complex array")
         tensor = tensor.to(self._dtype.to_real() if has_parts else self._dtype)
         return self.axes.arrange(tensor).resolve_conj().contiguous()
 
-    def companion(self, array: Any, name: str, device: torch.device) -> Tensor:
+    def side_array(self, array: Any, name: str, device: torch.device) -> Tensor:
         """Check `serving`, `weights` or `error_variance`, and give it an entry for every drop."""
-        tensor, (names, check, _) = as_tensor(array, name, device), _COMPANIONS[name]
+        tensor, (names, check, _) = as_tensor(array, name, device), _SIDE_ARRAYS[name]
         count, *rest = map(self.axes.length, names)
         if self.times > 1 and tensor.ndim == len(names) and len(tensor) == len(self._by_drop):
             tensor = tensor[self._by_drop.argsort(axis=None) // self.times]
@@ -131,11 +131,13 @@ class ArrayForm:
 
     def for_kernel(self, array: Any, name: str) -> Tensor:
         """Lay h, `serving` or `weights` out in memory as the kernel reads it, if it is not yet."""
-        tensor = (array if isinstance(array, Tensor) else as_tensor(array, name)).cpu()
-        if (tensor.dtype, tensor.shape) == self._as_read.get(name) and not tensor.is_conj():
-            return tensor.contiguous()
-        arrange = self.channels if name == "h" else self.companion
-        return arrange(tensor, name, tensor.device).contiguous()
+        tensor = array if isinstance(array, Tensor) else as_tensor(array, name)
+        tensor = tensor if tensor.is_cpu else tensor.cpu()
+        is_lazy = tensor.is_conj() or tensor.is_neg()  # then its memory holds other values
+        if is_lazy or (tensor.dtype, tensor.shape) != self._kernel_layouts.get(name):
+            arrange = self.channels if name == "h" else self.side_array
+            tensor = arrange(tensor, name, tensor.device).resolve_neg()
+        return tensor.contiguous()
 
     def with_times(self, drops: Drops) -> Drops:
         """Gather each drop's times, and average their errors, unless a mask or weights change."""
@@ -170,9 +172,9 @@ class ArrayForm:
     def out(self, tensor: Tensor, names: Sequence[str]) -> Any:
         """Return a result, whose axes have these names, in the caller's form."""
         tensor = tensor.reshape(self.shape_out(tensor.shape, names))
-        if self.home is None:
+        if self.out_device is None:
             return outside_transforms(lambda: torch.func.debug_unwrap(tensor).numpy(force=True))
-        return tensor.to(self.home)
+        return tensor.to(self.out_device)
 
     def shape_out(self, shape: Sequence[int], names: Sequence[str]) -> list[int]:
         """Leave out of a shape the axes that the caller's h lacks."""

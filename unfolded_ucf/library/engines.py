@@ -19,7 +19,7 @@ from unfolded_ucf.channels.drops import Drops
 from unfolded_ucf.channels.estimation import Pilots
 from unfolded_ucf.channels.snr import warn_of_scale
 from unfolded_ucf.kernel.agreement import kernel_model
-from unfolded_ucf.kernel.binding import is_plain
+from unfolded_ucf.kernel.binding import kernel_can_read
 from unfolded_ucf.kernel.whole_call import run_whole_call
 from unfolded_ucf.library.arrays import COMBINER_AXES, RESULT_AXES
 from unfolded_ucf.library.plan import Arrays, Plan
@@ -36,9 +36,10 @@ def in_kernel(plan: Plan, method: Method, arrays: Arrays) -> tuple[Any, ...] | N
     h, serving, weights, estimate, variance = arrays
     if plan.setup is None or estimate is not None or variance is not None:
         return None
-    if in_transform() or not (is_plain(h) if plan.form.home else h.is_cpu):
+    device = plan.form.out_device
+    if not (kernel_can_read(h) if device else h.is_cpu):  # NumPy's arrays have no gradients
         return None
-    if isinstance(weights, Tensor) and not is_plain(weights):
+    if isinstance(weights, Tensor) and not kernel_can_read(weights):
         return None
     assert isinstance(method, NetworkMethod)
     if (model := kernel_model(method.network, plan.case, method.sealed)) is None:
@@ -50,16 +51,15 @@ def in_kernel(plan: Plan, method: Method, arrays: Arrays) -> tuple[Any, ...] | N
     try:
         found = run_whole_call(model, plan.setup, inputs, method.depth, plan.result_shapes)
     except InputError:
-        plan.drops(arrays)  # the kernel has found a bad value, and this says where it is
-        raise
+        return None  # `in_torch` refuses it too, and says which value or size is at fault
     w, beams, serving, rates, snr, notes = found
     _warn_of_notes(plan, method, snr, notes, weights)
     if plan.checks_grid:
         h = inputs[0].view(plan.form.full_shape)
         links = torch.from_numpy(serving).view(len(h), *h.shape[2:4])
         warn_of_grid(plan.codebook, h.conj() if plan.conjugate else h, links)
-    if plan.form.home:
-        w, beams, serving, rates = (torch.from_numpy(x).to(plan.form.home) for x in found[:4])
+    if device:
+        w, beams, serving, rates = (torch.from_numpy(x).to(device) for x in found[:4])
     return w, beams, serving, rates, None, model.kernel.engine
 
 

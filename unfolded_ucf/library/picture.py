@@ -40,7 +40,8 @@ def plot_drop(
     for method, options in ((baseline, None), ours):
         result = precode(h, serving, method=method, options=options, **keys)
         by_time = as_tensor(result.rates, "rates").reshape(-1, scenario.users)
-        rates = {method: by_time.mean(0).cpu().numpy()} | rates
+        label = f"{method} with options" if options and method == baseline else method
+        rates = {label: by_time.mean(0).cpu().numpy()} | rates
     used = as_tensor(result.serving, "serving").reshape(-1, scenario.aps, scenario.users)[:1]
     beams = as_tensor(result.beams, "beams").reshape(len(by_time), scenario.aps, -1)[0].cpu()
     drop = drop._replace(serving=used)

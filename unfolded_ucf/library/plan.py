@@ -39,19 +39,26 @@ PLANS: dict[object, "Plan"] = {}
 def plan_for(h: Any, settings: dict[str, Any], device: Any = None) -> tuple["Plan", Tensor]:
     """Return the plan for channels like these with these settings, and the channels as a tensor."""
     tensor = as_tensor(h, "h", None if device is None else find_device(device))
-    home, values = h.device if isinstance(h, Tensor) else None, settings.values()
+    out_device, values = h.device if isinstance(h, Tensor) else None, settings.values()
     # The types tell 1 from True, and the text of a list or a dict does so too.
-    key: object = tensor.shape, tensor.dtype, home, *settings, *values, *map(type, values)
+    key: object = tensor.shape, tensor.dtype, out_device, *settings, *values, *map(type, values)
     try:
         plan = PLANS.get(key)
     except TypeError:
-        exact = {k: x.tolist() if isinstance(x, np.ndarray) else x for k, x in settings.items()}
-        plan = PLANS.get(key := repr((*tensor.shape, tensor.dtype, home, exact)))
+        shown = repr([*map(_in_full, values)])
+        plan = PLANS.get(key := (tensor.shape, tensor.dtype, out_device, *settings, shown))
     if plan is None:
         if len(PLANS) > 1000:
             PLANS.clear()
-        plan = PLANS[key] = Plan(tensor, home, **settings)
+        plan = PLANS[key] = Plan(tensor, out_device, **settings)
     return plan, tensor
+
+
+def _in_full(value: Any) -> Any:
+    """Make a value's text show all of it: an array's is rounded, and a mapping's may be empty."""
+    if isinstance(value, np.ndarray):
+        return value.tolist()
+    return dict(value) if hasattr(value, "keys") else value
 
 
 class Arrays(NamedTuple):
@@ -73,7 +80,7 @@ class Plan:
     def __init__(
         self,
         h: Tensor,
-        home: torch.device | None,
+        out_device: torch.device | None,
         *,
         axes: Any,
         conjugate: bool | None,
@@ -90,10 +97,8 @@ class Plan:
         has_variance: bool = False,
         **keys: Any,
     ) -> None:
-        self.signal, self.compile = (
-            Job.check_one("signal", signal),
-            Job.check_one("compile", compile),
-        )
+        self.signal = Job.check_one("signal", signal)
+        self.compile = Job.check_one("compile", compile)
         tool = PRESETS[FileOptions.check_one("preset", preset)] if preset is not None else NO_PRESET
         self.objective = Job.check_one("objective", objective)
         self.conjugate = tool.conjugate if conjugate is None else _switch(conjugate)
@@ -101,7 +106,7 @@ class Plan:
         given = {key: value for key, value in keys.items() if value is not None}
         grid = {key: Scenario.check_one(key, given.pop(key, None)) for key in ("rows", "columns")}
         axes = _preset_axes(h, tool) if axes is None and tool.forms else axes
-        self.form, self.rule = ArrayForm(h, axes, home, grid), BeamRule.build(beams or {})
+        self.form, self.rule = ArrayForm(h, axes, out_device, grid), BeamRule.build(beams or {})
         count, *shape = self.form.full_shape
         names = "subcarriers", "aps", "users", "user_antennas", "antennas"
         given |= dict(zip(names, shape, strict=True)) | self.rule.scenario_keys
@@ -127,8 +132,8 @@ class Plan:
         self.setup = None
         """The kernel's settings, if it can take such drops the whole way."""
         is_flat = s.subcarriers * self.form.times == 1 and not self.form.axes.where("user_antenna")
-        is_ours = isinstance(self.method, NetworkMethod) and self.method.is_trained
-        if is_flat and is_ours and self.method.use_kernel and objective in OBJECTIVE_CODES:
+        is_trained = isinstance(self.method, NetworkMethod) and self.method.is_trained
+        if is_flat and is_trained and self.method.use_kernel and objective in OBJECTIVE_CODES:
             self.setup = kernel_setup(s, self.rule, objective, self.form.double, self.conjugate)
         shapes = (count, *shape), (count, s.aps, s.chains), (count, *shape[1:3]), (count, s.users)
         self.result_shapes = list(map(self.form.shape_out, shapes, RESULT_AXES))
@@ -150,7 +155,7 @@ class Plan:
         form, device = self.form, arrays.h.device
         h = form.channels(arrays.h, "h", device)
         serving, weights, error = (
-            None if (x := getattr(arrays, name)) is None else form.companion(x, name, device)
+            None if (x := getattr(arrays, name)) is None else form.side_array(x, name, device)
             for name in ("serving", "weights", "error_variance")
         )
         given = arrays.estimate

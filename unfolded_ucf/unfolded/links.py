@@ -40,7 +40,7 @@ class Links(NamedTuple):
     cluster: Tensor
     """M_i, the number of APs that serve a user: [drop, user], at least 1."""
     weights: Tensor
-    """[drop, user]."""
+    """ω, the weight of each user in the sum-rate: [drop, user]."""
     reach: Tensor
     """τ = Σ_l ‖h_kl‖², the channel gain from a stream's APs to a user: [drop, user, stream]."""
     error: Tensor
@@ -49,8 +49,8 @@ class Links(NamedTuple):
     """The number of the link's AP, or −1 for padding: [drop, member, stream]."""
     air: AirInterface
     """The only way to learn anything that depends on other APs' channels."""
-    known_penalty: tuple[Any, ...] = ()
-    """`Layer.forward` leaves its leakage penalty here, since `update` has no argument for it."""
+    penalty_log: list[Any] | None = None
+    """`Layer.update` returns only z, so it leaves here the leakage penalty that the state keeps."""
 
     def gains(self, z: Tensor) -> Tensor:
         """Compute h_kᴴ z for every user k: link vector → link gains."""
