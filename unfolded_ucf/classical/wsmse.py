@@ -15,7 +15,8 @@ from unfolded_ucf.classical.active_aps import find_active_aps
 from unfolded_ucf.classical.iterative import LazyIterate, Solver, falling_noise
 from unfolded_ucf.classical.subproblem import LowRank, decompose, find_multiplier, series_solve
 from unfolded_ucf.problem.downlink import Downlink
-from unfolded_ucf.problem.objectives import MAX_MIN, SUM_RATE
+from unfolded_ucf.problem.objectives import MAX_MIN, SUM_RATE, TINY
+from unfolded_ucf.problem.power_limit import normalised
 from unfolded_ucf.problem.rates import interference_price, split_powers
 from unfolded_ucf.problem.receivers import channel_rates, diagonalised, mmse_combiners, user_rates
 from unfolded_ucf.problem.reweighting import BROADCAST_MEANS, FairnessWeights
@@ -23,6 +24,13 @@ from unfolded_ucf.problem.reweighting import BROADCAST_MEANS, FairnessWeights
 CORRECTIONS = ("a", "b", "c", "d")
 STEP_EXPONENT = 0.6
 """APs that update at once overshoot, unless stream i's step is M_i to the minus this."""
+MAX_MIN_ROUNDS, MAX_MIN_STEP = 3, 0.075
+"""Under `max_min`, the weights move this often before an iteration, with τ = this step × pace.
+
+Short moves keep a cell stable where users outnumber antennas, and several keep up with WMMSE.
+"""
+AP_SHARE = 0.3
+"""An AP's power follows its streams' by this exponent: at high SNR, it is slow to come back."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,7 +41,7 @@ class PaperWsmse(Solver):
         (c) H counts all users; (d) coherent only: b counts the other APs' part of each stream.
     exact: solve exactly, and not by the series of that `order`.
     in_turn: with (d), APs update by number, and not at once with damping.
-    pace: a factor on τ under `max_min`. Iterations move less than layers, so weights move more.
+    pace: a factor on how fast the users' weights move under `max_min`.
     """
 
     section = "paper."
@@ -63,17 +71,41 @@ class PaperWsmse(Solver):
         """Once a user's streams are `diagonalised`, its matrix of MSE weights is diagonal. So one
         iteration on the streams as users, with MMSE combiners, is one of textbook MIMO WMMSE."""
         now, fair, objective = downlink, FairnessWeights.of(downlink.weights), downlink.objective
-        step = objective.step_size * (self.pace if objective is MAX_MIN else 1)
         for noise in noises:
             if objective is not SUM_RATE:
-                rates = channel_rates(downlink.h, z, downlink.coherent, downlink.noise(z, noise))
-                fair = fair.prioritised(objective, rates, downlink.weights)
-                fair = fair.updated(objective.forgetting, step)
+                fair, z = self._reweighted(downlink, fair, z, noise)
                 now = downlink._replace(weights=fair.weights)
             z = diagonalised(now, z, noise)
             combiners = mmse_combiners(now, z, noise) if now.user_antennas > 1 else None
             (iterate,) = self._iterate(now.per_stream(combiners), z, [noise])
             yield (z := iterate())
+
+    def _reweighted(
+        self, downlink: Downlink, fair: FairnessWeights, z: Tensor, noise: float
+    ) -> tuple[FairnessWeights, Tensor]:
+        """Move the users' weights, and return them with the z from which to iterate.
+
+        An iteration shifts a stream's power by only about 1 / SINR of itself. Under `max_min` the
+        weights add up, and would swing ever wider while they wait for it. So there each stream's
+        amplitude moves by the same factor as its weight. Then all APs scale up alike until one is
+        at its limit, which raises every SINR.
+        """
+        objective, limit = downlink.objective, downlink.power_limit
+
+        def prioritised(fair: FairnessWeights, z: Tensor) -> FairnessWeights:
+            rates = channel_rates(downlink.h, z, downlink.coherent, downlink.noise(z, noise))
+            return fair.prioritised(objective, rates, downlink.weights)
+
+        if objective is not MAX_MIN:
+            return prioritised(fair, z).updated(objective.forgetting, objective.step_size), z
+        step = MAX_MIN_STEP * self.pace
+        for _ in range(MAX_MIN_ROUNDS):
+            fair = prioritised(fair, z).updated(objective.forgetting, step)
+            factor = (step * fair.priority).exp().repeat_interleave(downlink.streams, -1)
+            moved = z * factor[:, None, :, None]
+            growth = (limit.usage(moved) + TINY) / (limit.usage(z) + TINY)
+            z = limit.enforce(normalised(moved, growth[..., None, None] ** (1 - AP_SHARE)))
+        return fair, normalised(z, limit.usage(z).amax(1)[:, None, None, None])
 
     def _iterate(self, downlink: Downlink, z: Tensor, noises: list[float]) -> Iterator[LazyIterate]:
         iteration = WsmseIteration(downlink, self)
@@ -85,16 +117,21 @@ class PaperWsmse(Solver):
     def scalars(self, downlink: Downlink, iterations: float) -> float:
         """An iteration sends each stream's α and μ; with (d) the gains X, after each AP's turn.
 
-        A user with an array also sends its combiners, and how to rotate its streams.
+        A user with an array also sends its combiners, and how to rotate its streams. Under
+        `max_min` the amplitudes move with the weights. So each active AP sends its power, and APs
+        in turn need all of X afresh.
         """
         users, streams = downlink.weights.shape[1], downlink.stream_serving.shape[2]
-        fair = 0 if downlink.objective is SUM_RATE else users + BROADCAST_MEANS
+        fair: float = 0 if downlink.objective is SUM_RATE else users + BROADCAST_MEANS
+        if downlink.objective is MAX_MIN:
+            fair = MAX_MIN_ROUNDS * fair + float(downlink.serving.any(-1).sum(1).double().mean())
         if not downlink.coherent and "a" in self.corrections:
             return iterations * (fair + 2 * streams)  # T and I; each AP knows its own gains
         if not (downlink.coherent and "d" in self.corrections):
             return iterations * (fair + 3 * streams)
         links = float(downlink.stream_serving.sum((1, 2)).double().mean())
-        gains = 2 * streams * (links if self.in_turn else streams)
+        afresh = streams if downlink.objective is MAX_MIN else 0
+        gains = 2 * streams * (links + afresh if self.in_turn else streams)
         rotations = 2 * streams * downlink.streams * (downlink.streams > 1)
         each = fair + 2 * streams + gains + downlink.combiner_scalars + rotations
         return downlink.combiner_scalars + iterations * each
