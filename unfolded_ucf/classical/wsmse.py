@@ -31,6 +31,8 @@ Short moves keep a cell stable where users outnumber antennas, and several keep 
 """
 AP_SHARE = 0.3
 """An AP's power follows its streams' by this exponent: at high SNR, it is slow to come back."""
+ANNEALED_FORGETTING = 0.993
+"""The ρ of a round while the noise falls: weights that suited more noise must fade."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,9 +100,9 @@ class PaperWsmse(Solver):
 
         if objective is not MAX_MIN:
             return prioritised(fair, z).updated(objective.forgetting, objective.step_size), z
-        step = MAX_MIN_STEP * self.pace
+        step, forgetting = MAX_MIN_STEP * self.pace, ANNEALED_FORGETTING if noise > 1 else 1.0
         for _ in range(MAX_MIN_ROUNDS):
-            fair = prioritised(fair, z).updated(objective.forgetting, step)
+            fair = prioritised(fair, z).updated(forgetting, step)
             factor = (step * fair.priority).exp().repeat_interleave(downlink.streams, -1)
             moved = z * factor[:, None, :, None]
             growth = (limit.usage(moved) + TINY) / (limit.usage(z) + TINY)
