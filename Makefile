@@ -50,7 +50,7 @@ $(MODELS:%=model-%): model-%: install
 	cp '$(RUN_DIR)/$*/checkpoints/best.ckpt' unfolded_ucf/models/$*.ckpt
 
 # Draw the manual's figures again, and run the tutorial. Some have a time axis: keep the machine idle.
-STUDIES := layers complexity convergence power antennas csi streams bandwidth fairness
+STUDIES := layers complexity convergence power antennas csi streams bandwidth fairness radios
 figures: install
 	$(BIN)/python evaluate.py run_dir='$(RUN_DIR)' drops=1 seed=1
 	for study in $(STUDIES); do $(BIN)/python evaluate.py run_dir='$(RUN_DIR)' study=$$study || exit; done

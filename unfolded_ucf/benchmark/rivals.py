@@ -51,7 +51,7 @@ def find_rivals(
     """Yield by name WMMSE as configured, it and L-BFGS tuned, and our own layer untrained."""
     wmmse, lbfgs, known = config.method(WMMSE.name), config.method(LBFGS.name), problem.known
     fewest = partial(_fewest, problem=problem, target=target)
-    if known.user_antennas == 1 or wmmse.supports_user_antennas(known.coherent):
+    if known.user_antennas == 1 or wmmse.supports_user_antennas(known.coherent_share):
         yield "wmmse", (textbook := fewest([wmmse]))
         yield "tuned wmmse", fewest(_variants(wmmse, reversed(STARTS)), known=textbook)
     if known.coherent:  # all APs at once, which takes more iterations and far less feedback

@@ -42,9 +42,9 @@ def form_clusters(drops: Drops, scenario: Scenario) -> tuple[Tensor, Dropped]:
     """Return the serving mask, bool [drop, AP, user]: the drops' own, or by the scenario's rule.
 
     An AP never serves a user whose channel is zero, and a hybrid AP keeps its R strongest if it has
-    more. Strength is that of the channels as the APs know them.
+    more. Strength is the SNR of the channels as the APs know them.
     """
-    snr = strength(drops.known.detach() * scenario.gain)
+    snr = strength(drops.known.detach() * drops.gain(scenario))
     wanted = _wanted(drops, scenario, snr) & (snr > 0)
     serving = wanted
     if scenario.users > scenario.max_users_per_ap:

@@ -14,14 +14,15 @@ from unfolded_ucf.channels.estimation import Pilots, estimate
 from unfolded_ucf.channels.pathloss import PATH_LOSS
 from unfolded_ucf.channels.randomness import seeded_generator
 from unfolded_ucf.channels.scenario import Scenario
-from unfolded_ucf.channels.synthesis import draw
+from unfolded_ucf.channels.synthesis import draw, with_phase_errors
 
 
 def rows_per_chunk(s: Scenario) -> int:
     """Return how many narrowband problems fit into a chunk, by the largest of their arrays."""
     receivers = s.users * s.user_antennas
     largest = max(s.aps * receivers * s.antennas, s.aps * s.chains**2, receivers**2)
-    return limits.drops_per_chunk(largest)
+    beams = s.aps * s.chains * s.antennas * (s.power_limit == "antenna")
+    return limits.drops_per_chunk(max(largest, beams))
 
 
 def chunk_size(s: Scenario) -> int:
@@ -98,7 +99,8 @@ class DropSet:
             drops = self.file.read(index * size, min((index + 1) * size, self.file.count))
         drops = drops.in_precision(self.dtype)
         noise = seeded_generator(self.seed, self.split, index, "pilots")
-        return estimate(drops, self.pilots, self.scenario.noise_w, noise)
+        drops = estimate(drops, self.pilots, self.scenario.noise_w, noise)
+        return with_phase_errors(drops, self.scenario, noise)
 
 
 def count_dropped_links(drop_set: DropSet) -> Dropped:

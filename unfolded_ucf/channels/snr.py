@@ -11,7 +11,7 @@ from unfolded_ucf.channels.scenario import Scenario
 
 def best_snr_db(drops: Drops, scenario: Scenario) -> Tensor:
     """List P‖h‖²/σ² in dB from the strongest AP, for every drop's users that hear any AP."""
-    best = strength(drops.h.detach() * scenario.gain).double().amax(1).flatten()
+    best = strength(drops.h.detach() * drops.gain(scenario)).double().amax(1).flatten()
     return 10 * best[best > 0].log10()
 
 
@@ -42,9 +42,10 @@ def warn_of_estimate(h: Tensor, estimate: Tensor, name: str) -> None:
 def check_error_variance(drops: Drops, scenario: Scenario, name: str) -> None:
     """Refuse a variance past the SNR's limit, and warn of one that dwarfs every estimate."""
     assert drops.error is not None
-    error, fix = drops.error.detach().double(), "give it in the channels' units"
-    if float(error.max()) * scenario.gain**2 > 10 ** (limits.SNR_DB / 10):
+    error = (drops.error.double() * drops.link_gain(scenario)).detach()
+    fix = "give it in the channels' units"
+    if float(error.max()) > 10 ** (limits.SNR_DB / 10):
         raise InputError(f"{name} is over {limits.SNR_DB} dB above the noise: {fix}")
-    strongest = float(strength(drops.known * scenario.gain).max())
-    if float(error.median()) * scenario.gain**2 > 10 * strongest > 0:
+    strongest = float(strength(drops.known * drops.gain(scenario)).max())
+    if float(error.median()) > 10 * strongest > 0:
         warn(f"{name} is far above the power of every estimate: {fix}")

@@ -49,8 +49,16 @@ def draw(scenario: Scenario, count: int, generator: Generator, some: slice = sli
         exponent = 2 * uniform(generator, count, scenario.users) - 1
         drops = drops._replace(weights=scenario.weight_spread**exponent)
     h = _add_up(paths, drops, scenario, generator, some) if paths else drops.h[some]
-    check_channels(h, scenario, f"scenario.model={scenario.model}")
+    check_channels(h, scenario.gain, f"scenario.model={scenario.model}")
     return drops.take(some)._replace(h=h)
+
+
+def with_phase_errors(drops: Drops, scenario: Scenario, generator: Generator) -> Drops:
+    """Draw each AP's phase error, for all of a drop's rows. Every σ scales the same numbers."""
+    if not scenario.phase_error_deg:
+        return drops
+    unit = normal(offshoot(generator, "phases"), len(drops.h), scenario.aps)
+    return drops._replace(phase_error=unit * math.radians(scenario.phase_error_deg))
 
 
 def _draw_directly(scenario: Scenario, count: int, generator: Generator) -> Drops:

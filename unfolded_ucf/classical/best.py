@@ -8,6 +8,7 @@ from unfolded_ucf.classical.lbfgs import Lbfgs
 from unfolded_ucf.classical.wsmse import RobustWmmse, Wmmse
 from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.link_layout import row_chunks
+from unfolded_ucf.problem.power_limit import PER_AP
 from unfolded_ucf.problem.receivers import user_rates
 
 RUNS = (Wmmse(), Lbfgs(), Lbfgs(anneal_db=15))
@@ -15,6 +16,8 @@ RUNS = (Wmmse(), Lbfgs(), Lbfgs(anneal_db=15))
 ROBUST_RUNS = (RobustWmmse(), RobustWmmse(start="rzf_equal", anneal_db=15))
 FINISH = Lbfgs(iterations=200)
 """This solver takes each run on to its local maximum."""
+LONG_FINISH = Lbfgs(iterations=600)
+"""Under a limit on each antenna, the antennas' weights need this long to settle."""
 SHARP_FINISH = Lbfgs(iterations=200, sharpness=10_000)
 EASY_SNR = 100.0
 STAGES, STAGE = 8, Lbfgs(iterations=25)
@@ -29,11 +32,14 @@ def best(downlink: Downlink) -> Tensor:
 
 def _highest(downlink: Downlink) -> Tensor:
     single, exact = downlink.user_antennas == 1, downlink.without_errors()
-    runs = [run for run in RUNS if single or run.supports_user_antennas(downlink.coherent)]
+    runs = [run for run in RUNS if single or run.supports_user_antennas(downlink.coherent_share)]
     starts = [*(run.solve(exact).z for run in runs), _by_continuation(exact)]
-    ends = [FINISH.refine(exact, z) for z in starts]
-    if downlink.objective.is_nonsmooth:  # there a run can end below its start
+    finish = FINISH if downlink.power_limit is PER_AP else LONG_FINISH
+    ends = [finish.refine(exact, z) for z in starts]
+    if downlink.objective.is_nonsmooth or downlink.max_rate:  # L-BFGS has climbed a stand-in
         ends += [*starts, *(SHARP_FINISH.refine(exact, z) for z in ends)]
+    elif finish is LONG_FINISH:
+        ends += starts
     if downlink.error is not None and Wmmse() in runs:
         ends += [run.solve(downlink).z for run in ROBUST_RUNS]
     values = torch.stack([downlink.value(user_rates(downlink, z)) for z in ends])

@@ -51,6 +51,8 @@ class Solver(Settings):
 
     robust: ClassVar[bool] = False
     """Whether it takes the estimates' errors into account."""
+    limits_antennas: ClassVar[bool] = False
+    """Whether it optimises under a limit on each antenna. If not, its result is scaled to that."""
 
     def run(self, downlink: Downlink, z: Tensor) -> Iterator[LazyIterate]:
         """Yield the result of each iteration from z, for a problem in complex128."""
@@ -60,7 +62,7 @@ class Solver(Settings):
         """Count the real numbers exchanged per row, a broadcast once. See docs/paper.md."""
         raise NotImplementedError
 
-    def supports_user_antennas(self, coherent: bool) -> bool:
+    def supports_user_antennas(self, coherent_share: float) -> bool:
         return True
 
     def initial(self, downlink: Downlink) -> Tensor:
@@ -77,17 +79,18 @@ class Solver(Settings):
         parts = [self._as_known(downlink.take(rows)) for rows in row_chunks(downlink)]
         if not self.tolerance:
             z = torch.cat([self.refine(part, self.initial(part)) for part in parts])
-            return Solution(z.to(downlink.h.dtype))
+            return Solution(_as_sent(downlink, z))
         ends = [deque(self._until_converged(part), 1)[0] for part in parts]
         z, iterations, converged = map(torch.cat, zip(*ends, strict=True))
-        return Solution(z.to(downlink.h.dtype), iterations=iterations, converged=converged)
+        return Solution(_as_sent(downlink, z), iterations=iterations, converged=converged)
 
     def iterates(self, downlink: Downlink) -> Iterator[Tensor]:
         """Yield z at the start and after each iteration."""
         steps = self._until_converged(self._as_known(downlink), stop_early=False)
-        return (z.to(downlink.h.dtype) for z, _, _ in steps)
+        return (_as_sent(downlink, z) for z, _, _ in steps)
 
     def _as_known(self, downlink: Downlink) -> Downlink:
+        downlink = downlink if self.limits_antennas else downlink.with_ap_limit()
         return (downlink if self.robust else downlink.without_errors()).double()
 
     def _until_converged(
@@ -105,6 +108,10 @@ class Solver(Settings):
             yield z, count, converged
             if stop_early and converged.all():
                 return
+
+
+def _as_sent(downlink: Downlink, z: Tensor) -> Tensor:
+    return downlink.power_limit.fit(z).to(downlink.h.dtype)
 
 
 def falling_noise(first_db: float, count: int) -> list[float]:

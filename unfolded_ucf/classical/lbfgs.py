@@ -14,6 +14,8 @@ from unfolded_ucf.problem.downlink import Downlink
 
 STAGES = 4
 """The noise falls, and a minimum sharpens, in this many stages. Each costs one more evaluation."""
+TIGHTEN_EVERY = 20
+"""Under a limit on each antenna, the antennas' weights move after this many iterations."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,6 +26,7 @@ class Lbfgs(Solver):
     """
 
     section = "lbfgs."
+    limits_antennas = True
 
     start: str = among("rzf_equal", STARTS)
     memory: int = within(10, 1, 100)
@@ -41,7 +44,9 @@ class Lbfgs(Solver):
         stage, objective = stages[0], PreconditionedObjective(downlink, z, noises[0])
         lbfgs = BatchedLbfgs(partial(objective, **stage), objective.origin(), self.memory)
         for number in range(self.iterations):
-            if stage != (stage := stages[number * len(stages) // self.iterations]):
+            is_due = number % TIGHTEN_EVERY == 0 and 0 < number <= self.iterations - TIGHTEN_EVERY
+            is_tighter = is_due and objective.tighten(lbfgs.x)
+            if stage != (stage := stages[number * len(stages) // self.iterations]) or is_tighter:
                 lbfgs.set_function(partial(objective, **stage))
             lbfgs.step()
             yield partial(objective.precoders, lbfgs.x)

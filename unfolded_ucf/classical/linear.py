@@ -4,22 +4,22 @@ import torch
 from torch import Tensor
 
 from unfolded_ucf.base.arithmetic import energy
-from unfolded_ucf.classical.active_aps import find_active_aps
+from unfolded_ucf.classical.active_aps import ActiveAps, find_active_aps
 from unfolded_ucf.problem.downlink import Downlink
-from unfolded_ucf.problem.power_limit import normalised
+from unfolded_ucf.problem.power_limit import PER_AP, normalised
 
 
 def mrt(downlink: Downlink) -> Tensor:
     """Maximum-ratio transmission: z_i ∝ h_i, with one factor per AP that gives it full power."""
     aps = find_active_aps(downlink)
-    return aps.dense(downlink.power_limit.exhaust(aps.own), downlink)
+    return _at_full_power(aps.own, aps, downlink)
 
 
 def zf(downlink: Downlink) -> Tensor:
     """Local zero forcing: each AP nulls its served users, and gives each the same power."""
     aps = find_active_aps(downlink)
     z = _zero_forcing(aps.own) * aps.valid[..., None]
-    return aps.dense(downlink.power_limit.exhaust(z), downlink)
+    return _at_full_power(z, aps, downlink)
 
 
 def rzf(downlink: Downlink, equal_power: bool = False) -> Tensor:
@@ -35,7 +35,7 @@ def rzf(downlink: Downlink, equal_power: bool = False) -> Tensor:
     ridge = torch.maximum(aps.valid.sum(-1, keepdim=True), 1e-14 * diagonal.real.sum(-1, True))
     z = torch.linalg.solve(matrix + torch.diag_embed(ridge.expand_as(diagonal)), aps.own.mT).mT
     z = normalised(z, energy(z)[..., None]) if equal_power else z
-    return aps.dense(downlink.power_limit.exhaust(z), downlink)
+    return _at_full_power(z, aps, downlink)
 
 
 def central_zf(downlink: Downlink) -> Tensor:
@@ -50,6 +50,10 @@ def central_zf(downlink: Downlink) -> Tensor:
     z = z * active  # the pseudo-inverse leaves rounding errors at idle APs
     busiest = downlink.power_limit.usage(z).amax(-1)
     return normalised(z, busiest[:, None, None, None]).to(downlink.h.dtype)
+
+
+def _at_full_power(z: Tensor, aps: ActiveAps, downlink: Downlink) -> Tensor:
+    return downlink.power_limit.fit(aps.dense(PER_AP.exhaust(z), downlink))
 
 
 def _zero_forcing(h: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from unfolded_ucf.base import limits
 from unfolded_ucf.base.arithmetic import real_inner, value_and_gradient
+from unfolded_ucf.classical.link_power import ap_sum, link_power
 from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.link_layout import cluster_members, largest_cluster
 from unfolded_ucf.problem.receivers import Covariances, own_gains, rates_of_gains
@@ -26,7 +27,7 @@ class PreconditionedObjective:
     """Coordinates x [drop, n] around the precoders `z`, which are at x = 0.
 
     A link's part of x gives y = z + C x, and one more entry for each AP its slack amplitude s. The
-    precoders are y / √(Σ‖y‖² + s²), summed over the AP's links, so they never exceed the power.
+    precoders are y / √(u + s²), for the share u of its limit that the AP's y use. So they keep it.
     C Cᴴ is the inverse of the link's Σ_{k≠i} w_k h_k h_kᴴ + RIDGE ρ I at the start, with w and ρ as
     in docs/network.md. It lengthens the steps that disturb no other user. For a user with an
     array, w is the matrix N⁻¹ − T⁻¹.
@@ -42,6 +43,7 @@ class PreconditionedObjective:
         self.index = drop, self.ap, torch.arange(streams, device=z.device)[:, None]
         self.h = downlink.flat_h.detach()[drop, self.ap] * self.present[..., None]
         self.z = z.detach()[self.index] * self.present
+        self.power = link_power(downlink.power_limit, self.ap, self.aps, z.detach())
         self.slack = (1 - downlink.power_limit.usage(z.detach())).clamp_min(LEAST_SLACK).sqrt()
         self.preconditioner, self.slack_scale = self._precondition(noise)
 
@@ -51,9 +53,13 @@ class PreconditionedObjective:
 
     def precoders(self, x: Tensor) -> Tensor:
         """Return the precoders z [drop, AP, stream, chain] at x."""
-        z, _, _ = self._normalised(x)
         # Padding is zero, so adding it to AP 0 changes nothing.
-        return self.z.new_zeros(self.shape).index_put(self.index, z, accumulate=True)
+        z = self.z.new_zeros(self.shape).index_put(self.index, self._normalised(x)[0], True)
+        return self.downlink.power_limit.fit(z)
+
+    def tighten(self, x: Tensor) -> bool:
+        """Bring a smooth stand-in for the power limit closer to it at x; say if there is one."""
+        return self.power.tighten(self._normalised(x)[0])
 
     def __call__(self, x: Tensor, noise: float, sharpness: float) -> tuple[Tensor, Tensor]:
         """Return the objective at that noise and sharpness, [drop, 1], and its gradient in x."""
@@ -62,32 +68,42 @@ class PreconditionedObjective:
             rates = rates_of_gains(self._at_users(gains), noise)
             return self.downlink.objective.smooth(rates, weights, sharpness)
 
-        z, slack, shrink = self._normalised(x)
+        z, outward, slack, shrink = self._normalised(x)
         value, slope = value_and_gradient(value_of, self._gains(z), self.downlink.weights)
-        gradient = (slope[..., None, :] @ self.h)[..., 0, :]
+        gradient = (self._to_links(slope)[..., None, :] @ self.h)[..., 0, :]
         # The chain rule, back through the division by the norm and then through C.
         radial = self._ap_sum(real_inner(z, gradient))
-        gradient = (gradient - self._of_ap(radial) * z) * self._of_ap(shrink)
+        gradient = (gradient - self._of_ap(radial) * outward) * self._of_ap(shrink)
         gradient = (gradient.conj()[..., None, :] @ self.preconditioner).conj().resolve_conj()
         of_slack = -radial * slack * shrink * self.slack_scale
         return value[:, None], torch.cat([torch.view_as_real(gradient).flatten(1), of_slack], 1)
 
-    def _normalised(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the links' precoders, and each AP's slack and the factor that normalised both."""
+    def _normalised(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Return the links' precoders and ∂u/∂z*, and each AP's slack and normalising factor."""
         move = torch.view_as_complex(x[:, : -self.aps].reshape(*self.z.shape, 2).clone())
         y = self.z + (self.preconditioner @ move[..., None])[..., 0]
         slack = self.slack + self.slack_scale * x[:, -self.aps :]
-        shrink = (self._ap_sum(real_inner(y, y)) + slack.square()).rsqrt()
-        return y * self._of_ap(shrink), slack * shrink, shrink
+        usage, outward = self.power(y)
+        shrink = (usage + slack.square()).rsqrt()
+        z = y * self._of_ap(shrink)
+        return z, z if outward is y else outward * self._of_ap(shrink), slack * shrink, shrink
 
     def _link_gains(self, z: Tensor) -> Tensor:
         """Return h_kᴴ z [drop, stream, member, user · antenna]. z is cheaper to conjugate."""
         return (self.h @ z.conj()[..., None])[..., 0].conj().resolve_conj()
 
     def _gains(self, z: Tensor) -> Tensor:
-        """Return the gains X, which for coherent signals are summed over a cluster's members."""
-        gains = self._link_gains(z)
-        return gains.sum(2, keepdim=True) if self.downlink.coherent else gains
+        """Return parts that add in power: √c X, and then each member's √(1 − c) g."""
+        gains, share = self._link_gains(z), self.downlink.coherent_share
+        if share in (0, 1):
+            return gains.sum(2, keepdim=True) if share else gains
+        return torch.cat([share**0.5 * gains.sum(2, keepdim=True), (1 - share) ** 0.5 * gains], 2)
+
+    def _to_links(self, parts: Tensor) -> Tensor:
+        """Apply the adjoint of the step from the links' gains to those parts."""
+        if (share := self.downlink.coherent_share) in (0, 1):
+            return parts
+        return share**0.5 * parts[:, :, :1] + (1 - share) ** 0.5 * parts[:, :, 1:]
 
     def _at_users(self, gains: Tensor) -> Tensor:
         """Arrange gains as `Covariances.of` takes them."""
@@ -95,14 +111,14 @@ class PreconditionedObjective:
 
     def _precondition(self, noise: float) -> tuple[Tensor, Tensor]:
         """Return C for each link, and its counterpart for each AP's slack amplitude."""
-        downlink, gains = self.downlink, self._at_users(self._gains(self.z))
-        received = Covariances.of(gains, noise)
+        downlink, parts = self.downlink, self._gains(self.z)
+        received = Covariances.of(self._at_users(parts), noise)
         soft_value = partial(downlink.objective.smooth, sharpness=SOFT_MINIMUM)
         weights = value_and_gradient(soft_value, received.rates(), downlink.weights)[1].clamp_min(0)
         inverse_total = torch.linalg.inv(received.total())
         over_total = inverse_total * weights[..., None, None]
         over_interference = torch.linalg.inv(received.interference) * weights[..., None, None]
-        wanted = over_total[:, :, None] @ own_gains(gains)
+        wanted = over_total[:, :, None] @ own_gains(self._at_users(self._to_links(parts)))
         own = own_gains(self._at_users(self._link_gains(self.z)))
         damping = self._ap_sum((own.conj() * wanted).real.sum(3).abs())
         # An AP whose users have no weight has no damping, and a drop may have none at all.
@@ -126,8 +142,7 @@ class PreconditionedObjective:
 
     def _ap_sum(self, values: Tensor) -> Tensor:
         """Sum values [drop, stream, member] over each AP's links: [drop, AP]."""
-        total = values.new_zeros(len(values), self.aps)
-        return total.scatter_add_(1, self.ap.flatten(1), values.flatten(1))
+        return ap_sum(values.reshape(self.ap.shape), self.ap, self.aps)
 
     def _of_ap(self, values: Tensor) -> Tensor:
         """Give each link its AP's entry of values [drop, AP]: [drop, stream, member, 1]."""

@@ -5,11 +5,15 @@ is a second-order cone program, as a stream's phase is free:
 
     maximise σ,  with  ‖(X_ki for i ≠ k, σ)‖ ≤ Re X_kk / √γ_k  and  ‖z_l‖ ≤ 1.
 
+A limit on each antenna has one such cone for each, on what that antenna sends.
+
 σ falls as t rises, and the optimum is where σ = 1. Clarabel takes one drop at a time.
 """
 
 import math
+from collections.abc import Iterator
 from functools import cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,9 +22,10 @@ from torch import Tensor
 from unfolded_ucf.base import limits
 from unfolded_ucf.base.errors import InputError, warn
 from unfolded_ucf.base.terminal import Progress
+from unfolded_ucf.problem.antenna_limit import AntennaLimit
 from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.objectives import MAX_MIN
-from unfolded_ucf.problem.power_limit import PER_AP
+from unfolded_ucf.problem.power_limit import PowerLimit
 from unfolded_ucf.problem.rates import single_antenna_rates
 
 TOLERANCE = 1e-5
@@ -38,10 +43,12 @@ def socp(downlink: Downlink) -> Tensor:
     """Return z [row, AP, user, chain]. A row whose solve failed is NaN, with a warning."""
     h = downlink.flat_h.to("cpu", torch.complex128).numpy()
     serving, weights = downlink.serving.cpu().numpy(), downlink.weights.cpu().double().numpy()
-    entries = int(serving.sum((1, 2)).max()) * h.shape[2] * h.shape[3]
+    limit = downlink.power_limit
+    antennas = limit.beams.shape[-1] if isinstance(limit, AntennaLimit) else 0
+    entries = int(serving.sum((1, 2)).max()) * (h.shape[2] + antennas) * h.shape[3]
     if entries > limits.CONE_ENTRIES:
         raise InputError(
-            f"links × users × chains = {entries:,} a drop, over socp's limit of "
+            f"links × (users + limited antennas) × chains = {entries:,}, over socp's limit of "
             f"{limits.CONE_ENTRIES:,}: use the method best"
         )
     z, causes = np.zeros_like(h), []
@@ -50,7 +57,8 @@ def socp(downlink: Downlink) -> Tensor:
             try:
                 if (counted := weights[row] > 0).any():
                     drop = h[row][:, counted], serving[row][:, counted], weights[row, counted]
-                    z[row][:, counted] = _ConeProgram(*drop).optimum()
+                    limit = downlink.power_limit.take(slice(row, row + 1))
+                    z[row][:, counted] = _ConeProgram(*drop, limit).optimum()
             except SolveError as error:
                 z[row] = np.nan
                 causes.append(str(error))
@@ -66,10 +74,12 @@ def socp(downlink: Downlink) -> Tensor:
 class _ConeProgram:
     """The program for h [AP, user, chain]. Its unknowns are each link's z as real pairs, then σ."""
 
-    def __init__(self, h: np.ndarray, serving: np.ndarray, weights: np.ndarray) -> None:
+    def __init__(
+        self, h: np.ndarray, serving: np.ndarray, weights: np.ndarray, limit: PowerLimit
+    ) -> None:
         from scipy import sparse
 
-        self.h, self.weights = h, weights
+        self.h, self.weights, self.power_limit = h, weights, limit
         self.ap, self.stream = serving.nonzero()
         (_, users, chains), links = h.shape, len(self.ap)
         self.amplitude = (np.linalg.norm(h, axis=-1) * serving).sum(0)
@@ -87,14 +97,30 @@ class _ConeProgram:
         of_users = sparse.coo_array((value, (row, column)), (users * self.cone, self.size)).tolil()
         of_users[self.cone - 1 :: self.cone, -1] = 1
         self.of_users = of_users.tocsr()
-        # An AP's cone has a row for the limit, and then its links' entries, which lie in a run.
-        _, place, loads = np.unique(self.ap, return_inverse=True, return_counts=True)
-        column = np.arange(self.size - 1)
-        row = column + 1 + place.repeat(2 * chains)
-        shape = len(row) + len(loads), self.size
-        self.of_aps = sparse.csr_array((np.ones(len(row)), (row, column)), shape)
-        self.cones = [self.cone] * users + (1 + 2 * chains * loads).tolist()
-        self.limit = np.concatenate([np.zeros(users * self.cone), self.of_aps.sum(1) == 0])
+        limited = list(self._limited(chains))
+        nothing = sparse.csr_array((1, self.size))  # the row of the limit itself
+        self.of_aps = sparse.vstack([x for rows in limited for x in (nothing, rows)])
+        self.cones = [self.cone] * users + [1 + rows.shape[0] for rows in limited]
+        self.limit = np.zeros(sum(self.cones))
+        self.limit[np.cumsum(self.cones)[users - 1 : -1]] = 1
+
+    def _limited(self, chains: int) -> Iterator[Any]:
+        """Yield each matrix whose product with the unknowns may have a norm of at most 1."""
+        from scipy import sparse
+
+        unknowns, limit = sparse.eye_array(self.size, format="csr"), self.power_limit
+        for ap in np.unique(self.ap):
+            own = unknowns[np.flatnonzero((self.ap == ap).repeat(2 * chains))]
+            if not isinstance(limit, AntennaLimit):
+                yield own
+                continue
+            beams, each_link = (
+                limit.beams[0, ap].cpu().numpy(),
+                sparse.eye_array((self.ap == ap).sum()),
+            )
+            for antenna in beams.T.astype(complex) * beams.shape[1] ** 0.5:
+                pairs = np.stack([antenna, 1j * antenna], -1).ravel()
+                yield sparse.kron(each_link, np.stack([pairs.real, pairs.imag])) @ own
 
     def optimum(self) -> np.ndarray:
         """Find z [AP, user, chain] by Brent's method, which needs half a bisection's solves."""
@@ -138,9 +164,9 @@ class _ConeProgram:
             raise SolveError(f"Clarabel says {solution.status}")
         z = np.zeros_like(self.h)
         z[self.ap, self.stream] = np.array(solution.x[:-1]).view(complex).reshape(len(self.ap), -1)
-        return solution.x[-1], PER_AP.enforce(torch.from_numpy(z)).numpy()
+        return solution.x[-1], self.power_limit.enforce(torch.from_numpy(z)[None])[0].numpy()
 
     def _level(self, z: np.ndarray) -> float:
         """Return the level min_k R_k / w_k that z really reaches."""
         h, precoders, weights = (torch.from_numpy(x)[None] for x in (self.h, z, self.weights))
-        return float(MAX_MIN(single_antenna_rates(h, precoders, True), weights))
+        return float(MAX_MIN(single_antenna_rates(h, precoders, 1), weights))

@@ -17,7 +17,7 @@ from unfolded_ucf.classical.subproblem import LowRank, decompose, find_multiplie
 from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.objectives import MAX_MIN, SUM_RATE, TINY
 from unfolded_ucf.problem.power_limit import normalised
-from unfolded_ucf.problem.rates import interference_price, split_powers
+from unfolded_ucf.problem.rates import blend, split_powers
 from unfolded_ucf.problem.receivers import channel_rates, diagonalised, mmse_combiners, user_rates
 from unfolded_ucf.problem.reweighting import BROADCAST_MEANS, FairnessWeights
 
@@ -55,8 +55,8 @@ class PaperWsmse(Solver):
     in_turn: bool = False
     pace: float = within(3.0, 0, 100)
 
-    def supports_user_antennas(self, coherent: bool) -> bool:
-        return coherent and {"a", "c", "d"} <= set(self.corrections)
+    def supports_user_antennas(self, coherent_share: float) -> bool:
+        return coherent_share == 1 and {"a", "c", "d"} <= set(self.corrections)
 
     def run(self, downlink: Downlink, z: Tensor) -> Iterator[LazyIterate]:
         noises = falling_noise(self.anneal_db, self.iterations)
@@ -95,7 +95,7 @@ class PaperWsmse(Solver):
         objective, limit = downlink.objective, downlink.power_limit
 
         def prioritised(fair: FairnessWeights, z: Tensor) -> FairnessWeights:
-            rates = channel_rates(downlink.h, z, downlink.coherent, downlink.noise(z, noise))
+            rates = channel_rates(downlink.h, z, downlink.coherent_share, downlink.noise(z, noise))
             return fair.prioritised(objective, rates, downlink.weights)
 
         if objective is not MAX_MIN:
@@ -218,7 +218,7 @@ class WsmseIteration:
         noise: float = 1.0,
     ) -> Tensor:
         """Run one iteration. `factors` multiply β, term by term, and `size` the change of z."""
-        aps = self.aps
+        aps, share = self.aps, self.downlink.coherent_share
         if factors is None:
             factors = z.real.new_ones(self.solver.order + 1)
         gains = aps.gains(z)
@@ -236,7 +236,7 @@ class WsmseIteration:
             target = signal_weight[turn, :, None] * group.own
             if self.coupled:
                 from_others = (joint[group.rows()] - gains[turn]) * group.valid[..., None]
-                target = target - (price[turn, None] * from_others) @ group.h
+                target = target - (share * price[turn, None] * from_others) @ group.h
             solved = self._solve(low_rank.take(turn), target, z[turn], factors)
             new = z[turn] + size * self.damping * (solved - z[turn])
             new = self.downlink.power_limit.enforce(new)
@@ -259,14 +259,14 @@ class WsmseIteration:
         """Return the paper's (13) and (15), as α|μ|² [AP, user] and αμ [AP, link]."""
         aps, downlink = self.aps, self.downlink
         matched = "a" in self.solver.corrections
-        wanted, interference = self._powers(gains, downlink.coherent and matched, noise)
-        if matched and not downlink.coherent:
-            price = interference_price(wanted, interference)
-            signal = gains.gather(2, aps.stream[..., None])[..., 0]
-        else:
-            own = joint.unflatten(0, wanted.shape).diagonal(dim1=1, dim2=2)
-            price = squared(own) / (wanted + interference) / interference
-            signal = own.flatten()[aps.rows()]
+        # As printed, the paper adds the powers up as noncoherent, but the own gains as coherent.
+        of_powers, of_signal = (downlink.coherent_share,) * 2 if matched else (0.0, 1.0)
+        received = blend(of_powers, lambda: squared(joint), lambda: self._by_stream(squared(gains)))
+        wanted, interference = split_powers(received.unflatten(0, downlink.weights.shape).mT, noise)
+        own = joint.unflatten(0, wanted.shape).diagonal(dim1=1, dim2=2)
+        price = (wanted if matched else squared(own)) / (wanted + interference) / interference
+        local = gains.gather(2, aps.stream[..., None])[..., 0]
+        signal = blend(of_signal, lambda: own.flatten()[aps.rows()], lambda: local)
         price = (downlink.weights * price)[aps.drop]
         if "c" not in self.solver.corrections:
             price = price * downlink.serving[aps.drop, aps.ap]
@@ -284,12 +284,6 @@ class WsmseIteration:
         """Sum values [AP, link, user] over each stream's APs: [drop · stream, user]."""
         total = values.new_zeros(self.downlink.weights.numel(), values.shape[-1])
         return total.index_add(0, self.aps.rows().flatten(), values.flatten(0, 1))
-
-    def _powers(
-        self, gains: Tensor, coherent: bool, noise: Tensor | float
-    ) -> tuple[Tensor, Tensor]:
-        received = squared(self._by_stream(gains)) if coherent else self._by_stream(squared(gains))
-        return split_powers(received.unflatten(0, self.downlink.weights.shape).mT, noise)
 
 
 def _turns(serving: Tensor) -> Tensor:

@@ -34,7 +34,7 @@ def draw_drop(
     """Draw the first drop, which must have its mask, with beams [AP, chain] and rates [user]."""
     assert drop.serving is not None
     serving = drop.serving[0].cpu().numpy()
-    seen = codebook.to_beamspace(drop.h[0].detach(), scenario.gain)
+    seen = codebook.to_beamspace((drop.h * drop.gain(scenario))[0].detach())
     power = squared(seen).mean((0, 3)).cpu().numpy()  # [AP, user, beam], over the noise
     colours = colormaps["tab10"](np.arange(scenario.users) % 10)
     with drawing(12, 4.2, stem) as figure:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from unfolded_ucf.base.terminal import Progress
 from unfolded_ucf.beams.beamspace import Codebook
+from unfolded_ucf.channels.scenario import RADIO_KEYS
 from unfolded_ucf.drawing.drop import draw_drop
 from unfolded_ucf.evaluation.config import Evaluation
 from unfolded_ucf.evaluation.report import plots, tables
@@ -45,7 +46,7 @@ class Comparison:
                 arrays = {"w": w, "combiners": combiners}
                 arrays = arrays if scenario.user_antennas > 1 else {"w": w[:, :, :, 0]}
                 links = setup.methods[name].links(problem.known)
-                arrays |= {"beams": problem.beams, "serving": links}
+                arrays |= {"beams": problem.beams, "serving": links} | problem.radio_arrays()
                 writers[name].add(**{key: x.cpu().numpy() for key, x in arrays.items()})
 
         with Progress("drops", count) as progress:
@@ -67,7 +68,8 @@ class Comparison:
         }
         for stale in folder.glob("precoders/*.npz"):  # only there with overwrite=true
             stale.unlink()
-        radio = {"power_w": scenario.power_w, "noise_dbm": scenario.noise_dbm}
+        radio: dict[str, Any] = {"power_w": scenario.power_w, "noise_dbm": scenario.noise_dbm}
+        radio |= {key: x for key, x in scenario.plain().items() if key in RADIO_KEYS and x}
         sizes = {"subcarriers": scenario.subcarriers, "times": scenario.times}
         layout = sizes | Codebook(*scenario.grid, config.beams.grid)._asdict()
         for writer in writers.values():

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from unfolded_ucf.base import limits
 from unfolded_ucf.base.errors import InputError
-from unfolded_ucf.base.settings import PLUGIN_HINT, Settings, among, within
+from unfolded_ucf.base.settings import PLUGIN_HINT, Settings, among, flatten, within
 from unfolded_ucf.methods.method import Method
 from unfolded_ucf.methods.registry import METHODS
 from unfolded_ucf.runs.job import Job
@@ -41,6 +41,7 @@ class Study(Settings):
     name: str = "study"
     kind: str = among("sweep", ("sweep", "speed"))
     vary: dict[str, Any] = field(default_factory=dict)
+    beside: dict[str, Any] = field(default_factory=dict)
     cases: dict[str, dict[str, Any] | None] = field(default_factory=dict)
     schemes: dict[str, Any] = field(default_factory=dict)
     drops: int | None = within(None, 1, limits.DROPS)
@@ -58,6 +59,14 @@ class Study(Settings):
             raise InputError(f"study.name={self.name!r} names files: use letters, digits, - and _")
         if not (self.x and self.y):
             raise InputError("study.x and study.y each need a column, as in study.y=[sum_rate]")
+        for name in flatten(self.beside):
+            if not any(name.startswith(f"{key}.") for key in flatten(self.vary)):
+                raise InputError(f"study.beside.{name} is beside no key of study.vary: remove it")
+
+    def keys_beside(self, varied: str) -> dict[str, Any]:
+        """Return the keys that hold only while that key of `vary` is swept."""
+        keys, start = flatten(self.beside).items(), f"{varied}."
+        return {key.removeprefix(start): x for key, x in keys if key.startswith(start)}
 
 
 _OPTIONS = [(name, type(m.options), m.options) for name, m in METHODS.items() if m.options]
@@ -76,6 +85,7 @@ class Evaluation(_WithOptions):
     drops: int | None = within(None, 1, limits.DROPS)
     batch_size: int | None = within(None, 1, 65_536)
     precision: str = among("float32", ("float32", "float64"))
+    aware: bool = True
     save_precoders: bool = False
     steps: int | None = within(None, 0, limits.ITERATIONS)
     study: Study | None = None

@@ -79,9 +79,10 @@ class Setup:
             _ = self.checkpoint  # a wrong path is a mistake even where no method needs it
         self.methods: dict[str, Method] = {}
         self._left_out: dict[str, list[str]] = {}
+        told = self.scenario if config.aware else replace(self.scenario, phase_error_deg=0)
         for method in map(self._method, config.chosen_methods):
             try:
-                method.check(Task(self.scenario.user_antennas, config.signal, config.objective))
+                method.check(Task.of(told, config.signal, config.objective))
                 self.methods[method.name] = method
             except UnsupportedError as error:
                 if config.methods:
@@ -107,7 +108,8 @@ class Setup:
     def to_beamspace_problem(self, drops: Drops) -> BeamspaceProblem:
         """Select the beams for one of `chunks`, and put its channels on them."""
         c = self.config
-        return to_beamspace_problem(drops, self.scenario, c.beams, c.signal, c.objective)
+        problem = to_beamspace_problem(drops, self.scenario, c.beams, c.signal, c.objective)
+        return problem if c.aware else problem.unaware()
 
     def announce(self) -> dict[str, object]:
         """Say what a file holds and what is amiss, and return that for the record."""

@@ -112,7 +112,8 @@ class Sweep:
                 varied.pop("drops", None)
             for name in varied:
                 if ours.get(name) != defaults.get(name):
-                    place = "study.cases" if key == "case" else f"study.vary.{name}=[...]"
+                    place = f"study.vary.{name}=[...]" if name == key else f"study.beside.{key}"
+                    place = "study.cases" if key == "case" else place
                     raise InputError(f"this study varies {name}: set it through {place}")
             for label, scheme in self._schemes().items():
                 own = {k: v for k, v in scheme.items() if k not in ("method", "panel", "label")}
@@ -157,7 +158,7 @@ class Sweep:
         for key, values in flatten(self.study.vary).items():
             if values is not None and not (isinstance(values, list) and values):
                 raise InputError(f"study.vary.{key} must be a list of values, not {values!r}")
-            found += [(key, value, {key: value}) for value in values or ()]
+            found += [(key, x, self.study.keys_beside(key) | {key: x}) for x in values or ()]
         cases = self.study.cases.items()
         found += [("case", label, flatten(keys)) for label, keys in cases if keys is not None]
         if not found:
@@ -259,7 +260,8 @@ def show(path: Path, study: Study, folder: Path) -> list[dict[str, Any]]:
                 cells.setdefault((row["panel"], row["scheme"], row["method"]), {})[row["value"]] = (
                     text
                 )
-            say(f"\n{COLUMNS[column]}")
+            beside = (f", {name}={x}" for name, x in study.keys_beside(key).items())
+            say(f"\n{COLUMNS[column]}{''.join(beside)}")
             header = [key, *(f"{v:g}" if isinstance(v, float) else str(v) for v in values)]
             lines = [
                 [f"{panel} {label}".strip(), *(line.get(v, "") for v in values)]

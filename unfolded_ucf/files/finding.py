@@ -105,7 +105,7 @@ def _has_our_names(array: StoredArray) -> bool:
 def _likeliest_key(file: Catalogue, options: FileOptions) -> str:
     """Take the preset's array, or `h` or `H`, or the only complex array, or the only array."""
     taken = {value for option, value in options.plain().items() if option.endswith("_key")}
-    taken |= {"serving", "weights", options.tool.serving_key}
+    taken |= {"serving", "weights", "power_w", "noise_dbm", options.tool.serving_key}
     entries = (candidates(file.contents) or file.contents).items()
     arrays = {key: entry for key, entry in entries if not {key, key.rpartition("/")[2]} & taken}
     not_real = [key for key, entry in arrays.items() if isinstance(entry, str) or entry.is_complex]

@@ -17,7 +17,7 @@ from unfolded_ucf.files.finding import find_channels, find_estimate
 from unfolded_ucf.files.interpretation import Interpretation
 from unfolded_ucf.files.layout import Layout, SideArray
 from unfolded_ucf.files.options import FileOptions
-from unfolded_ucf.files.side_arrays import SideArrayFinder
+from unfolded_ucf.files.side_arrays import RADIO_KEYS, SideArrayFinder
 from unfolded_ucf.files.stored import Padding
 
 
@@ -43,7 +43,7 @@ def interpret(
     """Decide how to read a file, from the `channels.*` options and the scenario keys `given`."""
     channels = find_channels(file, options, given, guesses)
     whole = channels.axes
-    channels = _with_drops(file, channels, options, demand, guesses)
+    channels = _with_drops(file, channels, options, given, demand, guesses)
     if channels.axes.length("subcarrier") <= limits.SUBCARRIERS and demand.most_rows:
         band = min(demand.most_rows, channels.axes.length("subcarrier"))
         channels = channels.thinned(demand.most_rows // band, band)
@@ -66,6 +66,8 @@ def interpret(
         serving=next(iter(masks), None),
         weights=next(iter(weights), None),
         variances=MappingProxyType(variances),
+        power=finder.find_radio("power", given),
+        noise=finder.find_radio("noise", given),
     )
     found = _revised_by_first_drops(found, options, masks, guesses)
     if masks and {"cluster", "cluster_size"} & set(given):
@@ -77,7 +79,12 @@ def interpret(
 
 
 def _with_drops(
-    file: Catalogue, channels: Layout, options: FileOptions, demand: Demand, guesses: list[str]
+    file: Catalogue,
+    channels: Layout,
+    options: FileOptions,
+    given: Mapping[str, Any],
+    demand: Demand,
+    guesses: list[str],
 ) -> Layout:
     """Count each time as a drop, or each subcarrier too, if asked or if nothing else can work."""
     by_time = channels._replace(axes=channels.axes.renamed(time="drop"))
@@ -107,6 +114,7 @@ def _with_drops(
         return by_time
     finder, count = SideArrayFinder(file, options, channels, []), channels.axes.length("drop")
     beside = [ways[0] for kind in ("serving", "weights") if (ways := finder.find(kind))]
+    beside += filter(None, (finder.find_radio(kind, given) for kind in RADIO_KEYS))
     if changing := [array.layout for array in beside if array.changes_with_time()]:
         if options.times_as_drops is False:
             raise InputError(f"{changing[0].name} changes with time: unset channels.times_as_drops")

@@ -34,6 +34,8 @@ class Interpretation(NamedTuple):
     weights: SideArray | None
     variances: Mapping[str, SideArray]
     """These are the large-scale gains and the estimates' errors, by their fields in `Drops`."""
+    power: SideArray | None = None
+    noise: SideArray | None = None
     grid_swapped: bool = False
     """The scenario has the user's rows as its columns, and the user's columns as its rows."""
     guesses: tuple[str, ...] = ()
@@ -47,6 +49,7 @@ class Interpretation(NamedTuple):
         """Read those drops, and mark the users that `skips_nan` has zeroed, as [drop, user]."""
         arrays: dict[str, Layout | SideArray | None] = {"h": self.channels, **self.variances}
         arrays |= {"estimate": self.estimate, "serving": self.serving, "weights": self.weights}
+        arrays |= {"power": self.power, "noise": self.noise}
         with named_damage(self.path, "a channel file"), np.errstate(invalid="ignore"):
             raw = {key: array.read(start, stop, users) for key, array in arrays.items() if array}
             h = raw["h"]
@@ -55,19 +58,25 @@ class Interpretation(NamedTuple):
                 skipped |= ~raw[key].isfinite().all(dim=(1, 2, 4, 5))
             if skipped.any():
                 where = skipped[:, None, None, :, None, None]
-                raw = {key: torch.where(where, 0, values) for key, values in raw.items()}
+                raw |= {key: torch.where(where, 0, raw[key]) for key in set(raw) - {"power"}}
             return self._checked(raw, start, users.start or 0), skipped
 
     def _checked(self, raw: Mapping[str, Tensor], first_drop: int, first_user: int) -> Drops:
         """Check the arrays as read, and give them the scale, convention and shapes of `Drops`."""
-        parts = {}
+        parts, links = {}, raw["h"][:, 0, :, :, 0, 0].shape
+        if self.power:
+            values, name = self.power.per_link(raw["power"][:, :1])[:, :, 0], self.power.layout.name
+            parts["power_w"] = checks.checked_power(values, links[:2], name)
+        if self.noise:
+            values, name = self.noise.per_link(raw["noise"][:, :1])[:, 0], self.noise.layout.name
+            parts["noise_w"] = checks.checked_noise(values, links[::2], name)
+        gain = Drops(raw["h"], **parts).gain(self.scenario)
         for field, layout in (("h", self.channels), ("estimate", self.estimate)):
             if layout:
                 h = raw[field].to(torch.complex128)
                 h = h * math.sqrt(self.power_scale) if self.power_scale > 1 else h
-                checks.check_channels(h, self.scenario, layout.name, first_drop, first_user)
+                checks.check_channels(h, gain, layout.name, first_drop, first_user)
                 parts[field] = h.conj_physical() if self.conjugate else h
-        links = parts["h"][:, 0, :, :, 0, 0].shape
         if self.serving:
             mask = self.serving.per_link(raw["serving"][:, :1])
             parts["serving"] = checks.checked_mask(mask, links, self.serving.layout.name)

@@ -25,6 +25,8 @@ class FileOptions(Settings):
     estimate_key: str | None = None
     error_key: str | None = None
     variance_key: str | None = None
+    power_key: str | None = None
+    noise_key: str | None = None
     axes: tuple[str, ...] | None = None
     serving_axes: tuple[str, ...] | None = None
     weights_axes: tuple[str, ...] | None = None
@@ -32,6 +34,8 @@ class FileOptions(Settings):
     subcarriers_as_drops: bool = False
     times_as_drops: bool | None = None
     variance_axes: tuple[str, ...] | None = None
+    power_axes: tuple[str, ...] | None = None
+    noise_axes: tuple[str, ...] | None = None
     sample_users: int | None = within(None, 1, limits.USERS)
     conjugate: bool | None = None
     subcarriers: int | None = within(None, 1, 10**6)
@@ -39,8 +43,8 @@ class FileOptions(Settings):
     held_out: float = within(0.15, 0.001, 0.45)
 
     def check(self) -> None:
-        for key in ("axes", "error_axes", "variance_axes", "serving_axes", "weights_axes"):
-            known = MASK_AXES if key in ("serving_axes", "weights_axes") else AXES
+        for key in (key for key in vars(self) if key.endswith("axes")):
+            known = AXES if key in ("axes", "error_axes", "variance_axes") else MASK_AXES
             check_names(getattr(self, key) or (), f"channels.{key}", known)
         if self.path is None:
             for key, value in self.plain().items():

@@ -1,12 +1,13 @@
-"""Finding the serving mask, the weights and the variances, and which axes each of them has."""
+"""Finding the arrays beside the channels, such as a serving mask, and which axes each has."""
 
 import glob
 import math
 import re
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain, permutations
+from typing import Any
 
 from unfolded_ucf.base import limits
 from unfolded_ucf.base.errors import InputError
@@ -17,6 +18,11 @@ from unfolded_ucf.files.options import FileOptions
 from unfolded_ucf.files.stored import Entry, Padding, StoredArray, candidates
 
 _FOUND_UNASKED = {"serving": "a serving mask", "weights": "the users' weights"}
+_VARIANCES = ("variance", "error")
+_OWN_AXIS = {"weights": "user", "noise": "user", "power": "ap"}
+"""These kinds have one of those two axes. The others have both."""
+RADIO_KEYS = {"power": "power_w", "noise": "noise_dbm"}
+"""The arrays of these kinds are called as the scenario keys that they stand in for."""
 
 
 @dataclass
@@ -57,16 +63,34 @@ class SideArrayFinder:
         found = list(self._readings(key, array, kind))
         if array.dimensions and (named := _with_names(found, Axes(array.dimensions, array.shape))):
             return named[:1]
-        if kind not in _FOUND_UNASKED and (broadcast := self._broadcast(key, array, found, kind)):
+        if kind in _VARIANCES and (broadcast := self._broadcast(key, array, found, kind)):
             return [broadcast]
         if not found:
             like = f" or a shape that broadcasts to {list(self.channels.stored_axes.sizes)};"
             raise InputError(
                 f"{subject}: give {shape} in any order, with or without the drop axis;"
-                f"{like * (kind not in _FOUND_UNASKED)} or check channels.axes; or ignore it with "
+                f"{like * (kind in _VARIANCES)} or check channels.axes; or ignore it with "
                 f"channels.{kind}_key=none"
             )
         return self._likeliest_first(found, subject, kind)
+
+    def find_radio(self, kind: str, given: Mapping[str, Any]) -> SideArray | None:
+        """Find the APs' powers or the users' noises. One that nobody asked for yields to a key."""
+        name, asked = RADIO_KEYS[kind], getattr(self.options, f"{kind}_key")
+        keys = [f"scenario.{key}" for key in (name, "snr_db") if key in given]
+        if asked not in (None, "none") and keys not in ([], ["scenario.noise_dbm"]):
+            raise InputError(f"channels.{kind}_key and {keys[0]} both set the SNR: give one")
+        key = None if asked else self.file.key_near(name, self.channels.key)
+        entry = self.file.contents.get(key or name)
+        if key is None or not isinstance(entry, StoredArray) or math.prod(entry.shape) == 1:
+            return next(iter(self.find(kind)), None)
+        if not keys and not entry.is_complex and any(self._readings(key, entry, kind)):
+            changes: dict[str, Any] = {f"{kind}_key": key}
+            return replace(self, options=replace(self.options, **changes)).find(kind)[0]
+        reason = f"{keys[0]} is set" if keys else f"it is not [drop, {_OWN_AXIS[kind]}]"
+        fix = f"set channels.{kind}_key=none"
+        self.guesses.append(f"{self.file.name(key)} is not used, as {reason}: to say so, {fix}")
+        return None
 
     def _as_named(self, key: str, array: StoredArray, axes: Axes, kind: str) -> list[SideArray]:
         """List the readings that agree with the axes that the user named."""
@@ -75,7 +99,7 @@ class SideArrayFinder:
         required = {axis.positions[0] for axis in self._required(kind) if axis.length > 1}
         for merged in (False, True):
             positions = _positions(axes, self.channels.named_axes, merged)
-            is_complete = kind not in _FOUND_UNASKED or required <= set(chain(*positions))
+            is_complete = kind in _VARIANCES or required <= set(chain(*positions))
             if is_complete and (reading := self._along(key, array, positions)):
                 return [reading]
         return []
@@ -141,8 +165,9 @@ class SideArrayFinder:
         return [*found, axis("ap", axes.where("ap")), axis("user", axes.where("user"))]
 
     def _required(self, kind: str) -> list[ChannelAxis]:
-        """Weights need the users' axis, and all others the APs' axis too."""
-        return self._channel_axes[-1 if kind == "weights" else -2 :]
+        return [
+            axis for axis in self._channel_axes[-2:] if _OWN_AXIS.get(kind, axis.name) == axis.name
+        ]
 
     def _readings(self, key: str, array: StoredArray, kind: str) -> Iterator[SideArray]:
         """Yield every assignment of axes that fits the lengths, the standard order first."""
@@ -155,6 +180,7 @@ class SideArrayFinder:
             for axis in self._channel_axes
             if axis.length > 1
             and (axis in required or axis.name != "ap" or axis.positions[0] in cells)
+            and (axis in required or axis.name != "user")
         ]
         for shared in permutations(allowed, len(long)):
             fits = [axis.length for axis in shared] == [array.shape[n] for n in long]
@@ -185,7 +211,7 @@ class SideArrayFinder:
                 f"also fits transposed, in the channels' order {as_channels[0].layout.stored_axes}"
                 f": confirm or correct it with channels.{kind}_axes"
             )
-        if first.layout.axes.length("subcarrier") > 1 and kind in _FOUND_UNASKED:
+        if first.layout.axes.length("subcarrier") > 1 and kind not in _VARIANCES:
             self.guesses.append(
                 f"{subject}, an entry for each subcarrier, and a drop takes its first: "
                 "to use all, set channels.subcarriers_as_drops=true"

@@ -55,8 +55,10 @@ def survey(file: ChannelFile, drop_set: DropSet) -> Survey:
     )
     if len(snr):
         low, median, high = np.percentile(snr, [5, 50, 95])
+        watts = "the file's powers" if file.interpretation.power else f"{scenario.power_w:g} W"
+        dbm = "the file's noises" if file.interpretation.noise else f"{scenario.noise_dbm:g} dBm"
         text += (
-            f" Best-AP SNR at {scenario.power_w:g} W and {scenario.noise_dbm:g} dBm: "
+            f" Best-AP SNR at {watts} and {dbm}: "
             f"{low:.0f} / {median:.0f} / {high:.0f} dB (5% / median / 95%)."
         )
         warn_of_scale(float(median), scenario)
@@ -92,6 +94,7 @@ def _what_was_read(file: ChannelFile, count: int) -> str:
         drops += f" of {' and '.join(rows)}"
     arrays = f" of {s.user_antennas} antennas" if s.user_antennas > 1 else ""
     side_arrays = {"a serving mask": found.serving, "weights": found.weights, **found.variances}
+    side_arrays |= {"powers": found.power, "noises": found.noise}
     extras = [
         f"{what} {_array_read(array.layout, what in found.variances)}"
         for what, array in side_arrays.items()

@@ -14,17 +14,22 @@ from torch import Tensor
 
 from unfolded_ucf.base.errors import InputError, warn
 from unfolded_ucf.base.precision import in_transform, outside_transforms
+from unfolded_ucf.beams.beamspace import Codebook
 from unfolded_ucf.channels.randomness import complex_normal, seeded_generator, uniform
 from unfolded_ucf.classical import series
 from unfolded_ucf.kernel import binding
 from unfolded_ucf.kernel.rows import run_layers
 from unfolded_ucf.kernel.weights import OBJECTIVE_CODES, PARTS, Model, native_contents, weights_file
 from unfolded_ucf.problem import link_layout, power_limit, rates
+from unfolded_ucf.problem.antenna_limit import AntennaLimit
 from unfolded_ucf.problem.downlink import Downlink, strongest_modes
 from unfolded_ucf.problem.objectives import OBJECTIVES
+from unfolded_ucf.problem.power_limit import PER_AP
+from unfolded_ucf.problem.rate_cap import Capped
 from unfolded_ucf.problem.receivers import Covariances
 from unfolded_ucf.problem.reweighting import FairnessWeights
 from unfolded_ucf.unfolded.air import AirInterface
+from unfolded_ucf.unfolded.coordinates import AntennaCoordinates
 from unfolded_ucf.unfolded.feature_scaling import LogScale
 from unfolded_ucf.unfolded.link_network import LinkNetwork, dense_precoders
 from unfolded_ucf.unfolded.links import Links
@@ -36,10 +41,18 @@ _CLASSES = (
     *(*PARTS, Links, AirInterface, LogScale),
     *(FairnessWeights, Covariances, *map(type, OBJECTIVES.values())),
 )
-_MODULES = {*map(inspect.getmodule, _CLASSES), link_layout, power_limit, rates, series}
-_NAMESPACES = [*map(vars, _MODULES), *gc.get_referents(*map(vars, _CLASSES))]
-"""The dicts that hold the layers' code. `gc` lists their values faster than a loop does."""
-_code: list[object] = []
+_RADIO_CLASSES = AntennaLimit, AntennaCoordinates, Capped
+
+
+def _namespaces(*classes: type) -> list[object]:
+    """List the dicts that hold the layers' code. `gc` lists their values faster than a loop."""
+    modules = {*map(inspect.getmodule, classes), link_layout, power_limit, rates, series}
+    return [*map(vars, modules), *gc.get_referents(*map(vars, classes))]
+
+
+_NAMESPACES = _namespaces(*_CLASSES), _namespaces(*_CLASSES, *_RADIO_CLASSES)
+"""Those of a perfect radio, and those of any other."""
+_code: tuple[list[object], ...] = [], []
 """What those namespaces held at the last check, by which a later patch or reload shows."""
 _verdicts: dict[object, tuple[Model | None, str]] = {}
 
@@ -50,6 +63,17 @@ class Case(NamedTuple):
     objective: str
     has_user_antennas: bool = False
     has_errors: bool = False
+    radio: tuple[bool, ...] = ()
+    """Whether it has phase errors, a highest rate and a limit on each antenna, if any."""
+
+    @staticmethod
+    def of(downlink: Downlink) -> "Case":
+        radio = downlink.coherent_share % 1, downlink.max_rate, downlink.power_limit is not PER_AP
+        traits = downlink.user_antennas > 1, downlink.error is not None
+        return Case(downlink.objective.name, *traits).with_radio(*radio)
+
+    def with_radio(self, *radio: object) -> "Case":
+        return self._replace(radio=tuple(map(bool, radio)) * any(radio))
 
 
 def kernel_model(network: Network, case: Case, sealed: bool = False) -> Model | None:
@@ -70,23 +94,23 @@ def verdict(network: Network, case: Case, sealed: bool = False) -> tuple[Model |
     identity = network if sealed else _cache_key(network)
     if identity is None or case.objective not in OBJECTIVE_CODES:
         return None, ""
-    _forget_stale_verdicts()
+    _forget_stale_verdicts(bool(case.radio))
     key = identity, case, binding.find_kernel()
     if (found := _verdicts.get(key)) is None:
         found = _verdicts[key] = outside_transforms(lambda: _load_and_compare(network, case))
     return found
 
 
-def _forget_stale_verdicts() -> None:
+def _forget_stale_verdicts(has_radio: bool) -> None:
     """Forget all verdicts if the layers' code has changed, or if too many have piled up."""
-    now = gc.get_referents(*_NAMESPACES)
+    now, last = gc.get_referents(*_NAMESPACES[has_radio]), _code[has_radio]
     try:
-        if now == _code and len(_verdicts) <= 64:
+        if now == last and len(_verdicts) <= 64:
             return
     except (RuntimeError, ValueError):  # a patch has put arrays there
         pass
     _verdicts.clear()  # first, or another thread would take them for current
-    _code[:] = now
+    last[:] = now
 
 
 def _cache_key(network: Network) -> tuple[object, ...] | None:
@@ -124,7 +148,8 @@ def _load_and_compare(network: Network, case: Case) -> tuple[Model | None, str]:
 def _after_each_layer(network: Network, case: Case) -> Tensor:
     assert isinstance(network, LinkNetwork)
     links, iterates = network.begin(downlink := _small_problem(network, case), 5)
-    return torch.stack([dense_precoders(z, links, downlink.h.shape[1]) for z in iterates])
+    dense = (dense_precoders(z, links, downlink.h.shape[1]) for z in iterates)
+    return torch.stack([*map(downlink.power_limit.fit, dense)])
 
 
 def _median_gap(difference: Tensor) -> Tensor:
@@ -139,6 +164,11 @@ def _small_problem(network: Network, case: Case) -> Downlink:
     h = complex_normal(generator, 7, 5, 3, antennas, 4) * gain[..., None, None]
     serving, weights = uniform(generator, 7, 5, 3) < 0.7, 0.5 + uniform(generator, 7, 3).to(real)
     modes, error = strongest_modes(h, serving, antennas), 0.02 * gain**2
-    downlink = Downlink(h, serving, weights, modes, network.signal == "coherent")
+    has_phase_errors, has_cap, has_antenna_limit = case.radio or (False,) * 3
+    share = (network.signal == "coherent") * (0.9 if has_phase_errors else 1.0)
+    downlink = Downlink(h, serving, weights, modes, share, max_rate=4.0 if has_cap else None)
+    if has_antenna_limit:
+        beams = uniform(generator, 7, 5, 6).argsort()[..., :4]
+        downlink = downlink._replace(power_limit=AntennaLimit(Codebook(1, 6).selected(beams, h)))
     downlink = downlink._replace(error=error) if case.has_errors else downlink
     return downlink.with_objective(OBJECTIVES[case.objective])

@@ -39,7 +39,12 @@ class Setup(ctypes.Structure):
 class Options(ctypes.Structure):
     """`ucf_options` of native/ucf.h."""
 
-    _fields_ = _fields((c_int32, "size broadside"))
+    _fields_ = _fields(
+        (c_int32, "size broadside"),
+        (c_double, "phase_error_deg max_rate"),
+        (c_int32, "limit_antennas antennas"),
+        (c_void_p, "beams"),
+    )
 
 
 class Buffers(ctypes.Structure):
@@ -63,6 +68,8 @@ _ARGUMENTS = {
     "ucf_precode_with": (c_void_p, c_void_p, c_void_p, c_void_p, c_int64, c_int64, c_int64),
     "ucf_layers": (c_void_p, c_int32, c_void_p, c_int64, c_int64),
     "ucf_lbfgs": (c_int32, c_int32, c_double, c_void_p, c_int64, c_int64),
+    "ucf_layers_with": (c_void_p, c_int32, c_void_p, c_void_p, c_int64, c_int64),
+    "ucf_lbfgs_with": (c_int32, c_int32, c_double, c_void_p, c_void_p, c_int64, c_int64),
     "ucf_best_build": (),
     "ucf_sources": (),
 }

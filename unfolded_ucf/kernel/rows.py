@@ -1,7 +1,8 @@
 """The kernel on channels that are on their beams already: the layers, or L-BFGS."""
 
+import math
 from collections.abc import Callable
-from ctypes import byref
+from ctypes import byref, sizeof
 from functools import partial
 
 import torch
@@ -11,11 +12,13 @@ from unfolded_ucf.base import limits
 from unfolded_ucf.classical.iterative import Solution, Solver
 from unfolded_ucf.classical.lbfgs import Lbfgs
 from unfolded_ucf.kernel import binding
-from unfolded_ucf.kernel.binding import Rows, kernel_can_read, run_in_threads
+from unfolded_ucf.kernel.binding import Options, Rows, kernel_can_read, run_in_threads
 from unfolded_ucf.kernel.weights import OBJECTIVE_CODES, Model
+from unfolded_ucf.problem.antenna_limit import AntennaLimit
 from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.link_layout import largest_cluster
 from unfolded_ucf.problem.objectives import SUM_RATE
+from unfolded_ucf.problem.power_limit import PER_AP
 
 
 def suits_kernel(downlink: Downlink) -> bool:
@@ -26,7 +29,7 @@ def suits_kernel(downlink: Downlink) -> bool:
 
 def run_layers(model: Model, downlink: Downlink, depth: int) -> Tensor:
     """Return z [row, AP, stream, chain] after the first `depth` layers."""
-    function = partial(model.kernel.library.ucf_layers, model.handle, depth)
+    function = partial(model.kernel.library.ucf_layers_with, model.handle, depth)
     return _run(function, downlink, 10 * (1 + depth))
 
 
@@ -35,15 +38,28 @@ def try_lbfgs(solver: Solver, downlink: Downlink) -> Solution | None:
     if not (
         isinstance(solver, Lbfgs)
         and (solver.start, solver.tolerance, downlink.user_antennas) == ("rzf_equal", 0, 1)
-        and downlink.objective is SUM_RATE
+        and (downlink.objective, downlink.power_limit) == (SUM_RATE, PER_AP)
         and suits_kernel(downlink)
         and (kernel := binding.find_kernel())
     ):
         return None
     _, _, users, _, chains = downlink.h.shape
     limits.check_matrices(largest_cluster(downlink) * users, chains)
-    function = partial(kernel.library.ucf_lbfgs, solver.iterations, solver.memory, solver.anneal_db)
+    settings = solver.iterations, solver.memory, solver.anneal_db
+    function = partial(kernel.library.ucf_lbfgs_with, *settings)
     return Solution(_run(function, downlink, 20 + 5 * solver.iterations), kernel.engine)
+
+
+def _options(downlink: Downlink) -> tuple[Options, Tensor | None]:
+    """Describe the problem's radio, and return the tensor that the description points to."""
+    degrees = math.degrees(abs(math.log(downlink.coherent_share or 1)) ** 0.5)
+    max_rate = (downlink.max_rate or 0) / downlink.streams
+    options = Options(sizeof(Options), 0, min(degrees, 180), min(max_rate, 100))
+    if not isinstance(limit := downlink.power_limit, AntennaLimit):
+        return options, None
+    beams = limit.beams.to(torch.complex64).resolve_conj().contiguous()
+    options.limit_antennas, options.antennas, options.beams = 1, beams.shape[-1], beams.data_ptr()
+    return options, beams
 
 
 def _run(function: Callable[..., bytes | None], downlink: Downlink, passes: int) -> Tensor:
@@ -70,8 +86,9 @@ def _run(function: Callable[..., bytes | None], downlink: Downlink, passes: int)
         *(downlink.coherent, OBJECTIVE_CODES[downlink.objective.name]),
         *(x if x is None else x.data_ptr() for x in arrays),
     )
+    options, beams = _options(downlink)
     work = passes * largest_cluster(downlink) * (users * streams) ** 2 * chains
-    run_in_threads(partial(function, byref(rows)), count, work, arrays)
+    run_in_threads(partial(function, byref(options), byref(rows)), count, work, (arrays, beams))
     if downlink.h.dtype == z.dtype:
         return z
     # In double precision, float32's rounding may show as a little too much power.

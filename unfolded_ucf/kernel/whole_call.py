@@ -25,7 +25,8 @@ def kernel_setup(
     sizes = s.aps, s.users, *s.grid, s.chains, s.cluster_members
     switches = double, conjugate, rule.digital, rule.inter_cluster, rule.spare == "fill"
     setup = Setup(*sizes, OBJECTIVE_CODES[objective], *switches, rule.gamma, s.power_w, s.noise_w)
-    return setup, Options(sizeof(Options), rule.grid == "broadside")
+    radio = s.phase_error_deg, s.max_rate or 0, s.power_limit == "antenna"
+    return setup, Options(sizeof(Options), rule.grid == "broadside", *radio)
 
 
 def run_whole_call(

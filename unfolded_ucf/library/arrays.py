@@ -10,7 +10,14 @@ from torch import Tensor
 
 from unfolded_ucf.base.errors import InputError, warn
 from unfolded_ucf.base.precision import in_transform, outside_transforms
-from unfolded_ucf.channels.drops import Drops, checked_mask, checked_variance, checked_weights
+from unfolded_ucf.channels.drops import (
+    Drops,
+    checked_mask,
+    checked_noise,
+    checked_power,
+    checked_variance,
+    checked_weights,
+)
 from unfolded_ucf.files.axes import ORDER, STANDARD, Axes, check_names, checked, completed, uplink
 
 RESULT_AXES = ORDER, ("drop", "ap", "chain"), ("drop", "ap", "user"), ("drop", "user")
@@ -20,6 +27,8 @@ _SIDE_ARRAYS = {
     "serving": (RESULT_AXES[2], checked_mask, torch.bool),
     "weights": (RESULT_AXES[3], checked_weights, torch.float64),
     "error_variance": (RESULT_AXES[2], checked_variance, torch.float64),
+    "power_w": (("drop", "ap"), checked_power, torch.float64),
+    "noise_dbm": (RESULT_AXES[3], checked_noise, torch.float64),
 }
 _TORCH_DTYPES = set(map(np.dtype, "?bhilqefdFD"))
 
@@ -110,7 +119,7 @@ class ArrayForm:
         return self.axes.arrange(tensor).resolve_conj().contiguous()
 
     def side_array(self, array: Any, name: str, device: torch.device) -> Tensor:
-        """Check `serving`, `weights` or `error_variance`, and give it an entry for every drop."""
+        """Check one of the `_SIDE_ARRAYS`, and give it an entry for every drop."""
         tensor, (names, check, _) = as_tensor(array, name, device), _SIDE_ARRAYS[name]
         count, *rest = map(self.axes.length, names)
         if self.times > 1 and tensor.ndim == len(names) and len(tensor) == len(self._by_drop):
@@ -140,13 +149,13 @@ class ArrayForm:
         return tensor.contiguous()
 
     def with_times(self, drops: Drops) -> Drops:
-        """Gather each drop's times, and average their errors, unless a mask or weights change."""
+        """Gather each drop's times, and average their errors, unless another array changes."""
         if self.times == 1:
             return drops
         grouped = drops.map(lambda x: x[self._by_drop])
-        beside = (x for x in (grouped.serving, grouped.weights) if x is not None)
-        if not all(x.equal(x[:, :1].expand_as(x)) for x in beside):
-            warn("serving or weights change with time, so each time counts as a drop")
+        beside = grouped.serving, grouped.weights, grouped.power_w, grouped.noise_w
+        if not all(x is None or x.equal(x[:, :1].expand_as(x)) for x in beside):
+            warn("serving, weights, powers or noises change with time, so each time is a drop")
             return drops.map(lambda x: x[self._by_drop.ravel()])
         error = None if grouped.error is None else grouped.error.mean(1)
         first = grouped.map(lambda x: x.flatten(1, 2) if x.is_complex() else x[:, 0])

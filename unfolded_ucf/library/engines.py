@@ -33,8 +33,8 @@ from unfolded_ucf.unfolded import ranges
 
 def in_kernel(plan: Plan, method: Method, arrays: Arrays) -> tuple[Any, ...] | None:
     """Return the fields of a `Precoding`; or None, unless the kernel can go the whole way."""
-    h, serving, weights, estimate, variance = arrays
-    if plan.setup is None or estimate is not None or variance is not None:
+    h, serving, weights, estimate, variance, power_w, noise_dbm = arrays
+    if plan.setup is None or not (estimate is variance is power_w is noise_dbm is None):
         return None
     device = plan.form.out_device
     if not (kernel_can_read(h) if device else h.is_cpu):  # NumPy's arrays have no gradients

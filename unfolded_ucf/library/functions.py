@@ -21,7 +21,7 @@ from unfolded_ucf.channels.validity import warn_of_channel_model
 from unfolded_ucf.kernel.exported import export_package, export_weights
 from unfolded_ucf.library.arrays import RESULT_AXES
 from unfolded_ucf.library.engines import in_kernel, in_torch, prepared
-from unfolded_ucf.library.plan import Arrays, plan_for
+from unfolded_ucf.library.plan import Arrays, plan_for, power_and_noise
 from unfolded_ucf.problem.beamspace_problem import to_beamspace_problem
 from unfolded_ucf.problem.receivers import channel_rates
 from unfolded_ucf.runs.job import Job
@@ -72,8 +72,8 @@ def precode(
     h: Any,
     serving: Any = None,
     rf_chains: int | None = None,
-    power_w: float = 1.0,
-    noise_dbm: float = NOISE_DBM,
+    power_w: Any = 1.0,
+    noise_dbm: Any = NOISE_DBM,
     signal: str = "coherent",
     method: str = "unfolded",
     *,
@@ -95,6 +95,9 @@ def precode(
     options: dict[str, Any] | None = None,
     preset: str | None = None,
     subcarriers: int | None = None,
+    phase_error_deg: float = 0.0,
+    max_rate: float | None = None,
+    power_limit: str = "ap",
 ) -> Precoding:
     """Choose beams and precoders for channels `h`, and give the rates that they achieve.
 
@@ -105,6 +108,8 @@ def precode(
     serving: bool [drop, AP, user] or [AP, user]; by default each user's `cluster_size` (4)
         strongest APs.
     rf_chains: 8 by default, or every antenna of a smaller array.
+    power_w: of each AP: one number, [AP] or [drop, AP].
+    noise_dbm: at each user: one number, [user] or [drop, user].
     weights: [drop, user] or [user], in the objective.
     model: a shipped model's name, a checkpoint's path, or the result of `load_model`.
     rows, columns: of a planar array whose antennas count row by row.
@@ -122,6 +127,9 @@ def precode(
     options: the settings of `method`, as in {"iterations": 20, "anneal_db": 25}.
     preset: the tool that made h, such as "sionna". It sets `axes` and `conjugate`, unless you do.
     subcarriers: the number by whose root that tool has divided h, as DeepMIMO does.
+    phase_error_deg: the rms of each AP's phase error. The rates are then those of the mean powers.
+    max_rate: the most that a stream can carry, in bit/s/Hz.
+    power_limit: "ap", or "antenna" for a limit of `power_w` / N on each of an AP's N antennas.
     """
     model = getattr(model, "_orig_mod", model)  # what torch.compile(model) wraps
     settings = {
@@ -139,14 +147,21 @@ def precode(
         "has_mask": serving is not None,
         "has_variance": error_variance is not None,
         "rf_chains": rf_chains,
-        "power_w": power_w,
         "cluster_size": cluster_size,
         "rows": rows,
         "columns": columns,
         "streams": streams,
-        **_noise(noise_dbm, snr_db),
+        "phase_error_deg": phase_error_deg,
+        "max_rate": max_rate,
+        "power_limit": power_limit,
     }
-    arrays = serving, weights, estimate, error_variance
+    arrays = (
+        serving,
+        weights,
+        estimate,
+        error_variance,
+        *power_and_noise(settings, power_w, noise_dbm, snr_db),
+    )
     # Clusters and beams depend on the data, so a caller's torch.compile must leave them alone.
     run = torch.compiler.disable(_precode) if torch.compiler.is_compiling() else _precode
     return run(h, arrays, model, settings, device)
@@ -172,14 +187,20 @@ def select_beams(
     estimate: Any = None,
     streams: int = 1,
     preset: str | None = None,
+    power_w: Any = 1.0,
+    noise_dbm: Any = 30.0,
 ) -> Selection:
-    """Choose the beams and clusters that `precode` would. They do not depend on power or noise."""
+    """Choose the beams and clusters that `precode` would.
+
+    Power and noise matter to them only where they differ from AP to AP, or from user to user.
+    """
     keys = {"rf_chains": rf_chains, "cluster_size": cluster_size, "rows": rows, "columns": columns}
     settings = {"axes": axes, "conjugate": conjugate, "beams": beams, "streams": streams}
     keys |= {"noise_dbm": 30, "subcarriers": 1, "has_mask": serving is not None}
+    power_w, noise_dbm = power_and_noise({}, power_w, noise_dbm, None)
     plan, h = plan_for(h, settings | keys | {"preset": preset})
     with torch.no_grad():
-        drops = prepared(plan, Arrays(h, serving, estimate=estimate))
+        drops = prepared(plan, Arrays(h, serving, None, estimate, None, power_w, noise_dbm))
         problem = to_beamspace_problem(drops, plan.scenario, plan.rule, plan.signal)
     first = problem.take(slice(None, None, plan.scenario.subcarriers))
     found = map(plan.form.in_callers_order, (first.beams, first.known.serving))
@@ -189,29 +210,42 @@ def select_beams(
 def compute_rates(
     h: Any,
     w: Any,
-    noise_dbm: float = NOISE_DBM,
+    noise_dbm: Any = NOISE_DBM,
     signal: str = "coherent",
     *,
     conjugate: bool | None = None,
     axes: Sequence[str] | str | None = None,
     snr_db: float | None = None,
-    power_w: float = 1.0,
+    power_w: Any = 1.0,
     preset: str | None = None,
     subcarriers: int | None = None,
+    phase_error_deg: float = 0.0,
+    max_rate: float | None = None,
 ) -> Any:
     """Compute rates [drop, user] in bit/s/Hz for precoders `w` in √W, shaped as `precode`'s.
 
-    With `snr_db`, the noise is that far below `power_w`.
+    With `snr_db`, the noise is that far below `power_w`. With `phase_error_deg`, these are the
+    rates of the mean powers; for those of known phases, turn h by them.
     """
-    settings = {"axes": axes, "conjugate": conjugate, "signal": signal, "power_w": power_w}
-    settings |= {"preset": preset, "subcarriers": subcarriers}
-    plan, h = plan_for(h, settings | _noise(noise_dbm, snr_db))
-    drops, scenario = plan.drops(Arrays(h)), plan.scenario
+    settings: dict[str, Any] = {
+        "axes": axes,
+        "conjugate": conjugate,
+        "signal": signal,
+        "preset": preset,
+    }
+    settings |= {"subcarriers": subcarriers, "phase_error_deg": phase_error_deg}
+    power_w, noise_dbm = power_and_noise(settings, power_w, noise_dbm, snr_db)
+    plan, h = plan_for(h, settings | {"max_rate": max_rate})
+    drops, scenario = plan.drops(Arrays(h, power_w=power_w, noise_dbm=noise_dbm)), plan.scenario
     z = plan.form.precoders(w, drops.h.device).to(torch.complex128)
     if len(snr := best_snr_db(drops.take(slice(MEASURED_DROPS)), scenario)):
         warn_of_scale(round(float(snr.median())), scenario)
-    scaled = drops.h.flatten(0, 1).to(torch.complex128) * scenario.noise_w**-0.5
-    rates = channel_rates(scaled, z.flatten(0, 1).flatten(2, 3), signal == "coherent")
+    noise_w = (
+        scenario.noise_w if drops.noise_w is None else drops.noise_w[:, None, None, :, None, None]
+    )
+    scaled = (drops.h.to(torch.complex128) * noise_w**-0.5).flatten(0, 1)
+    rates = channel_rates(scaled, z.flatten(0, 1).flatten(2, 3), scenario.coherent_share(signal))
+    rates = rates.clamp_max(scenario.max_rate * z.shape[4]) if scenario.max_rate else rates
     rates = rates.unflatten(0, z.shape[:2]).mean(1)
     return plan.form.out(rates.to(drops.h.real.dtype), RESULT_AXES[3])
 
@@ -272,12 +306,3 @@ def load_results(path: str | Path) -> dict[str, Any]:
     if path.suffix.lower() == ".json":
         return load_json(path, "results")
     return load_arrays(path, "precoders", "rates")
-
-
-def _noise(noise_dbm: float, snr_db: float | None) -> dict[str, Any]:
-    """Return the keys of the two that the caller gave. Only the default is that very object."""
-    if noise_dbm is NOISE_DBM:
-        return {"snr_db": snr_db}
-    if not isinstance(noise_dbm, int | float):  # or None would pass for unset
-        Scenario.check_one("noise_dbm", noise_dbm)
-    return {"snr_db": snr_db, "noise_dbm": noise_dbm}

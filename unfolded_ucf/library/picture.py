@@ -6,15 +6,13 @@ import torch
 
 from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.channels.drops import Positions
+from unfolded_ucf.channels.scenario import NOISE_DBM
 from unfolded_ucf.library.arrays import as_tensor
 from unfolded_ucf.library.functions import precode
-from unfolded_ucf.library.plan import Arrays, plan_for
+from unfolded_ucf.library.plan import Arrays, plan_for, power_and_noise
 from unfolded_ucf.methods.networks import UNFOLDED
 
-_PLAN_KEYS = (
-    *("axes", "conjugate", "preset", "subcarriers", "beams"),
-    *("power_w", "noise_dbm", "snr_db", "rows", "columns"),
-)
+_PLAN_KEYS = ("axes", "conjugate", "preset", "subcarriers", "beams", "rows", "columns")
 
 
 @torch.no_grad()
@@ -29,8 +27,12 @@ def plot_drop(
     """
     from unfolded_ucf.drawing.drop import draw_drop  # matplotlib is slow to import
 
-    plan, channels = plan_for(h, {key: keys.get(key) for key in _PLAN_KEYS})
-    drop, scenario = plan.form.with_times(plan.drops(Arrays(channels))), plan.scenario
+    settings = {key: keys.get(key) for key in _PLAN_KEYS}
+    radio = keys.get("power_w", 1.0), keys.get("noise_dbm", NOISE_DBM), keys.get("snr_db")
+    power_w, noise_dbm = power_and_noise(settings, *radio)
+    plan, channels = plan_for(h, settings)
+    arrays = Arrays(channels, power_w=power_w, noise_dbm=noise_dbm)
+    drop, scenario = plan.form.with_times(plan.drops(arrays)), plan.scenario
     if len(drop.h) != 1:
         raise InputError(f"h holds {len(drop.h)} drops, and the picture is of one: give h[:1]")
     if positions is not None:

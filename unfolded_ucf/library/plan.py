@@ -16,7 +16,7 @@ from unfolded_ucf.base.settings import checked
 from unfolded_ucf.beams.beamspace import Codebook
 from unfolded_ucf.beams.selection import BeamRule
 from unfolded_ucf.channels.drops import Drops, check_channels
-from unfolded_ucf.channels.scenario import Scenario
+from unfolded_ucf.channels.scenario import NOISE_DBM, Scenario
 from unfolded_ucf.channels.snr import check_error_variance, warn_of_estimate
 from unfolded_ucf.files.axes import Axes
 from unfolded_ucf.files.options import FileOptions
@@ -54,6 +54,33 @@ def plan_for(h: Any, settings: dict[str, Any], device: Any = None) -> tuple["Pla
     return plan, tensor
 
 
+def power_and_noise(
+    settings: dict[str, Any], power_w: Any, noise_dbm: Any, snr_db: Any
+) -> tuple[Any, Any]:
+    """Add power and noise to the settings where each is one number. Return those that are not."""
+    settings["snr_db"], power, noise = snr_db, None, None
+    if type(power_w) is float or not _has_several(power_w, "power_w"):
+        settings["power_w"] = power_w
+    else:
+        power = power_w
+    if type(noise_dbm) is not float and _has_several(noise_dbm, "noise_dbm"):
+        noise = noise_dbm
+    elif noise_dbm is None:  # or it would pass for unset
+        Scenario.check_one("noise_dbm", noise_dbm)
+    elif noise_dbm is not NOISE_DBM:  # only the default is that very object
+        settings["noise_dbm"] = noise_dbm
+    if snr_db is not None and not (power is noise is None):
+        raise InputError("snr_db is for one power and one noise: give noise_dbm in its place")
+    return power, noise
+
+
+def _has_several(value: Any, name: str) -> bool:
+    """Tell an array from one number, which may be in an array too. A tensor may need a gradient."""
+    if not (isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0):
+        return False
+    return isinstance(value, Tensor) or as_tensor(value, name).numel() != 1
+
+
 def _in_full(value: Any) -> Any:
     """Make a value's text show all of it: an array's is rounded, and a mapping's may be empty."""
     if isinstance(value, np.ndarray):
@@ -69,6 +96,9 @@ class Arrays(NamedTuple):
     weights: Any = None
     estimate: Any = None
     error_variance: Any = None
+    power_w: Any = None
+    noise_dbm: Any = None
+    """These two are None where the caller gave one number, which is then the scenario's."""
 
 
 class Plan:
@@ -113,13 +143,18 @@ class Plan:
         given |= _array_grid(grid, self.form.axes, tool)
         if tool.noise_dbm is not None and "snr_db" not in given:
             given.setdefault("noise_dbm", tool.noise_dbm)
-        s = self.scenario = _unscaled(Scenario.build(given), preset, subcarriers)
+        s, self._power_scale = Scenario.build(given), _power_scale(preset, subcarriers)
+        if self._power_scale > 1:  # to lower the noise gives the same rates as to raise h
+            s = replace(s, noise_dbm=s.noise_dbm - 10 * math.log10(self._power_scale))
+        self.scenario = s
         if has_mask and s.cluster_size is not None:
             raise InputError("cluster_size would do nothing beside a serving mask: give one")
         self.codebook = Codebook(*s.grid, self.rule.grid)
         self.checks_grid = s.grid[0] > 1 and s.chains < s.antennas
         """Whether to look if the other grid fits better, which is likely only with several rows."""
-        self._task, self.case = Task(s.user_antennas, signal, objective), Case(objective)
+        self._task = Task.of(s, signal, objective)
+        radio = self._task.has_phase_errors, s.max_rate, s.power_limit == "antenna"
+        self.case = Case(objective).with_radio(*radio)
         self._model = model
         if isinstance(self.method, NetworkMethod) and model is not Network:
             self._model = locate(model, signal, has_variance, objective)
@@ -154,16 +189,18 @@ class Plan:
         """Check the caller's arrays, and return them in order, with y = hᴴx."""
         form, device = self.form, arrays.h.device
         h = form.channels(arrays.h, "h", device)
-        serving, weights, error = (
+        serving, weights, error, power_w, noise_w = (
             None if (x := getattr(arrays, name)) is None else form.side_array(x, name, device)
-            for name in ("serving", "weights", "error_variance")
+            for name in ("serving", "weights", "error_variance", "power_w", "noise_dbm")
         )
         given = arrays.estimate
         estimate = None if given is None else form.channels(given, "estimate", device)
+        noise_w = noise_w if noise_w is None else noise_w / self._power_scale
         drops = Drops(h, serving, weights, estimate=estimate, error=error)
-        check_channels(h, self.scenario, "h")
+        drops = drops._replace(power_w=power_w, noise_w=noise_w)
+        check_channels(h, gain := drops.gain(self.scenario), "h")
         if estimate is not None:
-            check_channels(estimate, self.scenario, "estimate")
+            check_channels(estimate, gain, "estimate")
             warn_of_estimate(h[:1], estimate[:1], "estimate")
         if error is not None:
             check_error_variance(drops, self.scenario, "error_variance")
@@ -189,16 +226,14 @@ def _array_grid(given: dict[str, Any], axes: Axes, tool: Preset) -> dict[str, An
     return dict(zip(given, reversed(given.values()), strict=True)) if tool.column_first else given
 
 
-def _unscaled(scenario: Scenario, preset: str | None, subcarriers: Any) -> Scenario:
-    """Undo a tool's scaling of h by 1/√subcarriers. To scale the noise alike gives those rates."""
+def _power_scale(preset: str | None, subcarriers: Any) -> int:
+    """Return the number by which the caller's tool has divided the power of h."""
     if subcarriers is None and preset == "deepmimo":
         raise InputError(
             "DeepMIMO scales OFDM channels by 1/√subcarriers: give subcarriers=, its total number, "
             'to undo that, or 1 to take them as they are; for its paths, preset="deepmimo_paths"'
         )
-    if (count := FileOptions.check_one("subcarriers", subcarriers)) is None:
-        return scenario
-    return replace(scenario, noise_dbm=scenario.noise_dbm - 10 * math.log10(count))
+    return FileOptions.check_one("subcarriers", subcarriers) or 1
 
 
 def _switch(conjugate: Any) -> bool:

@@ -10,8 +10,11 @@ import math
 import sys
 import zlib
 from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
+
+from torch import Tensor
 
 from unfolded_ucf.base.errors import InputError, first_line, unknown
 from unfolded_ucf.channels.scenario import DIRECT_MODELS, MODELS
@@ -20,7 +23,7 @@ from unfolded_ucf.methods.method import Method
 from unfolded_ucf.methods.registry import METHODS
 from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.objectives import OBJECTIVES, Registered
-from unfolded_ucf.problem.problem import to_problem
+from unfolded_ucf.problem.problem import Problem, to_problem
 from unfolded_ucf.unfolded.layer import LAYERS, Layer
 from unfolded_ucf.unfolded.network import PAPER_LAYER
 
@@ -40,6 +43,12 @@ class _Plugin(Method):
         return math.nan  # we do not know what a user's precoder exchanges
 
 
+def _call(precoder: Callable[[Problem], Any], downlink: Downlink) -> Any:
+    z = precoder(to_problem(downlink))
+    is_valid = isinstance(z, Tensor) and z.is_complex() and z.shape == downlink.flat_h.shape
+    return downlink.power_limit.fit(z) if is_valid else z  # `check_result` refuses the rest
+
+
 def register(kind: str, name: str) -> Callable[[T], T]:
     """Return a decorator that makes one of these known by `name`:
 
@@ -57,9 +66,7 @@ def register(kind: str, name: str) -> Callable[[T], T]:
 
     def add(thing: Any) -> Any:
         if kind == "precoder":
-            METHODS[name] = _Plugin(
-                name=name, precoder=lambda d: thing(to_problem(d)), is_standard=False
-            )
+            METHODS[name] = _Plugin(name=name, precoder=partial(_call, thing), is_standard=False)
             PLANS.clear()  # they may hold an earlier precoder of this name
         elif kind == "objective":
             OBJECTIVES[name] = Registered(name, thing)

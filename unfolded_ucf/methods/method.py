@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from unfolded_ucf.base.errors import InputError, UnsupportedError, warn
+from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.classical.iterative import Solution
 from unfolded_ucf.problem.downlink import Downlink
-from unfolded_ucf.problem.receivers import user_rates
+from unfolded_ucf.problem.receivers import achieved_rates
 
 
 class Task(NamedTuple):
@@ -19,6 +20,15 @@ class Task(NamedTuple):
     user_antennas: int
     signal: str
     objective: str
+    coherent_share: float
+
+    @staticmethod
+    def of(scenario: Scenario, signal: str, objective: str) -> "Task":
+        return Task(scenario.user_antennas, signal, objective, scenario.coherent_share(signal))
+
+    @property
+    def has_phase_errors(self) -> bool:
+        return 0 < self.coherent_share < 1
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -56,7 +66,7 @@ class Method:
 
     def trace(self, known: Downlink, true: Downlink) -> Iterator[Tensor]:
         """Yield the rates [row, user] at the start and after each iteration or layer."""
-        yield user_rates(true, self(known).z)
+        yield achieved_rates(true, self(known).z)
 
     def links(self, downlink: Downlink) -> Tensor:
         """Say who serves whom, [row, AP, user]."""
@@ -66,13 +76,14 @@ class Method:
         """Count the real numbers exchanged per row, a broadcast once. See docs/paper.md."""
         return downlink.combiner_scalars
 
-    def supports_user_antennas(self, coherent: bool) -> bool:
+    def supports_user_antennas(self, coherent_share: float) -> bool:
         return True
 
     def check(self, task: Task) -> None:
         """Refuse a task that this method does not support."""
-        if task.user_antennas > 1 and not self.supports_user_antennas(task.signal == "coherent"):
-            case = f"{task.signal} signals to users with {task.user_antennas} antennas"
+        if task.user_antennas > 1 and not self.supports_user_antennas(task.coherent_share):
+            signals = "phase errors for" if task.has_phase_errors else f"{task.signal} signals to"
+            case = f"{signals} users with {task.user_antennas} antennas"
             raise self.unsupported(case, "use lbfgs, best or the default network")
 
     def unsupported(self, case: str, fix: str) -> UnsupportedError:

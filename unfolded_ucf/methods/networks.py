@@ -33,9 +33,8 @@ class NetworkMethod(Method):
 
     def __call__(self, downlink: Downlink) -> Solution:
         if self.use_kernel and suits_kernel(downlink):
-            traits = downlink.user_antennas > 1, downlink.error is not None
-            case = Case(downlink.objective.name, *traits)
-            if model := kernel_model(self.network, case, self.sealed):
+            model = kernel_model(self.network, Case.of(downlink), self.sealed)
+            if model is not None:
                 return Solution(run_layers(model, downlink, self.depth), model.kernel.engine)
         return Solution(self.network(downlink, self.depth), self.network.run.engine)
 
@@ -64,12 +63,12 @@ class NetworkMethod(Method):
         return replace(self, network=network)
 
     def trace(self, known: Downlink, true: Downlink) -> Iterator[Tensor]:
-        return self.network.rates_by_layer(known, true)
+        return map(true.capped, self.network.rates_by_layer(known, true))
 
     def scalars(self, downlink: Downlink, iterations: float) -> float:
         return self.network.scalars(downlink, self.depth)
 
-    def supports_user_antennas(self, coherent: bool) -> bool:
+    def supports_user_antennas(self, coherent_share: float) -> bool:
         return self.network.supports_user_antennas
 
     def check(self, task: Task) -> None:

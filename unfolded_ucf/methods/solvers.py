@@ -14,7 +14,7 @@ from unfolded_ucf.kernel.rows import try_lbfgs
 from unfolded_ucf.methods.method import Method, Task
 from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.objectives import OBJECTIVES
-from unfolded_ucf.problem.receivers import user_rates
+from unfolded_ucf.problem.receivers import achieved_rates
 
 
 class SolverMethod(Method):
@@ -30,13 +30,13 @@ class SolverMethod(Method):
 
     def trace(self, known: Downlink, true: Downlink) -> Iterator[Tensor]:
         solver = replace(self.options, iterations=self.depth)
-        return (user_rates(true, z) for z in solver.iterates(known))
+        return (achieved_rates(true, z) for z in solver.iterates(known))
 
     def scalars(self, downlink: Downlink, iterations: float) -> float:
         return self.options.scalars(downlink, iterations)
 
-    def supports_user_antennas(self, coherent: bool) -> bool:
-        return self.options.supports_user_antennas(coherent)
+    def supports_user_antennas(self, coherent_share: float) -> bool:
+        return self.options.supports_user_antennas(coherent_share)
 
     def check(self, task: Task) -> None:
         super().check(task)

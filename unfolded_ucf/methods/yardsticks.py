@@ -30,6 +30,8 @@ class Socp(Best):
             raise self.unsupported(f"objective={task.objective}", fix)
         if task.signal != "coherent" or task.user_antennas > 1:
             raise self.unsupported("noncoherent signals or users with several antennas", "use best")
+        if task.has_phase_errors:
+            raise self.unsupported("phase errors, which make the problem nonconvex", "use best")
 
 
 METHODS = [

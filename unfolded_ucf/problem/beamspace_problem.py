@@ -11,9 +11,10 @@ from unfolded_ucf.beams.beamspace import Codebook, on_selected_beams
 from unfolded_ucf.beams.selection import BeamRule, choose_beams
 from unfolded_ucf.channels.drops import Drops
 from unfolded_ucf.channels.scenario import Scenario
+from unfolded_ucf.problem.antenna_limit import AntennaLimit
 from unfolded_ucf.problem.downlink import Downlink, strongest_modes
 from unfolded_ucf.problem.objectives import OBJECTIVES, SUM_RATE
-from unfolded_ucf.problem.receivers import diagonalised, mmse_combiners, user_rates
+from unfolded_ucf.problem.receivers import achieved_rates, diagonalised, mmse_combiners
 
 
 class BeamspaceProblem(NamedTuple):
@@ -28,12 +29,30 @@ class BeamspaceProblem(NamedTuple):
     beams: Tensor
     """The selected beams [row, AP, chain], with −1 for an idle chain."""
     codebook: Codebook = Codebook(1, 1)
+    power_w: Tensor | None = None
+    noise_w: Tensor | None = None
+    phase_error: Tensor | None = None
+    """These three are those of the `Drops`, for each row. `true` has the phase errors in its h."""
 
     def take(self, index: slice | Tensor) -> "BeamspaceProblem":
         """Select some of the rows."""
         known = self.known.take(index)
         true = known if self.true is self.known else self.true.take(index)
-        return BeamspaceProblem(known, true, self.beams[index], self.codebook)
+        taken = BeamspaceProblem._make(x[index] if isinstance(x, Tensor) else x for x in self)
+        return taken._replace(known=known, true=true)
+
+    def radio_arrays(self) -> dict[str, Tensor]:
+        """Return those of the three that there are, as a precoder file has them."""
+        noise_dbm = None if self.noise_w is None else 10 * self.noise_w.log10() + 30
+        degrees = None if self.phase_error is None else self.phase_error.rad2deg()
+        arrays = {"power_w": self.power_w, "noise_dbm": noise_dbm, "phases_deg": degrees}
+        return {name: x for name, x in arrays.items() if x is not None}
+
+    def unaware(self) -> "BeamspaceProblem":
+        """Tell the methods of a perfect radio, and still score them on the real one."""
+        known = self.known.with_ap_limit()._replace(max_rate=None)
+        known = known._replace(coherent_share=float(known.coherent))
+        return self._replace(known=known._replace(objective=OBJECTIVES[known.objective.name]))
 
     def split(self, size: int) -> Iterator["BeamspaceProblem"]:
         """Yield all the rows, `size` at a time."""
@@ -41,12 +60,13 @@ class BeamspaceProblem(NamedTuple):
 
     def rates(self, z: Tensor) -> Tensor:
         """Compute what precoders achieve on the true channels, in float64: [row, user]."""
-        return user_rates(self.true.double(), z.to(torch.complex128))
+        return achieved_rates(self.true.double(), z.to(torch.complex128))
 
     def transmission(self, z: Tensor, scenario: Scenario) -> tuple[Tensor, Tensor]:
         """Return w [row, AP, user, stream, antenna] in √W, and the users' combiners."""
-        z = diagonalised(self.known, z)
-        w = self.codebook.to_antennas(z, self.beams) * scenario.power_w**0.5
+        z = diagonalised(self.known, self.true.power_limit.fit(z))
+        power_w = scenario.power_w if self.power_w is None else self.power_w[..., None, None]
+        w = (self.codebook.to_antennas(z, self.beams) * power_w**0.5).to(z.dtype)
         combiners = self.known.modes
         if scenario.user_antennas > 1:
             combiners = mmse_combiners(self.true, z)
@@ -68,7 +88,9 @@ def to_beamspace_problem(
 
     def beamspace(h: Tensor) -> Tensor:
         """Transform the active APs' channels: [active AP, row, user, user antenna, beam]."""
-        return codebook.to_beamspace(h[drop, :, ap], scenario.gain)
+        if isinstance(gain := drops.gain(scenario), Tensor):
+            return codebook.to_beamspace(h[drop, :, ap] * gain[drop, :, ap])
+        return codebook.to_beamspace(h[drop, :, ap], gain)
 
     def rows(seen: Tensor) -> Tensor:
         h = seen.new_zeros(count, each, aps, *seen.shape[2:4], scenario.chains)
@@ -86,14 +108,22 @@ def to_beamspace_problem(
     )
     h = rows(seen)
     modes = strongest_modes(h, serving, scenario.streams)
-    known = Downlink(h, serving, weights, modes, signal == "coherent")
+    known = Downlink(h, serving, weights, modes, scenario.coherent_share(signal))
+    known = known._replace(max_rate=scenario.max_user_rate)
+    if scenario.power_limit == "antenna":
+        known = known._replace(power_limit=AntennaLimit(codebook.selected(all_beams, h)))
     known = true = known.with_objective(OBJECTIVES[objective])
     if drops.estimate is not None:
         true = known._replace(h=rows(beamspace(drops.h)))
     if drops.error is not None:
-        error = (drops.error.double() * scenario.gain**2).to(weights.dtype)
+        error = (drops.error.double() * drops.link_gain(scenario)).to(weights.dtype)
         known = known._replace(error=error.repeat_interleave(each, 0))
-    return BeamspaceProblem(known, true, all_beams, codebook)
+    radio = drops.power_w, drops.noise_w, drops.phase_error
+    power_w, noise_w, angle = (x if x is None else x.repeat_interleave(each, 0) for x in radio)
+    if angle is not None:  # y = hᴴx e^(jφ)
+        turned = true.h * (-1j * angle).exp()[..., None, None, None]
+        true = true._replace(h=turned, coherent_share=float(true.coherent))
+    return BeamspaceProblem(known, true, all_beams, codebook, power_w, noise_w, angle)
 
 
 def _unit_mean_weights(drops: Drops) -> Tensor:

@@ -9,6 +9,7 @@ from unfolded_ucf.base.arithmetic import eigenvectors, energy
 from unfolded_ucf.base.precision import unrounded
 from unfolded_ucf.problem.objectives import SUM_RATE, Objective, unit_mean
 from unfolded_ucf.problem.power_limit import PER_AP, PowerLimit
+from unfolded_ucf.problem.rate_cap import with_cap
 
 SIGNALS = ("coherent", "noncoherent")
 RANK_TOLERANCE = 1e-11
@@ -29,11 +30,22 @@ class Downlink(NamedTuple):
     """The users' weights [row, user], of about 1. A user of weight 0 does not count."""
     modes: Tensor
     """The first combiners [row, user, stream, user antenna], which are zero for unused streams."""
-    coherent: bool
+    coherent_share: float
+    """The share c of a stream's power that adds in amplitude over its APs. The rest adds in power.
+
+    It is 1 for coherent signals, 0 for noncoherent ones, and exp(−σ²) with phase errors of σ.
+    """
     error: Tensor | None = None
     """The variance of the error in an entry of h, [row, AP, user], where h is an estimate."""
     objective: Objective = SUM_RATE
     power_limit: PowerLimit = PER_AP
+    max_rate: float | None = None
+    """The most that a user gets over all its streams, in bit/s/Hz."""
+
+    @property
+    def coherent(self) -> bool:
+        """Whether the APs send coherently, if with phase errors."""
+        return self.coherent_share > 0
 
     @property
     def user_antennas(self) -> int:
@@ -61,13 +73,22 @@ class Downlink(NamedTuple):
 
     def take(self, index: slice | Tensor) -> "Downlink":
         """Select some of the rows."""
-        return Downlink._make(x[index] if isinstance(x, Tensor) else x for x in self)
+        taken = Downlink._make(x[index] if isinstance(x, Tensor) else x for x in self)
+        return taken._replace(power_limit=self.power_limit.take(index))
 
     def with_objective(self, objective: Objective) -> "Downlink":
         """Set the objective. A user with no link would make a fair one 0, so it gets weight 0."""
-        if objective is SUM_RATE:
-            return self._replace(objective=objective)
-        return self._replace(objective=objective, weights=unit_mean(self.weights * self.has_link()))
+        is_fair = objective is not SUM_RATE
+        weights = unit_mean(self.weights * self.has_link()) if is_fair else self.weights
+        return self._replace(objective=with_cap(objective, self.max_rate), weights=weights)
+
+    def with_ap_limit(self) -> "Downlink":
+        """Pose the problem for a method that limits only each AP, and is `fit` to the rest."""
+        return self._replace(power_limit=PER_AP)
+
+    def capped(self, rates: Tensor) -> Tensor:
+        """Hold the users' rates to the highest one."""
+        return rates if self.max_rate is None else rates.clamp_max(self.max_rate)
 
     def has_link(self) -> Tensor:
         """Say whether each user is served over any channel that is not zero: bool [row, user]."""
@@ -75,7 +96,7 @@ class Downlink(NamedTuple):
 
     def value(self, rates: Tensor) -> Tensor:
         """Return the objective's value [..., row] for rates [..., row, user]."""
-        return self.objective(rates, self.weights)
+        return self.objective(self.capped(rates), self.weights)
 
     def without_errors(self) -> "Downlink":
         """Pose the problem for a method that takes estimates for the truth."""

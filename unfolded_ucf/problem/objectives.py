@@ -49,12 +49,15 @@ class Objective:
 
 
 class SumRate(Objective):
-    """Σ_k w_k R_k. Its slopes are the weights themselves, so nobody has to change them."""
+    """Σ_k w_k R_k. Its slopes are the weights themselves, which only a highest rate changes."""
 
     name, label = "sum_rate", "sum-rate"
 
     def __call__(self, rates: Tensor, weights: Tensor) -> Tensor:
         return (rates * weights).sum(-1)
+
+    def log_priority(self, rates: Tensor, weights: Tensor) -> Tensor:
+        return (weights + TINY).log()
 
 
 class ProportionalFair(Objective):

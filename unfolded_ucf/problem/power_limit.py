@@ -20,6 +20,14 @@ class PowerLimit:
         """Scale down the precoders of each AP that is over its limit."""
         return z * back_off(self.usage(z))[..., None, None]
 
+    def fit(self, z: Tensor) -> Tensor:
+        """Scale down to this limit some precoders that were found under `PER_AP`."""
+        return z
+
+    def take(self, index: slice | Tensor) -> "PowerLimit":
+        """Return the limit of some of a problem's rows."""
+        return self
+
     def exhaust(self, z: Tensor) -> Tensor:
         """Scale each AP's precoders so that it is at its limit, unless it is silent."""
         return normalised(z, self.usage(z)[..., None, None])

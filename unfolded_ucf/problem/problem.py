@@ -38,4 +38,5 @@ def to_problem(downlink: Downlink) -> Problem:
 def to_downlink(problem: Problem) -> Downlink:
     """Convert a caller's `Problem` to a `Downlink` with single-antenna users."""
     h, serving = problem.h[:, :, :, None], problem.serving
-    return Downlink(h, serving, problem.weights, strongest_modes(h, serving, 1), problem.coherent)
+    modes = strongest_modes(h, serving, 1)
+    return Downlink(h, serving, problem.weights, modes, float(problem.coherent))

@@ -1,11 +1,19 @@
-"""The two signal models, and the rates that follow from them. The true noise is 1."""
+"""The signal model, and the rates that follow from it. The true noise is 1."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from unfolded_ucf.base.arithmetic import squared
+
+
+def blend(share: float, coherent: Callable[[], Tensor], local: Callable[[], Tensor]) -> Tensor:
+    """Return c · coherent() + (1 − c) · local() for the coherent share c, computing no more."""
+    if share in (0, 1):
+        return coherent() if share else local()
+    return share * coherent() + (1 - share) * local()
 
 
 def split_powers(received: Tensor, noise: Tensor | float = 1.0) -> tuple[Tensor, Tensor]:
@@ -28,19 +36,18 @@ def interference_price(wanted: Tensor, interference: Tensor) -> Tensor:
     return wanted / (wanted + interference) / interference
 
 
-def single_antenna_rates(
-    h: Tensor, z: Tensor, coherent: bool, noise: Tensor | float = 1.0
-) -> Tensor:
+def single_antenna_rates(h: Tensor, z: Tensor, share: float, noise: Tensor | float = 1.0) -> Tensor:
     """Compute rates [drop, user], for channels and precoders [drop, AP, user, chain].
 
-    With g[l,k,i] = h_klᴴ z_il, S[k,i] is |Σ_l g|² if coherent, and Σ_l |g|², the paper's (5), if
-    not. Every stream interferes, whichever AP sends it.
+    With g[l,k,i] = h_klᴴ z_il and the coherent share c, S[k,i] = c |Σ_l g|² + (1 − c) Σ_l |g|².
+    At c = 0 that is the paper's (5). Every stream interferes, whichever AP sends it.
     """
-    if coherent:
-        received = squared(torch.einsum("dlkn,dlin->dki", h.conj(), z))
-    else:
+
+    def in_power() -> Tensor:
         # Pieces of APs, or g would hold APs × users² numbers a drop.
         aps = max(1, 2**22 // (len(z) * z.shape[2] ** 2))
         pieces = zip(h.split(aps, 1), z.split(aps, 1), strict=True)
-        received = torch.stack([squared(a.conj() @ b.mT).sum(1) for a, b in pieces]).sum(0)
+        return torch.stack([squared(a.conj() @ b.mT).sum(1) for a, b in pieces]).sum(0)
+
+    received = blend(share, lambda: squared(torch.einsum("dlkn,dlin->dki", h.conj(), z)), in_power)
     return rate(*split_powers(received, noise))

@@ -1,7 +1,8 @@
 """What users with several antennas receive, and the rates and combiners that follow.
 
-G_ki holds the gains of user i's streams at user k's antennas. Coherent, G adds up over the APs; if
-not, G Gᴴ does. These small matrices span the whole range of SNRs, so they are always complex128.
+G_ki holds the gains of user i's streams at user k's antennas. For the coherent share, G adds up
+over the APs, and for the rest G Gᴴ does. These small matrices span the whole range of SNRs, so
+they are always complex128.
 """
 
 import math
@@ -13,10 +14,10 @@ from torch import Tensor
 from unfolded_ucf.base.arithmetic import eigenvectors, energy, squared
 from unfolded_ucf.base.precision import unrounded
 from unfolded_ucf.problem.downlink import Downlink
-from unfolded_ucf.problem.rates import rate, single_antenna_rates, split_powers
+from unfolded_ucf.problem.rates import blend, rate, single_antenna_rates, split_powers
 
 SQUARINGS = 4
-"""A noncoherent stream's combiner is the principal eigenvector of a matrix, from its 16th power."""
+"""Unless a stream is coherent, its combiner is an eigenvector of a matrix, from its 16th power."""
 
 
 class Covariances(NamedTuple):
@@ -30,7 +31,7 @@ class Covariances(NamedTuple):
     @staticmethod
     def of(gains: Tensor, noise: Tensor | float = 1.0) -> "Covariances":
         """Form them from gains [row, user, Q, user · stream, part], whose parts add in power."""
-        return _with_noise(*_covariances(gains), noise)
+        return _with_noise(_covariances(gains), noise)
 
     def total(self) -> Tensor:
         """Return T_k = N_k + G_kk G_kkᴴ."""
@@ -44,52 +45,56 @@ class Covariances(NamedTuple):
         )
         return (total / interference).log().sum(-1).clamp_min(0) * (2 / math.log(2))
 
-    def combiners(self, coherent: bool) -> Tensor:
+    def combiners(self, share: float) -> Tensor:
         """Find unit u [row, user, stream, Q] with the highest SINR in uᴴy; 0 for a silent stream.
 
         That is the principal eigenvector of the stream's covariance over that of all else.
-        Coherent, this has rank 1, and each of its columns points as the MMSE receiver T⁻¹g does.
+        At the coherent share 1, this has rank 1, and each column points as the MMSE receiver T⁻¹g.
         """
         others = 1 - torch.eye(self.own.shape[2], dtype=self.own.dtype, device=self.own.device)
         all_else = self.interference[:, :, None] + torch.einsum("st,dktqp->dksqp", others, self.own)
         matrix = torch.linalg.solve(_positive_definite(all_else), self.own)
-        for _ in range(0 if coherent else SQUARINGS):
+        for _ in range(0 if share == 1 else SQUARINGS):
             matrix = _unit(matrix.flatten(-2)).view_as(matrix)
             matrix = matrix @ matrix
         column = energy(matrix.detach().mT).argmax(-1)[..., None, None]
         return _unit(matrix.take_along_dim(column, -1)[..., 0])
 
 
-def receive(h: Tensor, z: Tensor, coherent: bool, noise: Tensor | float = 1.0) -> Covariances:
+def receive(h: Tensor, z: Tensor, share: float, noise: Tensor | float = 1.0) -> Covariances:
     """Send precoders z [row, AP, user · stream, chain] through the channels h of a `Downlink`."""
-    if coherent:
-        return Covariances.of(_joint_gains(h, z), noise)
-    # Pieces of APs, or the gains would hold APs × users² numbers a row.
-    aps = max(1, 2**21 // (h[:, 0, :, :, 0].numel() * z.shape[2]))
-    pieces = zip(h.split(aps, 1), z.split(aps, 1), strict=True)
-    parts = [
-        _covariances(unrounded(torch.einsum, "dlkqn,dlin->dkqil", a.conj(), b)) for a, b in pieces
-    ]
-    own, others = (torch.stack(column).sum(0) for column in zip(*parts, strict=True))
-    return _with_noise(own, others, noise)
+
+    def in_power() -> Tensor:
+        # Pieces of APs, or the gains would hold APs × users² numbers a row.
+        aps = max(1, 2**21 // (h[:, 0, :, :, 0].numel() * z.shape[2]))
+        pieces = zip(h.split(aps, 1), z.split(aps, 1), strict=True)
+        gains = (unrounded(torch.einsum, "dlkqn,dlin->dkqil", a.conj(), b) for a, b in pieces)
+        return torch.stack([*map(_covariances, gains)]).sum(0)
+
+    return _with_noise(blend(share, lambda: _covariances(_joint_gains(h, z)), in_power), noise)
 
 
 def mmse_combiners(downlink: Downlink, z: Tensor, noise: float = 1.0) -> Tensor:
     """Find each stream's combiner for precoders z: [row, user, stream, user antenna]."""
-    received = receive(downlink.h, z, downlink.coherent, downlink.noise(z, noise))
-    return received.combiners(downlink.coherent)
+    received = receive(downlink.h, z, downlink.coherent_share, downlink.noise(z, noise))
+    return received.combiners(downlink.coherent_share)
 
 
-def channel_rates(h: Tensor, z: Tensor, coherent: bool, noise: Tensor | float = 1.0) -> Tensor:
+def channel_rates(h: Tensor, z: Tensor, share: float, noise: Tensor | float = 1.0) -> Tensor:
     """Compute the rates [row, user] of precoders z on the channels h of a `Downlink`."""
     if h.shape[3] == 1:  # the same formula, at a fraction of the cost
-        return single_antenna_rates(h[:, :, :, 0], z, coherent, noise)
-    return receive(h, z, coherent, noise).rates().to(z.real.dtype)
+        return single_antenna_rates(h[:, :, :, 0], z, share, noise)
+    return receive(h, z, share, noise).rates().to(z.real.dtype)
 
 
 def user_rates(downlink: Downlink, z: Tensor) -> Tensor:
     """Compute the rates [row, user] of precoders z, with estimation errors counted as noise."""
-    return channel_rates(downlink.h, z, downlink.coherent, downlink.noise(z))
+    return channel_rates(downlink.h, z, downlink.coherent_share, downlink.noise(z))
+
+
+def achieved_rates(true: Downlink, z: Tensor) -> Tensor:
+    """Score z as the real radio sends it: scaled to its power limit, and up to its highest rate."""
+    return true.capped(user_rates(true, true.power_limit.fit(z)))
 
 
 def rates_of_gains(gains: Tensor, noise: float) -> Tensor:
@@ -103,9 +108,9 @@ def diagonalised(downlink: Downlink, z: Tensor, noise: float = 1.0) -> Tensor:
     """Rotate each user's streams so that their combiners part them, strongest first.
 
     The rotation makes G_kkᴴ N_k⁻¹ G_kk diagonal. It changes no rate and no AP's power, and the
-    streams' own rates then add up to the user's. Noncoherent streams have no such rotation.
+    streams' own rates then add up to the user's. That needs wholly coherent streams.
     """
-    if downlink.streams == 1 or not downlink.coherent:
+    if downlink.streams == 1 or downlink.coherent_share < 1:
         return z
     gains = _joint_gains(downlink.h, z)
     own = own_gains(gains)[..., 0].to(torch.complex128)
@@ -127,16 +132,17 @@ def own_gains(gains: Tensor) -> Tensor:
     return by_user.diagonal(dim1=1, dim2=3).permute(0, 4, 2, 1, 3)
 
 
-def _covariances(gains: Tensor) -> tuple[Tensor, Tensor]:
-    """Return each own stream's covariance, and that of all others. A difference would cancel."""
+def _covariances(gains: Tensor) -> Tensor:
+    """Stack each own stream's covariance, and that of all others. A difference would cancel."""
     gains, (_, users, _, streams, _) = gains.to(torch.complex128), gains.shape
     user, stream = (torch.arange(count, device=gains.device) for count in (users, streams))
     is_other = user[:, None] != stream // (streams // users)
     own, others = own_gains(gains), (gains * is_other[:, None, :, None]).flatten(3)
-    return own @ own.mH, others @ others.mH
+    return torch.cat([own @ own.mH, (others @ others.mH)[:, :, None]], 2)
 
 
-def _with_noise(own: Tensor, others: Tensor, noise: Tensor | float) -> Covariances:
+def _with_noise(stacked: Tensor, noise: Tensor | float) -> Covariances:
+    own, others = stacked[:, :, :-1], stacked[:, :, -1]
     eye = torch.eye(others.shape[-1], dtype=others.dtype, device=others.device)
     each = noise[..., None, None] if isinstance(noise, Tensor) else noise
     return Covariances(own, _positive_definite(others + each * eye))

@@ -79,12 +79,13 @@ class PrecoderWriter:
                 self._spools[name].write(array.tobytes())
 
     def finish(self, **scalars: Any) -> None:
-        """Write the file, with the arrays that were added and these scalars."""
+        """Write the file, with the arrays that were added, and these scalars where there is none."""
         with storage.replacing(self.path) as file, zipfile.ZipFile(file, "w") as archive:
             for name, spool in self._spools.items():
                 with spool, archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                     spool.seek(0)
                     shutil.copyfileobj(spool, member)
+            scalars = {name: x for name, x in scalars.items() if name not in self._spools}
             for name, value in (storage.stamp("precoders") | scalars).items():
                 with archive.open(f"{name}.npy", "w") as member:
                     np.lib.format.write_array(member, np.asarray(value))

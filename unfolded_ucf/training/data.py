@@ -18,11 +18,11 @@ from unfolded_ucf.channels.drops import Drops, join
 from unfolded_ucf.channels.estimation import Pilots, estimate
 from unfolded_ucf.channels.randomness import seeded_generator, uniform
 from unfolded_ucf.channels.scenario import Scenario
-from unfolded_ucf.channels.synthesis import draw
+from unfolded_ucf.channels.synthesis import draw, with_phase_errors
 from unfolded_ucf.files.channel_file import Demand
 from unfolded_ucf.problem.beamspace_problem import BeamspaceProblem, to_beamspace_problem
 from unfolded_ucf.training.config import Training
-from unfolded_ucf.training.mixture import CHOICES, RANGES, Mixture, merged_scenario
+from unfolded_ucf.training.mixture import ALL_KEYS, Mixture, merged_scenario
 
 MOST_ROWS = 8
 """Training chooses beams on this many subcarriers, and times, and learns from one of a drop's."""
@@ -80,7 +80,7 @@ class ChannelData(lightning.LightningDataModule):
         pilots = config.pilots
         if part.pilot_power_db:
             pilots = _amplified(pilots, float(_between(part.pilot_power_db, shared, 1)))
-        drops = estimate(drops, pilots, scenario.noise_w, own)
+        drops = with_phase_errors(estimate(drops, pilots, scenario.noise_w, own), scenario, own)
         if part.power_db and self._power_is_drawn:
             gain = 10 ** (_between(part.power_db, own, count) / 20).view(-1, 1, 1, 1, 1, 1)
             known = None if drops.estimate is None else drops.estimate * gain
@@ -114,7 +114,7 @@ class ChannelData(lightning.LightningDataModule):
         mix, scenarios = self.mix, {}
         for (name, own), part in zip(mix.parts.items(), mix.every_part()[1:], strict=True):
             if part.fits(self.given):
-                ends = {key: own[key][end] for key in RANGES + CHOICES if own.get(key)}
+                ends = {key: own[key][end] for key in ALL_KEYS if own.get(key)}
                 db = own["power_db"][end] if own.get("power_db") and self._power_is_drawn else 0
                 scenario = merged_scenario(own.get("scenario", {}) | ends, self.given)
                 scenarios[name] = _amplified(scenario, db)
@@ -148,7 +148,7 @@ class ChannelData(lightning.LightningDataModule):
             most = max(config.trainer.validation_drops, drop_set.chunk)
             return {"nominal": replace(drop_set, numbers=drop_set.numbers[:most])}
         cases = {"nominal": (self.nominal, config.pilots)}
-        for key in (key for key in RANGES + CHOICES if key not in given):
+        for key in (key for key in ALL_KEYS if key not in given):
             for value in getattr(mix, key):
                 cases[f"{key}={value}"] = merged_scenario({key: value}, given), config.pilots
         for db in mix.power_db if self._power_is_drawn else ():

@@ -9,14 +9,18 @@ from torch import Generator
 from unfolded_ucf.base import limits
 from unfolded_ucf.base.errors import InputError, unknown
 from unfolded_ucf.base.settings import PLUGIN_HINT, Settings, among, within
-from unfolded_ucf.channels.randomness import uniform
-from unfolded_ucf.channels.scenario import CLUSTER_RULES, MODELS, Scenario
+from unfolded_ucf.channels.randomness import offshoot, uniform
+from unfolded_ucf.channels.scenario import CLUSTER_RULES, MODELS, POWER_LIMITS, Scenario
 
 RANGES = ("aps", "users", "antennas", "rf_chains", "cluster_size", "side_m", "weight_spread")
 """Each batch draws these scenario keys from [low, high]."""
 
 CHOICES = ("model", "blockage", "array_gain", "cluster")
 """Each batch draws these scenario keys from a list. An item that is repeated comes more often."""
+
+RADIO_RANGES, RADIO_CHOICES = ("phase_error_deg", "max_rate"), ("power_limit",)
+"""These are drawn from a generator of their own, which leaves the other keys' draws alone."""
+ALL_KEYS = (*RANGES, *CHOICES, *RADIO_RANGES, *RADIO_CHOICES)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,6 +46,9 @@ class Mixture(Settings):
     weight_spread: tuple[float, ...] = within((), 1, 1_000)
     power_db: tuple[float, ...] = within((), -100, 100)
     pilot_power_db: tuple[float, ...] = within((), -100, 100)
+    phase_error_deg: tuple[float, ...] = within((), 0, 180)
+    max_rate: tuple[float, ...] = within((), 0.01, 100)
+    power_limit: tuple[str, ...] = among((), POWER_LIMITS)
     model: tuple[str, ...] = among((), *MODELS, hint=PLUGIN_HINT)
     blockage: tuple[bool, ...] = ()
     array_gain: tuple[bool, ...] = ()
@@ -52,7 +59,7 @@ class Mixture(Settings):
     parts: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     def check(self) -> None:
-        for key in (*RANGES, "power_db", "pilot_power_db"):
+        for key in (*RANGES, *RADIO_RANGES, "power_db", "pilot_power_db"):
             ends = getattr(self, key)
             if ends and (len(ends) != 2 or ends[0] > ends[1]):
                 raise InputError(f"mix.{key}={list(ends)} is no range: give [low,high], or []")
@@ -77,14 +84,15 @@ class Mixture(Settings):
     def draw(self, given: Mapping[str, Any], generator: Generator) -> tuple[Scenario, "Mixture"]:
         """Draw a batch's scenario, and say from which part. The user's `given` keys stay fixed."""
         pick, *numbers = uniform(generator, 1 + len(RANGES) + len(CHOICES)).tolist()
+        numbers += uniform(offshoot(generator, "radio"), len(ALL_KEYS) - len(numbers)).tolist()
         part, *others = self.every_part()
         for other in others:
             if 0 <= pick < other.share and other.fits(given):
                 part = other
             pick -= other.share
         drawn = dict(part.scenario)
-        for key, number in zip(RANGES + CHOICES, numbers, strict=True):
-            if (options := getattr(part, key)) and key in CHOICES:
+        for key, number in zip(ALL_KEYS, numbers, strict=True):
+            if (options := getattr(part, key)) and key in CHOICES + RADIO_CHOICES:
                 drawn[key] = options[int(number * len(options))]
             elif options:
                 low, span = options[0], options[1] - options[0]

@@ -46,7 +46,7 @@ class RateMaximiser(lightning.LightningModule):
         first = 1 if self.config.optimizer.every_layer else self.network.spec.layers
         rates = torch.stack(list(self.network.rates_by_layer(known, true, first)))
         value = true.objective.smooth(rates, true.weights)
-        value = value / rates.shape[-1] if true.objective is SUM_RATE else value
+        value = value / rates.shape[-1] if true.objective.name == SUM_RATE.name else value
         sign = torch.where(value < 0, -1, 1)  # a user's own objective may be negative
         utility = 10 * sign * value.abs().log1p()
         loss = -utility[-1]
@@ -80,7 +80,7 @@ class RateMaximiser(lightning.LightningModule):
     def validation_step(self, batch: tuple[str, list[BeamspaceProblem]]) -> None:
         name, chunks = batch
         first, measure = chunks[0].known, self.config.objective
-        reference = reference_for(first.user_antennas, first.coherent, measure)
+        reference = reference_for(first.user_antennas, first.coherent_share, measure)
         if name not in self._baselines:  # they never change, and are most of the work
             untrained = self.start.untrained().to(self.device)
             self._baselines[name] = baseline_rates(chunks, untrained, reference)

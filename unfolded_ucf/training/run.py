@@ -65,8 +65,8 @@ class Run:
         network.set_objective(objective, seeded_generator(config.seed, "train", "weights"))
         if nominal.user_antennas > 1 and not network.supports_user_antennas:
             raise InputError("model=paper does not support users' antennas: use another model")
-        coherent = config.signal == "coherent"
-        self.reference = reference_for(nominal.user_antennas, coherent, config.objective)
+        share = nominal.coherent_share(config.signal)
+        self.reference = reference_for(nominal.user_antennas, share, config.objective)
         network.freeze_unlearned()
         if not any(parameter.requires_grad for parameter in network.parameters()):
             raise InputError("this model has nothing to learn: set model.learn=[beta,steps]")

@@ -11,9 +11,9 @@ from unfolded_ucf.problem.receivers import user_rates
 from unfolded_ucf.unfolded.network import Network
 
 
-def reference_for(user_antennas: int, coherent: bool, objective: str) -> str:
+def reference_for(user_antennas: int, coherent_share: float, objective: str) -> str:
     """Name the solver that validation compares with: for the sum-rate `wmmse`, if it applies."""
-    applies = user_antennas == 1 or WMMSE.supports_user_antennas(coherent)
+    applies = user_antennas == 1 or WMMSE.supports_user_antennas(coherent_share)
     return (WMMSE if applies and objective == SUM_RATE.name else LBFGS).name
 
 
@@ -35,4 +35,4 @@ def rates_by_layer(chunks: list[BeamspaceProblem], network: Network) -> list[flo
 
 def _mean(rates: list[Tensor], chunks: list[BeamspaceProblem]) -> Tensor:
     weights = torch.cat([chunk.true.weights for chunk in chunks])
-    return chunks[0].true.objective(torch.cat(rates, -2), weights).mean(-1)
+    return chunks[0].true._replace(weights=weights).value(torch.cat(rates, -2)).mean(-1)

@@ -39,9 +39,14 @@ class AirInterface:
     `received_gains`; for quantised or late messages, override `send`.
     """
 
-    def __init__(self, coherent: bool, robust: bool = False) -> None:
+    def __init__(self, coherent_share: float, robust: bool = False) -> None:
         """With `robust`, the errors of the APs' estimates count as interference."""
-        self.coherent, self.robust, self.scalars = coherent, robust, 0
+        self.coherent_share, self.coherent = coherent_share, coherent_share > 0
+        self.robust, self.scalars = robust, 0
+
+    @property
+    def has_phase_errors(self) -> bool:
+        return 0 < self.coherent_share < 1
 
     def send(self, message: Message, scalars: int) -> Message:
         """Deliver a message of that many real numbers. A broadcast counts once."""
@@ -57,7 +62,11 @@ class AirInterface:
     def measure(self, links: "Links", z: Tensor) -> Measurement:
         """Let each user measure its signal and its interference. Nothing is sent yet."""
         gains = self.received_gains(links, z)
-        wanted, interference = split_powers((gains * gains).sum((1, 3)))
+        received = (gains * gains).sum((1, 3))
+        if self.has_phase_errors:  # then this is the mean over the phases
+            share = self.coherent_share
+            received = share * received + (1 - share) * links.gains(z).square().sum((1, 3))
+        wanted, interference = split_powers(received)
         if not self.robust:
             return Measurement(gains, wanted, interference, 0.0)
         from_errors = links.error_interference(z)

@@ -131,6 +131,9 @@ class Layer(nn.Module):
         """Steps 2 to 6: each AP finds its new precoders, from its own channels and the feedback."""
         z, last_move = state.z, state.z - state.previous
         penalty = self._leakage_penalty(links, state, feedback)
+        shared_curvature = links.air.coherent_share * penalty.curvature
+        if links.air.has_phase_errors:
+            feedback, penalty = _with_local_share(links, z, feedback, penalty)
         gradient = self._gradient(links, z, feedback, penalty)
         cost = self._power_cost(links, z, gradient)
         learned = self._coefficients(links, z, last_move, feedback, gradient, cost)
@@ -146,13 +149,11 @@ class Layer(nn.Module):
         size = (learned.log_eta - learned.q * by_stream(links.cluster.log())).exp()
         if self._turns == 1:
             return base + size * self.series(links, v, ridge, target)
-        return self._move_in_turns(links, v, ridge, target, base, size, z, penalty.curvature)
+        return self._move_in_turns(links, v, ridge, target, base, size, z, shared_curvature)
 
     def _leakage_penalty(self, links: Links, state: State, feedback: Feedback) -> LeakagePenalty:
         """Price each leak to another user: its gradient is w_k X_ki, unless `Memory` filters it."""
-        others = 1 - links.is_own[:, :, :, :1]
-        gradient = by_user(feedback.price) * others * feedback.gains
-        penalty = LeakagePenalty(gradient, by_user(feedback.curvature) * others)
+        penalty = _at_full_price(links, feedback, feedback.gains)
         if self._memory is not None:
             penalty = self._memory(links, feedback, penalty, state.force)
         if links.penalty_log is not None:
@@ -248,6 +249,25 @@ class Layer(nn.Module):
             is_log = name.startswith("log_")
             values[name.removeprefix("log_")] = (value.exp() if is_log else value).item()
         return values
+
+
+def _at_full_price(links: Links, feedback: Feedback, gains: Tensor) -> LeakagePenalty:
+    others = 1 - links.is_own[:, :, :, :1]
+    gradient = by_user(feedback.price) * others * gains
+    return LeakagePenalty(gradient, by_user(feedback.curvature) * others)
+
+
+def _with_local_share(
+    links: Links, z: Tensor, feedback: Feedback, shared: LeakagePenalty
+) -> tuple[Feedback, LeakagePenalty]:
+    """Under phase errors, put c X + (1 − c) g in place of X, for each AP's own gains g.
+
+    No other AP can cancel the share 1 − c of a leak, so no memory applies to that.
+    """
+    share, own = links.air.coherent_share, links.gains(z)
+    pairs = zip(shared, _at_full_price(links, feedback, own), strict=True)
+    penalty = LeakagePenalty(*(share * joint + (1 - share) * local for joint, local in pairs))
+    return feedback._replace(gains=share * feedback.gains + (1 - share) * own), penalty
 
 
 def csi_error_features(links: Links, error: Tensor | float) -> dict[str, Tensor]:

@@ -2,7 +2,7 @@
 
 import copy
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import islice
 from typing import Any
@@ -12,19 +12,23 @@ from torch import Tensor, nn
 
 from unfolded_ucf.base import limits
 from unfolded_ucf.classical.iterative import falling_noise
+from unfolded_ucf.problem.antenna_limit import AntennaLimit
 from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.link_layout import largest_cluster
 from unfolded_ucf.problem.objectives import SUM_RATE, Objective
+from unfolded_ucf.problem.power_limit import PER_AP
 from unfolded_ucf.problem.rates import rate
 from unfolded_ucf.problem.receivers import user_rates
 from unfolded_ucf.problem.reweighting import FairnessWeights
 from unfolded_ucf.unfolded.air import AirInterface
+from unfolded_ucf.unfolded.coordinates import AntennaCoordinates
 from unfolded_ucf.unfolded.fairness import Reweighting
 from unfolded_ucf.unfolded.layer import LAYERS
 from unfolded_ucf.unfolded.links import Links, gather_links, inner, scatter_links
 from unfolded_ucf.unfolded.network import Network, NetworkSpec, Runner
 from unfolded_ucf.unfolded.shrinkage import Shrinkage
 from unfolded_ucf.unfolded.start import Start
+from unfolded_ucf.unfolded.state import State
 
 COMBINER_DB = 20.0
 """The noise that combiners assume before the first layer, which falls to the truth by the last.
@@ -48,9 +52,10 @@ class LinkNetwork(Network):
         size = limits.drops_per_chunk(8 * members * (users * downlink.streams) ** 2 * chains)
         found = []
         for first in range(0, count, size):
-            links, iterates = self.begin(downlink.take(slice(first, first + size)), members)
+            part = downlink.take(slice(first, first + size))
+            links, iterates = self.begin(part, members)
             z = deque(islice(iterates, None if depth is None else depth + 1), 1)[0]
-            found.append(dense_precoders(z, links, aps))
+            found.append(part.power_limit.fit(dense_precoders(z, links, aps)))
         return found[0] if len(found) == 1 else torch.cat(found)
 
     def solve_real(self, h: Tensor, serving: Tensor, weights: Tensor, members: int) -> Tensor:
@@ -58,7 +63,7 @@ class LinkNetwork(Network):
 
         h and the result are [drop, AP, user, chain, 2].
         """
-        air = AirInterface(self.signal == "coherent", self.spec.robust)
+        air = AirInterface(float(self.signal == "coherent"), self.spec.robust)
         ap = air.assign_turns(h, serving, members, self.spec.turns)
         links = gather_links(h, ap, weights, air)
         weights = weights * (inner(links.own, links.own) > 0).flatten(1, 3).any(1)
@@ -68,11 +73,12 @@ class LinkNetwork(Network):
     def rates_by_layer(self, known: Downlink, true: Downlink, first: int = 0) -> Iterator[Tensor]:
         links, iterates = self.begin(known, largest_cluster(known))
         iterates = islice(iterates, first, None)
-        if known.user_antennas > 1:
-            return (user_rates(true, dense_precoders(z, links, known.h.shape[1])) for z in iterates)
-        air = AirInterface(true.coherent)
+        if known.user_antennas > 1 or true.power_limit is not PER_AP:
+            dense = (dense_precoders(z, links, known.h.shape[1]) for z in iterates)
+            return (user_rates(true, true.power_limit.fit(z)) for z in dense)
+        air = AirInterface(true.coherent_share)
         if true is not known or self.shrinkage:
-            links = gather_links(_real(true), links.ap, true.weights, air)
+            links = gather_links(_real(true.flat_h), links.ap, true.weights, air)
         return (rate(*air.measure(links, z)[1:3]) for z in iterates)
 
     def scalars(self, downlink: Downlink, depth: int) -> float:
@@ -85,35 +91,45 @@ class LinkNetwork(Network):
         self, downlink: Downlink, members: int, air: AirInterface | None = None
     ) -> tuple[Links, Iterator[Tensor]]:
         """Set the links up, and return them with the precoders of the start and of each layer."""
-        air = air or AirInterface(downlink.coherent, self.spec.robust)
+        air = air or AirInterface(downlink.coherent_share, self.spec.robust)
         downlink = self.shrinkage(downlink) if self.shrinkage else downlink.without_errors()
         weights = air.send(downlink.weights, downlink.weights.numel())
         modes = air.send(downlink.modes, len(weights) * downlink.combiner_scalars)
         downlink = downlink._replace(weights=weights, modes=modes)
         streams = downlink.per_stream()
-        ap = air.assign_turns(_real(streams), streams.serving, members, self.spec.turns)
-        links = gather_links(_real(streams), ap, streams.weights, air, streams.error)
+        ap = air.assign_turns(_real(streams.flat_h), streams.serving, members, self.spec.turns)
+        links = gather_links(_real(streams.flat_h), ap, streams.weights, air, streams.error)
         if self.spec.memory and downlink.coherent:
             links = links._replace(reach=air.send(links.reach, links.reach.numel()))
-        with_arrays = downlink if downlink.user_antennas > 1 else None
-        return links, self._iterates(links, downlink.objective, weights, with_arrays)
+        changes = downlink.user_antennas > 1 or downlink.power_limit is not PER_AP
+        return links, self._iterates(
+            links, downlink.objective, weights, downlink if changes else None
+        )
 
     def _iterates(
         self, links: Links, objective: Objective, weights: Tensor, downlink: Downlink | None = None
     ) -> Iterator[Tensor]:
-        """Yield each stage's link vector z. `downlink` is given if its users have combiners."""
+        """Yield each stage's link vector z. It is not yet `fit` to a limit on each antenna.
+
+        `downlink` is given if the layers see changing channels, through the users' combiners or in
+        the antennas' coordinates.
+        """
         start, *layers = self.stages().values()
         state, fair = self.run(start, links), FairnessWeights.of(weights)
-        combiners = downlink.modes if downlink else weights
+        combiners, axes = downlink.modes if downlink else weights, None
         yield state.z
         for number, layer in enumerate(layers):
             now = links
             if downlink:
                 z = dense_precoders(state.z, links, downlink.h.shape[1])
-                noise = falling_noise(COMBINER_DB, len(layers))[number]
-                combiners = links.air.combiners(downlink, z, combiners, noise)
-                h = _real(downlink.per_stream(combiners))
-                now = gather_links(h, links.ap, links.weights, links.air)
+                if downlink.user_antennas > 1:
+                    noise = falling_noise(COMBINER_DB, len(layers))[number]
+                    combiners = links.air.combiners(downlink, z, combiners, noise)
+                h = downlink.per_stream(combiners).flat_h
+                if isinstance(limit := downlink.power_limit, AntennaLimit):
+                    axes = AntennaCoordinates.before_layer(limit, z, axes, number, len(layers))
+                    h, state = axes.channels(h), _mapped(state, axes.into, links)
+                now = gather_links(_real(h), links.ap, links.weights, links.air)
                 now = now._replace(reach=links.reach, error=links.error)
             if objective is not SUM_RATE:
                 users = weights.shape[1]
@@ -125,6 +141,7 @@ class LinkNetwork(Network):
                     fair = fair.updated(objective.forgetting, objective.step_size)
                 now = now._replace(weights=fair.weights.repeat_interleave(streams, 1))
             state = self.run(layer, now, state)
+            state = _mapped(state, axes.back, links) if axes else state
             yield state.z
 
     def reweighting_of(self, number: int) -> Any:
@@ -164,5 +181,9 @@ def dense_precoders(z: Tensor, links: Links, aps: int) -> Tensor:
     return torch.view_as_complex(scatter_links(z, links.ap, aps))
 
 
-def _real(downlink: Downlink) -> Tensor:
-    return torch.view_as_real(downlink.flat_h.resolve_conj().contiguous())
+def _mapped(state: State, change: Callable[[Tensor, Tensor], Tensor], links: Links) -> State:
+    return state._replace(z=change(state.z, links.ap), previous=change(state.previous, links.ap))
+
+
+def _real(h: Tensor) -> Tensor:
+    return torch.view_as_real(h.resolve_conj().contiguous())

@@ -45,16 +45,18 @@ class PaperNetwork(Network):
         self.layers = nn.ModuleList(PaperLayer(spec.order) for _ in range(count))
 
     def solve(self, downlink: Downlink, depth: int | None) -> Tensor:
-        return deque(self._iterates(downlink, depth), 1)[0]()
+        return downlink.power_limit.fit(deque(self._iterates(downlink, depth), 1)[0]())
 
     def rates_by_layer(self, known: Downlink, true: Downlink, first: int = 0) -> Iterator[Tensor]:
-        return (user_rates(true, z()) for z in islice(self._iterates(known), first, None))
+        iterates = islice(self._iterates(known), first, None)
+        return (user_rates(true, true.power_limit.fit(z())) for z in iterates)
 
     def scalars(self, downlink: Downlink, depth: int) -> float:
         return self.solver.scalars(downlink, depth)
 
     def _iterates(self, downlink: Downlink, depth: int | None = None) -> Iterator[LazyIterate]:
-        iteration = WsmseIteration(downlink.without_errors().per_stream(), self.solver)
+        as_known = downlink.without_errors().with_ap_limit().per_stream()
+        iteration = WsmseIteration(as_known, self.solver)
         z = iteration.start()
         yield partial(iteration.dense, z)
         for layer in list(self.stages().values())[:depth]:

@@ -34,6 +34,8 @@ _LABELS = COLUMNS | {
     "scenario.snr_db": "Power over noise (dB)",
     "scenario.users": "Users, K",
     "scenario.aps": "APs, L",
+    "scenario.phase_error_deg": "Phase error of each AP (degrees, rms)",
+    "scenario.power_limit": "Power limit on each",
     "pilots.power_w": "Pilot power (W)",
 }
 _PARAMETER_GROUPS = {
@@ -122,10 +124,11 @@ def plot_sweep(study: Study, rows: Sequence[Row], stem: Path) -> None:
     styles = looks(map(_scheme, rows))
     panels = list(dict.fromkeys((row["vary"], x, row["panel"]) for x in study.x for row in rows))
     margin = 2.0 if len(study.cases) > 4 else 0.3  # for their names, which stand upright
-    with _grid(stem, len(study.y), len(panels), margin, sharey="row") as grid:
+    with _grid(stem, len(study.y), len(panels), margin, sharey=not study.beside and "row") as grid:
         for column, (key, x, panel) in enumerate(panels):
             shown = [row for row in rows if (row["vary"], row["panel"]) == (key, panel)]
-            grid[0, column].set_title(plain_text(panel))
+            beside = (f"{name}={x}" for name, x in study.keys_beside(key).items())
+            grid[0, column].set_title(plain_text(", ".join(filter(None, [panel, *beside]))))
             for axes, y in zip(grid[:, column], study.y, strict=True):
                 _panel(axes, shown, styles, x, y, study.log_x)
                 axes.set_xlabel(plain_text(_LABELS.get(key) or key if x == "value" else _LABELS[x]))

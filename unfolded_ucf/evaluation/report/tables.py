@@ -9,6 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 from unfolded_ucf.base.terminal import counted, printable, say
+from unfolded_ucf.channels.scenario import RADIO_KEYS, Scenario
 
 _RATIOS = {
     "scalars_ratio": "× scalars sent",
@@ -60,7 +61,9 @@ def print_comparison(results: dict[str, Any], measure: str) -> None:
     sizes = [f"{scenario[key]} {key}" for key in ("times", "subcarriers") if scenario[key] > 1]
     drops = counted(results["drops"], "drop") + f" of {' × '.join(sizes)}" * bool(sizes)
     units = f"bit/s/Hz with 95% intervals; all comparisons go by the {measure}"
-    say(f"{drops}, {results['signal']}; {units}")
+    radio = [f"{key}={x}" for key in RADIO_KEYS if (x := scenario[key]) != getattr(Scenario, key)]
+    radio += ["of which no method is told"] * (bool(radio) and not results["config"]["aware"])
+    say(f"{', '.join([drops, results['signal'], *radio])}; {units}")
     print_table(list(rows[0]), [list(row.values()) for row in rows])
     if lost := results["users_without_link"]:
         say(

@@ -37,20 +37,24 @@ class Combiners {
   void receive(const Row& row, const Links& links, int k) {
     const int Q = row.user_antennas, S = row.streams;
     covariance_.zeros(S + 1, Q * Q), best_.resize(Q);
-    FOR (g, row.coherent ? links.groups : 0)
+    auto add = [&](int b, int lanes, double share) {
+      FOR (j, lanes) {
+        const int i = links.stream_of(b, j);
+        Double* total = covariance_[i / S == k ? i % S : S];
+        FOR (q, Q) best_[q] = {gains_[b][k * Q + q].re[j], gains_[b][k * Q + q].im[j]};
+        FOR (q, Q)
+          FOR (p, Q) total[q * Q + p].add(share * best_[q], conj(best_[p]));
+      }
+    };
+    FOR (b, row.share < 1 ? links.blocks : 0) add(b, W, 1 - row.share);
+    FOR (g, row.coherent ? links.groups : 0) {
       FOR (q, Q) {
         C joint{};
         FOR (n, links.depth) joint = joint + gains_[g * links.depth + n][k * Q + q];
         gains_[g * links.depth][k * Q + q] = folded(joint, links.period);
       }
-    for (int b = 0; b < links.blocks; b += row.coherent ? links.depth : 1)
-      FOR (j, row.coherent ? links.period : W) {
-        const int i = links.stream_of(b, j);
-        Double* total = covariance_[i / S == k ? i % S : S];
-        FOR (q, Q) best_[q] = {gains_[b][k * Q + q].re[j], gains_[b][k * Q + q].im[j]};
-        FOR (q, Q)
-          FOR (p, Q) total[q * Q + p].add(best_[q], conj(best_[p]));
-      }
+      add(g * links.depth, links.period, row.share);
+    }
   }
 
   // The principal eigenvector of the stream's covariance over that of all else.
@@ -67,7 +71,7 @@ class Combiners {
       FOR (q, Q) columns_[p][q] = covariance_[s][q * Q + p];
       solve(rest_[0], columns_[p], Q);
     }
-    FOR (squaring, row.coherent ? 0 : 4) {
+    FOR (squaring, row.share == 1 ? 0 : 4) {
       const double scale = 1 / (inner(columns_[0], columns_[0], Q * Q) + 1e-40);
       square_.zeros(Q, Q);
       FOR (p, Q)

@@ -29,13 +29,15 @@ class Pipeline {
 
     Row row{s.aps,       s.users,       1,       1,       s.chains, model.is.coherent > 0,
             s.objective, on_chains_[0], serving, nullptr, nullptr,  nullptr};
+    row.take(options);
+    if (options.limit_antennas) row.antennas = N, row.beams = selected(s, beams);
     weigh(row, all.weights ? all.weights + drop * K : nullptr);
     network.run(model, row, model.is.layers);
     to_antennas(s, beams, w);
     if constexpr (sizeof(T) > sizeof(float))
       FOR (l, L)
-        if (beams[l * R] >= 0) cap(w + l * K * N, K * N, s.power_w);
-    find_rates(s, &h->re, &w->re, static_cast<T*>(all.rates) + drop * K);
+        if (beams[l * R] >= 0) cap(w + l * K * N, K, N, row.beams ? N : 1, s.power_w);
+    find_rates(s, row, &h->re, &w->re, static_cast<T*>(all.rates) + drop * K);
 
     if (compare) compare_with_rzf(row, notes);
     if (all.notes) all.notes[drop] = notes;
@@ -44,7 +46,7 @@ class Pipeline {
 
  private:
   Beams beams_;
-  Table<Single> scaled_, on_chains_;
+  Table<Single> scaled_, on_chains_, selected_;
   Table<V> snr_, left_;  // [user][AP / W]
   Table<double> powers_;
   std::vector<float> weights_;
@@ -115,6 +117,19 @@ class Pipeline {
     }
   }
 
+  // The selected beams as [AP][chain][antenna], with zeros for idle chains.
+  const Single* selected(const ucf_setup& s, const int64_t* beams) {
+    const int N = s.rows * s.columns;
+    require(1.0 * s.aps * s.chains * N <= 1 << 27, "APs × chains × antennas is over its limit");
+    selected_.zeros(s.aps * s.chains, N);
+    FOR (chain, s.aps * s.chains)
+      FOR (n, beams[chain] < 0 ? 0 : N) {
+        const C& entry = beams_.codebook[beams[chain]][n / W];
+        selected_[chain][n] = {entry.re[n % W], entry.im[n % W]};
+      }
+    return selected_[0];
+  }
+
   // Weights of mean 1. Under a fair objective, a user with no link does not count.
   void weigh(Row& row, const double* given) {
     double total = 0, count = 0, most = given ? 1e-300 : 1;
@@ -153,7 +168,9 @@ class Pipeline {
     int loud = 0;
     FOR (k, row.users) loud += best_link(row, k, false) >= 1e4f;
     if (2 * loud <= row.users) return;
-    lbfgs.rzf_equal(network.links), lbfgs.users.measure(network.links, lbfgs.z);
+    lbfgs.rzf_equal(network.links);
+    if (row.beams) network.antennas.fit(network.links, lbfgs.z);
+    lbfgs.users.measure(network.links, lbfgs.z);
     notes.rzf = measure(row, network.links, lbfgs.users);
     lbfgs.users.measure(network.links, network.stages.z);
     notes.ours = measure(row, network.links, lbfgs.users);
@@ -181,14 +198,22 @@ class Pipeline {
   }
 
   // Float's rounding may leave an AP a little over its power, which would show in double.
-  static void cap(Double* w, int size, double power) {
-    const double scale = sqrt(power / inner(w, w, size));
-    FOR (n, scale < 1 ? size : 0) w[n] = scale * w[n];
+  // Its antennas have `limits` limits: one together, or one each.
+  static void cap(Double* w, int users, int antennas, int limits, double power) {
+    double most = 0;
+    const int each = antennas / limits;
+    FOR (n, limits) {
+      double sent = 0;
+      FOR (k, users) sent += inner(w + k * antennas + n, w + k * antennas + n, each);
+      most = std::max(most, sent * limits);
+    }
+    const double scale = sqrt(power / most);
+    FOR (n, scale < 1 ? users * antennas : 0) w[n] = scale * w[n];
   }
 
   // From the caller's own h and w, in double precision: deep nulls cancel in single.
   template <class T>
-  void find_rates(const ucf_setup& s, const T* h, const T* w, T* rates) {
+  void find_rates(const ucf_setup& s, const Row& row, const T* h, const T* w, T* rates) {
     const Links& links = network.links;
     const size_t K = s.users, size = 2 * s.rows * s.columns;
     auto part = [&](const T* x, size_t first) {  // lanes are real and imaginary parts in turn
@@ -201,10 +226,11 @@ class Pipeline {
     };
     Half odd{};
     FOR (j, W / 2) odd[j] = j % 2 ? -1 : 1;
-    powers_.zeros(2, K), gains_.zeros(1, K);
-    auto arrive = [&](int i) {
-      FOR (k, K) powers_[k != i][k] += norm(Double{sum(gains_[0][k].re), sum(gains_[0][k].im)});
-      gains_.zeros(1, K);
+    powers_.zeros(2, K), gains_.zeros(2, K);
+    // The first row of gains is one AP's, unless only their sum counts, and the second the sum.
+    auto arrive = [&](int i, Complex<Half>* gain, double share) {
+      FOR (k, K) powers_[k != i][k] += share * norm(Double{sum(gain[k].re), sum(gain[k].im)});
+      std::fill_n(gain, K, Complex<Half>{});
     };
     FOR (i, K) {
       FOR (place, links.depth)
@@ -214,19 +240,22 @@ class Pipeline {
           for (size_t first = 0; first < size; first += W / 2) {
             const Half x = part(w + (l * K + i) * size, first) * (s.conjugate ? odd : odd * odd);
             const Half turned = odd * swapped<1>(x, std::make_index_sequence<W / 2>());
-            Complex<Half>* gain = gains_[0];
+            Complex<Half>* gain = gains_[row.share == 1];
             FOR (k, K) {
               const Half channel = part(h + (l * K + k) * size, first);
               gain[k].re += channel * x, gain[k].im += channel * turned;
             }
           }
-          if (!links.coherent) arrive(i);
+          if (row.share == 1) continue;
+          FOR (k, row.coherent ? K : 0) gains_[1][k] = gains_[1][k] + gains_[0][k];
+          arrive(i, gains_[0], 1 - row.share);
         }
-      if (links.coherent) arrive(i);
+      if (row.coherent) arrive(i, gains_[1], row.share);
     }
     FOR (k, K) {
-      rates[k] = std::log1p(powers_[0][k] / (powers_[1][k] + s.noise_w)) / std::log(2.0);
-      require(std::isfinite(rates[k]), "the model's precoders are not finite: use another model");
+      const double rate = std::log1p(powers_[0][k] / (powers_[1][k] + s.noise_w)) / std::log(2.0);
+      require(std::isfinite(rate), "the model's precoders are not finite: use another model");
+      rates[k] = row.capped(rate);
     }
   }
 };

@@ -1,4 +1,5 @@
-// The objectives, and the users' weights under them: problem/objectives.py and reweighting.py.
+// The objectives, and the users' weights under them: problem/objectives.py, rate_cap.py and
+// reweighting.py.
 #pragma once
 #include "links.hpp"
 #include "ucf.h"
@@ -14,7 +15,7 @@ double mean_of(const Row& row, F value) {
 
 // The measure, up to the weights' scale.
 inline double measure(const Row& row, const Links& links, const Measured& users) {
-  auto rate = [&](int k) { return users.rate(links, k); };
+  auto rate = [&](int k) { return row.capped(users.rate(links, k)); };
   if (row.objective == UCF_SUM_RATE)
     return mean_of(row, [&](int k) { return row.weights[k] * rate(k); });
   if (row.objective == UCF_PROPORTIONAL_FAIR)
@@ -25,6 +26,9 @@ inline double measure(const Row& row, const Links& links, const Measured& users)
   return least < 1e30 ? least : 0;
 }
 
+inline bool climbs_cap(const Row& row) { return row.max_rate && row.objective != UCF_MAX_MIN; }
+inline bool moves_weights(const Row& row) { return row.objective || row.max_rate; }
+
 class FairnessWeights {
  public:
   std::vector<float> weights;  // ω, [user]
@@ -32,7 +36,7 @@ class FairnessWeights {
   void reset(const Row& row) {
     weights.assign(row.weights, row.weights + row.users);
     priority_.assign(row.users, 0), rate_ = last_priority_ = log_ = priority_;
-    FOR (k, row.objective ? row.users : 0) log_[k] = weights[k] > 0 ? log(weights[k]) : 0;
+    FOR (k, moves_weights(row) ? row.users : 0) log_[k] = weights[k] > 0 ? log(weights[k]) : 0;
   }
 
   // ln ω ← ρ ln ω + τ · priority, scaled to mean 1. `trained` is the layer's, if it has ρ and τ.
@@ -46,6 +50,7 @@ class FairnessWeights {
       if (row.weights[k] > 0) {
         std::array<float, 2> out{0, 0};
         if (row.objective == UCF_MAX_MIN) out = {1, log(0.4f)};
+        if (climbs_cap(row)) out = {0.75f, log(0.45f)};
         if (trained) {
           out = {trained->reweighting[0], trained->reweighting[1]};
           WeightInputs in;
@@ -68,14 +73,24 @@ class FairnessWeights {
     const bool max_min = row.objective == UCF_MAX_MIN;
     const double scale = mean_of(row, [&](int k) { return row.weights[k]; });
     auto unit = [&](int k) { return max_min ? row.weights[k] / scale : 1; };
-    const double lift = 0.01 * mean_of(row, [&](int k) { return rate_[k] / unit(k); }) + 1e-12;
-    auto share = [&](int k) { return rate_[k] / unit(k) + lift; };
+    auto softplus = [](double x) {
+      return std::max(x, 0.0) + std::log1p(std::exp(-4 * std::abs(x))) / 4;
+    };
+    auto rate = [&](int k) {
+      if (!climbs_cap(row)) return rate_[k];
+      return std::max(0.0, rate_[k] - softplus(rate_[k] - row.max_rate) + softplus(-row.max_rate));
+    };
+    const double lift = 0.01 * mean_of(row, [&](int k) { return rate(k) / unit(k); }) + 1e-12;
+    auto share = [&](int k) { return rate(k) / unit(k) + lift; };
     const double level = exp(mean_of(row, [&](int k) { return log(share(k)); }));
     auto log_sinr = [](double rate) { return rate * LN2 + log(-std::expm1(-rate * LN2)); };
     FOR (k, row.users)
       if (row.weights[k] > 0)
         priority_[k] = max_min ? log_sinr(level * unit(k)) - log_sinr(share(k) * unit(k))
-                               : log(row.weights[k] / share(k));
+                               : log(row.weights[k] / (row.objective ? share(k) : 1));
+    FOR (k, climbs_cap(row) ? row.users : 0)
+      if (row.weights[k] > 0)
+        priority_[k] += log(1 / (1 + std::exp(4 * (rate_[k] - row.max_rate))) + 0.01);
     const double mean = mean_of(row, [&](int k) { return priority_[k]; });
     FOR (k, row.users) {
       const double priority = priority_[k] - mean;

@@ -4,7 +4,7 @@
 
 class Stages {
  public:
-  Table<C> z;  // [block][chain]
+  Table<C> z, previous;  // [block][chain]
   Measured users;
 
   // Local RZF by the series, at power 1/n_l a link.
@@ -48,13 +48,14 @@ class Stages {
       const V scale = sqrt(share[b] / (power_[b] + 1e-7f) / (inner(z[b], z[b], R) + FLOOR));
       FOR (n, R) z[b][n] = scale * z[b][n];
     }
-    previous_ = z;
+    previous = z;
   }
 
   // `users` must have measured z.
   void layer(Links& links, const ucf_model& model, const LayerWeights& layer) {
     FOR (g, links.groups) report(links, model, layer, g);
     FOR (g, links.groups) leakage_penalty(links, model, layer, g);
+    if (links.has_phase_errors) add_local_curvature(links);
     FOR (b, links.blocks) find_gradient(links, model, b);
 
     // 3. Per AP: p, λ0 and ρ.
@@ -67,7 +68,7 @@ class Stages {
     FOR (g, links.groups) update(links, model, layer, g);
 
     // 7. An AP over its power is scaled down.
-    std::swap(z, previous_);
+    std::swap(z, previous);
     FOR (b, links.blocks) power_[b] = inner(z[b], z[b], links.chains);
     links.ap_sum(power_);
     FOR (b, links.blocks) {
@@ -79,8 +80,8 @@ class Stages {
   std::vector<V> weights;  // [group]
 
  private:
-  Table<C> previous_, gradient_, force_, scratch_, changed_;
-  Table<V> curvature_;
+  Table<C> gradient_, force_, blended_, scratch_, changed_;
+  Table<V> curvature_, shared_curvature_;
   std::vector<V> pull_, price_, curved_price_, log_kappa_, snr_, noise_;  // [group]
   std::vector<V> link_power_, slope_, signal_slope_, power_, multiplier_, damping_,
       error_penalty_;  // [block]
@@ -116,11 +117,21 @@ class Stages {
     FOR (k, links.users) over[k] = 1 + exp(bias + links.of_user(log_kappa_, k) + m[1] * over[k]);
     FOR (k, links.users) {
       const V theta = 1 / over[k], price = links.is_own(g, k) ? V{} : all(links.of_user(price_, k));
-      force_[g][k] =
-          theta * price * users.of(links, g * links.depth)[k] + (1 - theta) * m[3] * force_[g][k];
+      force_[g][k] = theta * price * users.joint(links, g)[k] + (1 - theta) * m[3] * force_[g][k];
       over[k] = log(over[k]);
     }
     FOR (k, links.users) curvature_[g][k] *= exp(-m[4] * over[k]);
+  }
+
+  // No other AP can cancel the share 1 − c of a leak, so no memory applies to that.
+  void add_local_curvature(const Links& links) {
+    shared_curvature_.resize(links.groups, links.users), blended_.resize(1, links.users);
+    FOR (g, links.groups)
+      FOR (k, links.users) {
+        const V full = links.is_own(g, k) ? V{} : all(links.of_user(curved_price_, k));
+        shared_curvature_[g][k] = links.share * curvature_[g][k];
+        curvature_[g][k] = shared_curvature_[g][k] + (1 - links.share) * full;
+      }
   }
 
   // 2. s = (X_ii / T_i) h_i, and the gradient r = s − Σ_{k≠i} w_k X_ki h_k.
@@ -129,11 +140,17 @@ class Stages {
     FOR (k, model.is.memory ? 0 : links.users)
       force_[g][k] =
           (links.is_own(g, k) ? V{} : all(links.of_user(price_, k))) * users.of(links, b)[k];
+    const bool blends = model.is.memory && links.has_phase_errors;
+    FOR (k, blends ? links.users : 0) {  // c F + (1 − c) w g
+      const V price = links.is_own(g, k) ? V{} : all(links.of_user(price_, k));
+      blended_[0][k] = all(links.share) * (force_[g][k] - price * users.joint(links, g)[k]) +
+                       price * users.of(links, b)[k];
+    }
     V error_penalty{}, signal_slope{};
     FOR (k, model.is.robust ? links.users : 0)
       error_penalty += links.of_user(price_, k) * links.error[b][k];
     const C signal = pull_[g] * users.own(links, b);
-    links.combine(b, force_[g], [&](int n, C leaks) {
+    links.combine(b, blends ? blended_[0] : force_[g], [&](int n, C leaks) {
       const C pull = signal * links.own[b][n];
       gradient_[b][n] = pull - leaks - error_penalty * z[b][n];
       signal_slope += real_dot(z[b][n], pull);
@@ -153,7 +170,7 @@ class Stages {
     V kkt_residual{}, moved{}, alignment{};
     FOR (n, links.chains) {
       const C residual = gradient_[b][n] - multiplier_[b] * z[b][n],
-              move = z[b][n] - previous_[b][n];
+              move = z[b][n] - previous[b][n];
       kkt_residual += norm(residual), moved += norm(move), alignment += real_dot(residual, move);
     }
     const V slope = slope_[b], signal = signal_slope_[b], damping = damping_[b];
@@ -187,6 +204,7 @@ class Stages {
     const int K = links.users, R = links.chains;
     // The leaks' change so far; and that as of the last turn, times their curvature.
     changed_.zeros(2, K);
+    const V* shared = (links.has_phase_errors ? shared_curvature_ : curvature_)[g];
     FOR (place, links.depth) {
       const int b = g * links.depth + place, turn = links.turn[place];
       const auto [log_a, log_c, log_d, log_eta, e, q, nu] = coefficients(links, model, layer, b);
@@ -197,14 +215,14 @@ class Stages {
       FOR (n, R) target[n] = target[n] - lambda * z[b][n];
       if (turn > 0) {
         if (turn != links.turn[place - 1])
-          FOR (k, K) changed_[1][k] = curvature_[g][k] * folded(changed_[0][k], links.period);
+          FOR (k, K) changed_[1][k] = shared[k] * folded(changed_[0][k], links.period);
         links.combine(b, changed_[1], [&](int n, C x) { target[n] = target[n] - x; });
       }
       const C* x = series_.solve(links, b, layer.series, v_.data(), ridge, target);
       const V size = exp(log_eta - q * log(links.cluster[g]));
       FOR (n, R) {
-        previous_[b][n] = e * z[b][n] + size * x[n] + nu * (z[b][n] - previous_[b][n]);
-        step[n] = previous_[b][n] - z[b][n];
+        previous[b][n] = e * z[b][n] + size * x[n] + nu * (z[b][n] - previous[b][n]);
+        step[n] = previous[b][n] - z[b][n];
       }
       if (turn != links.turn.back())
         links.gains(b, step, [&](int k, C change) { changed_[0][k] = changed_[0][k] + change; });

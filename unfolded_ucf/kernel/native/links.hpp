@@ -5,6 +5,7 @@
 // lanes. A group's blocks come turn by turn. Padding has zero channels.
 #pragma once
 #include "model.hpp"
+#include "ucf.h"
 
 // One row of ucf_rows.
 struct Row {
@@ -16,6 +17,17 @@ struct Row {
   const float* weights;
   const Double* modes;
   const float* error;
+  double share = coherent;        // c, the share of a stream's power that adds in amplitude
+  double max_rate = 0;            // of a user, or 0 for none
+  int antennas = 0;               // of an AP, if each has a limit
+  const Single* beams = nullptr;  // then [AP][chain][antenna]
+
+  void take(const ucf_options& options) {
+    if (options.phase_error_deg)
+      share *= std::exp(-std::pow(options.phase_error_deg * M_PI / 180, 2));
+    max_rate = options.max_rate * streams;
+  }
+  double capped(double rate) const { return max_rate ? std::min(rate, max_rate) : rate; }
   const Single* channel(int ap, int user, int antenna = 0) const {
     return h + ((size_t(ap) * users + user) * user_antennas + antenna) * chains;
   }
@@ -42,7 +54,8 @@ INLINE void multiply(const T* m, int across, int along, const T* x, int size, in
 
 struct Links {
   int users, chains;  // each stream counts as a user
-  bool coherent;
+  bool coherent, has_phase_errors;
+  float share;
   int period, groups, depth, blocks;  // a group has `depth` blocks
   std::vector<int> turn;              // of each of those
   Table<int> ap;                      // [block][lane]; the count of APs on padding
@@ -79,15 +92,14 @@ struct Links {
 
   void gather(const Row& row, int turns) {
     users = row.users * row.streams, chains = row.chains, coherent = row.coherent;
+    share = row.share, has_phase_errors = coherent && share < 1;
     lay_out(row, turns);
     const int size = row.users * row.user_antennas * chains;
     Table<C>& target = row.modes ? raw : h;
     target.resize(blocks, size), error.resize(blocks, users);
-    nothing_.assign(size, Single{});
+    nothing_.assign(std::max(size, chains * row.antennas), Single{});
     FOR (b, blocks) {
-      const Single* from[W];
-      FOR (j, W) from[j] = ap[b][j] < row.aps ? row.channel(ap[b][j], 0) : nothing_.data();
-      transpose(from, size, target[b]);
+      by_link(b, row.h, row.aps, size, target[b]);
       FOR (k, users)
         error[b][k] = !row.error ? V{} : lanes([&](int j) {
           return ap[b][j] < row.aps ? row.error[ap[b][j] * row.users + k / row.streams] : 0;
@@ -100,6 +112,13 @@ struct Links {
         const C* channel = h[b] + k * chains;
         reach[b / depth][k] += folded(inner(channel, channel, chains), period);
       }
+  }
+
+  // Give each of a block's links its AP's part of x [AP][size].
+  void by_link(int b, const Single* x, int aps, int size, C* out) const {
+    const Single* from[W];
+    FOR (j, W) from[j] = ap[b][j] < aps ? x + size_t(ap[b][j]) * size : nothing_.data();
+    transpose(from, size, out);
   }
 
   // h = Σ_q u_q h_q for combiners u [stream][user antenna], if any; and what follows from h.
@@ -151,7 +170,7 @@ struct Links {
       FOR (j, W) out[n].re[j] = from[j][n].re, out[n].im[j] = from[j][n].im;
   }
 
-  // Each stream's APs, strongest first: problem/members.py. An unused stream has none.
+  // Each stream's APs, strongest first: problem/link_layout.py. An unused stream has none.
   int rank(const Row& row) {
     ranked_.resize(users, row.aps), size_.assign(users, 0);
     FOR (l, row.aps)
@@ -218,11 +237,16 @@ struct Links {
 
 // What users measure, for precoders [block][chain].
 struct Measured {
-  Table<C> gains;  // X, [block][user]. If coherent, a group's first block has the sum.
+  // [block][user]. If coherent, a group's first block has the sum X; but with phase errors, each
+  // block has c X + (1 − c) g.
+  Table<C> gains;
   std::vector<V> wanted, interference, from_errors;  // [group]
 
   const C* of(const Links& links, int b) const {
-    return gains[links.coherent ? b - b % links.depth : b];
+    return gains[links.coherent && !links.has_phase_errors ? b - b % links.depth : b];
+  }
+  const C* joint(const Links& links, int g) const {
+    return links.has_phase_errors ? joint_[g] : gains[g * links.depth];
   }
   C own(const Links& links, int b) const {
     const int g = b / links.depth, last = std::min(links.users, (g + 1) * links.period);
@@ -234,20 +258,27 @@ struct Measured {
 
   void measure(const Links& links, const Table<C>& z, bool robust = false, float noise = 1) {
     gains.resize(links.blocks, links.users), others_.assign(links.users, V{});
+    if (links.share < 1) joint_.resize(links.groups, links.users);
     wanted.assign(links.groups, V{}), from_errors = wanted;
     interference.assign(links.groups, all(noise));
     FOR (b, links.blocks) links.gains(b, z[b], [&](int k, C x) { gains[b][k] = x; });
     FOR (g, links.groups)
       FOR (k, links.users) {
         const int first = g * links.depth;
-        C joint{};
+        C total{};
         V power{};
         if (links.coherent) {
-          FOR (n, links.depth) joint = joint + gains[first + n][k];
-          power = norm(gains[first][k] = folded(joint, links.period));
+          FOR (n, links.depth) total = total + gains[first + n][k];
+          total = folded(total, links.period);
+        }
+        if (links.coherent && !links.has_phase_errors) {
+          power = norm(gains[first][k] = total);
         } else {
           FOR (n, links.depth) power += norm(gains[first + n][k]);
-          power = folded(power, links.period);
+          const V c = all(links.share);
+          power = c * norm(joint_[g][k] = total) + (1 - c) * folded(power, links.period);
+          FOR (n, links.coherent ? links.depth : 0)
+            gains[first + n][k] = c * total + (1 - c) * gains[first + n][k];
         }
         wanted[g] = links.is_own(g, k) ? power : wanted[g];
         others_[k] += links.is_own(g, k) ? V{} : power;
@@ -273,4 +304,5 @@ struct Measured {
 
  private:
   std::vector<V> others_;
+  Table<C> joint_;  // X, [group][user]
 };

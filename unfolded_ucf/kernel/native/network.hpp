@@ -1,5 +1,6 @@
 // One row through all the layers: unfolded/link_network.py.
 #pragma once
+#include "antennas.hpp"
 #include "combiners.hpp"
 #include "fairness.hpp"
 #include "layer.hpp"
@@ -13,12 +14,14 @@ class Network {
  public:
   Links links;
   Stages stages;
+  AntennaCoordinates antennas;
 
   void run(const ucf_model& model, Row row, int depth) {
     if (!model.is.robust) row.error = nullptr;
     if (row.error) shrink(model, row);
     links.gather(row, model.is.turns);
     if (row.modes) combiners_.u.assign(row.modes, row.modes + links.users * row.user_antennas);
+    if (row.beams) antennas.gather(row, links);
     fair_.reset(row);
     set_weights(row);
     stages.start(links, model);
@@ -27,13 +30,20 @@ class Network {
         combiners_.update(row, links, stages.z, falling_noise(20, n, model.is.layers));
         links.point(row, combiners_.u.data());
       }
+      if (row.beams) {
+        antennas.before_layer(links, stages.z, n, model.is.layers);
+        antennas.change_channels(row, links);
+        antennas.into(links, stages.z), antennas.into(links, stages.previous);
+      }
       stages.users.measure(links, stages.z, model.is.robust);
-      if (row.objective != UCF_SUM_RATE) {
+      if (moves_weights(row)) {
         fair_.update(row, links, stages.users, model.is.objective ? &model.layers[n] : nullptr);
         set_weights(row);
       }
       stages.layer(links, model, model.layers[n]);
+      if (row.beams) antennas.back(links, stages.z), antennas.back(links, stages.previous);
     }
+    if (row.beams) antennas.fit(links, stages.z), antennas.restore_channels(row, links);
   }
 
  private:

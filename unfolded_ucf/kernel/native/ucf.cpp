@@ -56,32 +56,42 @@ ucf_options completed(const ucf_options* given) {
   require(!given || (given->size >= 8 && size_t(given->size) <= sizeof options),
           "set the options' size to sizeof(ucf_options), of a header no newer than this library");
   if (given) memcpy(&options, given, given->size);
+  require(options.phase_error_deg >= 0 && options.phase_error_deg <= 180 && options.max_rate >= 0 &&
+              options.max_rate <= 100,
+          "give a phase_error_deg of 0 to 180, and a max_rate of at most 100, or 0 for none");
   return options;
 }
 
 template <class F>
-void for_each_row(const ucf_rows* r, int64_t first, int64_t last, F work) {
+void for_each_row(const ucf_rows* r, const ucf_options& options, int64_t first, int64_t last,
+                  F work) {
   require(r && r->h && r->serving && r->weights && r->z, "an array is NULL");
   require(r->streams >= 1 && r->streams <= r->user_antennas && r->user_antennas <= 64 &&
               (r->user_antennas > 1) == bool(r->modes),
           "give 1 to 64 antennas a user, as many streams at most, and modes if it has several");
   const double entries = check_sizes(r->aps, 1.0 * r->users * r->streams,
                                      1.0 * r->users * r->user_antennas, r->chains, first, last);
+  const size_t N = options.limit_antennas ? options.antennas : 0;
+  require(!options.limit_antennas || (options.beams && options.antennas >= r->chains && N <= 1024),
+          "a limit on each antenna needs the beams, and from one antenna a chain up to 1,024");
   const size_t K = r->users, pairs = r->aps * K, Q = r->user_antennas, S = r->streams;
-  with_buffers(entries, [&](Pipeline& pipeline) {
+  with_buffers(entries + 1.0 * r->aps * r->chains * N, [&](Pipeline& pipeline) {
     for (int64_t n = first; n < last; ++n) {
-      const Row row{r->aps,
-                    r->users,
-                    r->user_antennas,
-                    r->streams,
-                    r->chains,
-                    r->coherent != 0,
-                    r->objective,
-                    reinterpret_cast<const Single*>(r->h) + n * pairs * Q * r->chains,
-                    r->serving + n * pairs,
-                    r->weights + n * K,
-                    r->modes ? reinterpret_cast<const Double*>(r->modes) + n * K * S * Q : nullptr,
-                    r->error ? r->error + n * pairs : nullptr};
+      Row row{r->aps,
+              r->users,
+              r->user_antennas,
+              r->streams,
+              r->chains,
+              r->coherent != 0,
+              r->objective,
+              reinterpret_cast<const Single*>(r->h) + n * pairs * Q * r->chains,
+              r->serving + n * pairs,
+              r->weights + n * K,
+              r->modes ? reinterpret_cast<const Double*>(r->modes) + n * K * S * Q : nullptr,
+              r->error ? r->error + n * pairs : nullptr};
+      row.take(options), row.antennas = N;
+      if (N)
+        row.beams = reinterpret_cast<const Single*>(options.beams) + n * r->aps * r->chains * N;
       const Table<C>& z = work(pipeline, row);
       pipeline.network.links.scatter(z, r->aps,
                                      reinterpret_cast<Single*>(r->z) + n * pairs * S * r->chains);
@@ -132,26 +142,41 @@ const char* ucf_precode_with(const ucf_model* model, const ucf_setup* s, const u
 
 const char* ucf_layers(const ucf_model* model, int32_t depth, const ucf_rows* rows, int64_t first,
                        int64_t last) {
+  return ucf_layers_with(model, depth, nullptr, rows, first, last);
+}
+
+const char* ucf_layers_with(const ucf_model* model, int32_t depth, const ucf_options* options,
+                            const ucf_rows* rows, int64_t first, int64_t last) {
   return guarded([&] {
     check_model(model, rows ? rows->objective : 0);
     require(uint32_t(depth) <= model->is.layers, "the model has fewer layers than that depth");
     require(!rows || !rows->coherent == !model->is.coherent, "the model is for the other signal");
-    for_each_row(rows, first, last, [&](Pipeline& pipeline, const Row& row) -> auto& {
-      pipeline.network.run(*model, row, depth);
-      return pipeline.network.stages.z;
-    });
+    for_each_row(rows, completed(options), first, last,
+                 [&](Pipeline& pipeline, const Row& row) -> auto& {
+                   pipeline.network.run(*model, row, depth);
+                   return pipeline.network.stages.z;
+                 });
   });
 }
 
 const char* ucf_lbfgs(int32_t iterations, int32_t memory, double anneal_db, const ucf_rows* rows,
                       int64_t first, int64_t last) {
+  return ucf_lbfgs_with(iterations, memory, anneal_db, nullptr, rows, first, last);
+}
+
+const char* ucf_lbfgs_with(int32_t iterations, int32_t memory, double anneal_db,
+                           const ucf_options* given, const ucf_rows* rows, int64_t first,
+                           int64_t last) {
   return guarded([&] {
+    const ucf_options options = completed(given);
+    require(!options.max_rate && !options.limit_antennas,
+            "this lbfgs takes no highest rate, and no limit on each antenna");
     require(iterations >= 0 && iterations <= 100000 && memory >= 1 && memory <= 100 &&
                 anneal_db >= 0 && anneal_db <= 100,
             "give 0 to 100,000 iterations, a memory of 1 to 100, and 0 to 100 dB of annealing");
     require(!rows || (!rows->modes && rows->objective == UCF_SUM_RATE),
             "this lbfgs is for the sum-rate of single-antenna users");
-    for_each_row(rows, first, last, [&](Pipeline& pipeline, const Row& row) -> auto& {
+    for_each_row(rows, options, first, last, [&](Pipeline& pipeline, const Row& row) -> auto& {
       pipeline.lbfgs.run(row, pipeline.network.links, iterations, memory, anneal_db);
       return pipeline.lbfgs.z;
     });

@@ -54,6 +54,12 @@ const char* ucf_precode(const ucf_model* model, const ucf_setup* setup, const uc
 typedef struct {
   int32_t size;
   int32_t broadside; /* beams.grid: 0 for the paper's, and 1 for a beam at 0° */
+  double phase_error_deg, max_rate;
+  int32_t limit_antennas; /* 1 for power_limit=antenna */
+  /* Only for a ucf_rows with that limit: each AP's antennas, and its selected beams as complex
+   * [row, AP, chain, antenna], orthonormal but for the zeros of idle chains. */
+  int32_t antennas;
+  const float* beams;
 } ucf_options;
 
 /* ucf_precode with those options, which may be NULL. */
@@ -75,9 +81,16 @@ typedef struct {
 /* The start and the first `depth` layers. */
 const char* ucf_layers(const ucf_model* model, int32_t depth, const ucf_rows* rows, int64_t first,
                        int64_t last);
+/* ucf_layers with options, which may be NULL. */
+const char* ucf_layers_with(const ucf_model* model, int32_t depth, const ucf_options* options,
+                            const ucf_rows* rows, int64_t first, int64_t last);
 /* L-BFGS from rzf_equal, for the sum-rate of single-antenna users. */
 const char* ucf_lbfgs(int32_t iterations, int32_t memory, double anneal_db, const ucf_rows* rows,
                       int64_t first, int64_t last);
+/* ucf_lbfgs with options, of which it takes the phase errors alone. */
+const char* ucf_lbfgs_with(int32_t iterations, int32_t memory, double anneal_db,
+                           const ucf_options* options, const ucf_rows* rows, int64_t first,
+                           int64_t last);
 
 /* The best build that this processor can run: "avx512", "avx2" or "baseline". */
 const char* ucf_best_build(void);
