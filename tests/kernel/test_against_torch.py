@@ -12,11 +12,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import unfolded_ucf as ucf
+from unfolded_ucf.beams.beamspace import Codebook
+from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.classical.lbfgs import Lbfgs
 from unfolded_ucf.kernel import binding
 from unfolded_ucf.kernel.agreement import Case, kernel_model
 from unfolded_ucf.kernel.rows import run_layers, try_lbfgs
 from unfolded_ucf.kernel.weights import Model, weights_file
+from unfolded_ucf.problem.antenna_limit import AntennaLimit
 from unfolded_ucf.problem.downlink import Downlink, strongest_modes
 from unfolded_ucf.problem.objectives import OBJECTIVES, SUM_RATE
 from unfolded_ucf.problem.receivers import user_rates
@@ -36,6 +39,12 @@ def channels(rng, aps, users, *rest):
 
 def some_weights(rng, users):
     return rng.uniform(0.3, 2, (2, users)) * (rng.random((2, users)) > 0.1)
+
+
+def some_radio(rng):
+    flaws = {"phase_error_deg": rng.uniform(1, 90), "max_rate": rng.uniform(1, 10)}
+    flaws |= {"power_limit": "antenna"}
+    return {key: value for key, value in flaws.items() if rng.random() < 0.35}
 
 
 def some_network(rng, network, signal, objective):
@@ -67,13 +76,17 @@ def test_the_layers(kernel, network, seed):
     h, weights = h.cfloat(), torch.from_numpy(some_weights(rng, users)).float()
     modes = strongest_modes(h, serving, int(rng.integers(1, antennas + 1)))
     error = 0.03 * h.abs().square().mean((3, 4)) if rng.random() < 0.5 else None
-    d = Downlink(h, serving, weights, modes, signal == "coherent", error).with_objective(objective)
+    radio = Scenario(**some_radio(rng))
+    d = Downlink(h, serving, weights, modes, radio.coherent_share(signal), error)
+    d = d._replace(max_rate=radio.max_rate).with_objective(objective)
+    if radio.power_limit == "antenna":
+        beams = torch.from_numpy(rng.random((2, aps, chains + 3)).argsort()[..., :chains] - 1)
+        d = d._replace(power_limit=AntennaLimit(Codebook(1, chains + 3).selected(beams, h)))
+        d = d._replace(h=h * (beams >= 0)[:, :, None, None])
     net = some_network(rng, network, str(signal), objective)
     depth = int(rng.integers(net.spec.layers + 1)) if rng.random() < 0.2 else net.spec.layers
 
-    found = run_layers(
-        kernel_model(net, Case(objective.name, antennas > 1, error is not None)), d, depth
-    )
+    found = run_layers(kernel_model(net, Case.of(d)), d, depth)
     exact = d.double()._replace(
         weights=d.weights.double(), error=None if error is None else error.double()
     )
@@ -116,6 +129,7 @@ def test_the_whole_way(kernel, network, plain_rates, seed):
         else {"cluster_size": int(rng.integers(1, aps + 1))}
     )
     keys |= {"signal": signal, "objective": objective, "weights": some_weights(rng, users)}
+    keys |= (radio := some_radio(rng))
     keys["model"] = some_network(rng, network, signal, OBJECTIVES[objective])
     keys["model"].trained_for = {
         "median_snr_db": [0, 40],
@@ -134,6 +148,10 @@ def test_the_whole_way(kernel, network, plain_rates, seed):
     assert (abs(found.w) ** 2).sum((2, 3)).max() <= 2 + 100 * np.finfo(h.dtype).eps
     heard = h.conj() if keys["conjugate"] else h
     true = plain_rates(heard, found.w, 10**0.3, signal == "coherent")
+    if radio.pop("power_limit", None):
+        assert (abs(found.w) ** 2).sum(2).max() * rows * columns <= 2 + 100 * np.finfo(h.dtype).eps
+    if radio:
+        true = ucf.compute_rates(heard.astype(complex), found.w, 33, signal, **radio)
     np.testing.assert_allclose(found.rates, true, rtol=1e-6, atol=1e-12)
 
 
@@ -155,7 +173,7 @@ def test_lbfgs(kernel, seed):
     aps, users, chains = (int(rng.integers(1, most)) for most in (7, 19, 10))
     h, serving = map(torch.from_numpy, channels(rng, aps, users, 1, chains))
     h, weights = h.cfloat(), torch.from_numpy(some_weights(rng, users)).float()
-    d = Downlink(h, serving, weights, strongest_modes(h, serving, 1), bool(rng.random() < 0.5))
+    d = Downlink(h, serving, weights, strongest_modes(h, serving, 1), rng.choice([0, 1, 0.8]))
     solver = Lbfgs(
         iterations=int(rng.integers(7)),
         memory=int(rng.integers(1, 5)),

@@ -79,7 +79,7 @@ class PrecoderWriter:
                 self._spools[name].write(array.tobytes())
 
     def finish(self, **scalars: Any) -> None:
-        """Write the file, with the arrays that were added, and these scalars where there is none."""
+        """Write the file, with the arrays that were added, and those scalars that are not."""
         with storage.replacing(self.path) as file, zipfile.ZipFile(file, "w") as archive:
             for name, spool in self._spools.items():
                 with spool, archive.open(f"{name}.npy", "w", force_zip64=True) as member:

@@ -60,8 +60,10 @@ def _grid(
     with drawing(3.5 * columns + 2.2, 2.9 * rows + margin, stem) as figure:
         grid = figure.subplots(rows, columns, squeeze=False, **shared)
         yield grid
-        drawn = (line for axes in grid.flat for line in axes.lines)
-        if lines := {line.get_gid(): line for line in drawn if line.get_gid()}:
+        lines: dict[str, Any] = {}
+        for line in (line for axes in grid.flat for line in axes.lines if line.get_gid()):
+            lines.setdefault(line.get_gid(), line)
+        if lines:
             labels = [f" {plain_text(label)}" for label in lines]  # a leading _ would hide a label
             figure.legend(lines.values(), labels, loc="outside right upper", frameon=False)
 
@@ -158,6 +160,7 @@ def _panel(axes: Axes, rows: Sequence[Row], styles: Looks, x: str, y: str, log_x
         axes.set_yscale("log")
     if named:
         axes.set_xticks(range(len(values)), [plain_text(str(value)) for value in values])
+        axes.set_xlim(-0.5, len(values) - 0.5)
         axes.tick_params("x", labelrotation=90 if len(values) > 4 else 0)
     elif x in _LOGARITHMIC:
         axes.set_xscale("log" if any(row[x] for row in rows) else "linear")
