@@ -117,7 +117,7 @@ def test_fine_tuning_holds_drops_out_and_evaluation_knows_which(cli, monkeypatch
 
 def test_training_through_estimation_error_scores_on_the_true_channels(cli, tiny):
     config = Training.build({"pilots": {"power_w": 1e-3}})
-    known, true, _ = ChannelData(config).batch(0, 0)
+    known, true, *_ = ChannelData(config).batch(0, 0)
     assert (known.h - true.h).norm() > 0.2 * true.h.norm()
     keys = "pilots.power_w=1e-4", "pilots.count=2", "mix.pilot_power_db=[0,10]"
     assert "pilot_power_db=10" in cli("train", *tiny, *keys, "trainer.max_steps=2").out

@@ -79,7 +79,7 @@ def precode(
     *,
     weights: Any = None,
     model: str | Path | Network | None = None,
-    conjugate: bool | None = None,
+    conjugate: bool = False,
     cluster_size: int | None = None,
     rows: int | None = None,
     columns: int | None = None,
@@ -120,7 +120,7 @@ def precode(
     streams: of each user, up to its antennas.
     objective: "sum_rate", "proportional_fair", "max_min", or one that you registered.
     options: the settings of `method`, as in {"iterations": 20, "anneal_db": 25}.
-    preset: the tool that made h, such as "sionna". It sets `axes` and `conjugate`, unless you do.
+    preset: the tool that made h, such as "sionna": its convention, and by default its `axes`.
     subcarriers: the number by whose root that tool has divided h, as DeepMIMO does.
     """
     model = getattr(model, "_orig_mod", model)  # what torch.compile(model) wraps
@@ -163,7 +163,7 @@ def select_beams(
     serving: Any = None,
     rf_chains: int | None = None,
     *,
-    conjugate: bool | None = None,
+    conjugate: bool = False,
     cluster_size: int | None = None,
     rows: int | None = None,
     columns: int | None = None,
@@ -192,7 +192,7 @@ def compute_rates(
     noise_dbm: float = NOISE_DBM,
     signal: str = "coherent",
     *,
-    conjugate: bool | None = None,
+    conjugate: bool = False,
     axes: Sequence[str] | str | None = None,
     snr_db: float | None = None,
     power_w: float = 1.0,

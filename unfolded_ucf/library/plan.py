@@ -83,7 +83,7 @@ class Plan:
         out_device: torch.device | None,
         *,
         axes: Any,
-        conjugate: bool | None,
+        conjugate: bool,
         preset: str | None = None,
         subcarriers: int | None = None,
         beams: Any = None,
@@ -101,7 +101,7 @@ class Plan:
         self.compile = Job.check_one("compile", compile)
         tool = PRESETS[FileOptions.check_one("preset", preset)] if preset is not None else NO_PRESET
         self.objective = Job.check_one("objective", objective)
-        self.conjugate = tool.conjugate if conjugate is None else _switch(conjugate)
+        self.conjugate = _switch(conjugate) or tool.conjugate
         self.method = _configured(method, options, compile is not False)
         given = {key: value for key, value in keys.items() if value is not None}
         grid = {key: Scenario.check_one(key, given.pop(key, None)) for key in ("rows", "columns")}
@@ -202,9 +202,9 @@ def _unscaled(scenario: Scenario, preset: str | None, subcarriers: Any) -> Scena
 
 
 def _switch(conjugate: Any) -> bool:
-    """Take 0 and 1 as well as a bool, but no text: "false" would count as true."""
+    """Take 0, 1 and None as well as a bool, but no text: "false" would count as true."""
     value = conjugate.item() if getattr(conjugate, "size", None) == 1 else conjugate
-    return bool(value) if value in (0, 1) else checked("conjugate", value, bool)
+    return bool(value) if value in (None, 0, 1) else checked("conjugate", value, bool)
 
 
 def _configured(name: str, options: Any, use_kernel: bool) -> Method:
