@@ -173,7 +173,9 @@ def test_lbfgs(kernel, seed):
     aps, users, chains = (int(rng.integers(1, most)) for most in (7, 19, 10))
     h, serving = map(torch.from_numpy, channels(rng, aps, users, 1, chains))
     h, weights = h.cfloat(), torch.from_numpy(some_weights(rng, users)).float()
-    d = Downlink(h, serving, weights, strongest_modes(h, serving, 1), rng.choice([0, 1, 0.8]))
+    d = Downlink(
+        h, serving, weights, strongest_modes(h, serving, 1), float(rng.choice([0, 1, 0.8]))
+    )
     solver = Lbfgs(
         iterations=int(rng.integers(7)),
         memory=int(rng.integers(1, 5)),
