@@ -1,4 +1,4 @@
-"""The manual: its links, its keys, its snippets and the tutorial."""
+"""The manual: its links, its keys and the tutorial. Its snippets run in test_snippets.py."""
 
 import os
 import re
@@ -108,15 +108,6 @@ def test_everything_is_documented():
     assert ALL_KEYS | set(unfolded_ucf.__all__) <= named
     studies = {path.stem for path in (ROOT / "conf/study").iterdir()}
     assert studies <= set(re.findall(r"`(\w+)`", text_of(ROOT / "docs/studies.md")))
-
-
-@pytest.mark.parametrize("page", ["README.md", "docs/api.md"])
-def test_the_snippets_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    snippets = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.S)
-    names = {}
-    exec("\n".join(snippets), names)
-    assert names["result"].rates.sum(-1).mean() > 50
 
 
 def test_the_tutorial_runs_and_its_layer_is_the_real_one(tmp_path, monkeypatch):
