@@ -186,9 +186,10 @@ class Sweep:
         ((name, method),) = setup.methods.items()
         setup.use_threads()
         wanted = self.study.x + self.study.y
-        scores = self._yardstick(name, setup) if name in YARDSTICKS else score(setup)
-        for other in self._wanted_yardsticks():
-            scores = replace(scores, methods=scores.methods | self._yardstick(other, setup).methods)
+        scores = self._yardstick(name, setup.config) if name in YARDSTICKS else score(setup)
+        for other in self._wanted_yardsticks():  # the best is the best for the real radio
+            yardstick = self._yardstick(other, replace(setup.config, aware=True))
+            scores = replace(scores, methods=yardstick.methods | scores.methods)
         figures, columns = scores.summary(name), (*chain(*INTERVALS.items()), *COLUMNS)
         row: dict[str, Any] = {key: figures.get(key) for key in columns}
         if self.study.plot_cdfs:
@@ -205,12 +206,12 @@ class Sweep:
     def _wanted_yardsticks(self) -> list[str]:
         return [name for name in YARDSTICKS if f"percent_of_{name}" in self.study.x + self.study.y]
 
-    def _yardstick(self, name: str, setup: Setup) -> Scores:
+    def _yardstick(self, name: str, config: Evaluation) -> Scores:
         """Score a yardstick on a point's problem, once for all points that pose that problem."""
-        values = setup.config.plain()
+        values = config.plain()
         key = name + json.dumps({k: v for k, v in values.items() if k not in _OF_METHODS})
         if key not in self._yardsticks:
-            self._yardsticks[key] = score(self._setup(replace(setup.config, methods=(name,)), {}))
+            self._yardsticks[key] = score(self._setup(replace(config, methods=(name,)), {}))
         return self._yardsticks[key]
 
     def _note_inputs(self, setup: Setup) -> None:
