@@ -12,6 +12,7 @@ from unfolded_ucf.evaluation.config import Evaluation
 from unfolded_ucf.evaluation.report import plots, tables
 from unfolded_ucf.evaluation.scoring import score
 from unfolded_ucf.evaluation.setup import Setup
+from unfolded_ucf.evaluation.shortfalls import ClosedFormCheck
 from unfolded_ucf.methods.networks import UNFOLDED
 from unfolded_ucf.methods.solvers import WMMSE
 from unfolded_ucf.problem.beamspace_problem import BeamspaceProblem
@@ -36,9 +37,11 @@ class Comparison:
         saved = setup.methods if config.save_precoders else ()
         paths = {name: folder / "precoders" / f"{name}.npz" for name in saved}
         writers = {name: PrecoderWriter(path, count * band) for name, path in paths.items()}
+        check = ClosedFormCheck(setup)
 
         def on_result(name: str, z: Tensor, problem: BeamspaceProblem) -> None:
             progress.advance(len(z) / band / len(setup.methods))
+            check.add(name, z, problem)
             if name in writers:
                 w, combiners = problem.transmission(z, scenario)
                 arrays = {"w": w, "combiners": combiners}
@@ -52,6 +55,7 @@ class Comparison:
 
         results = {
             "methods": {name: scores.summary(name) for name in setup.methods},
+            "below_closed_form": check.shortfalls(scores),
             "engines": {name: outcome.engine for name, outcome in scores.methods.items()},
             "beam_selection_ms_per_drop": 1000 * scores.selection_seconds / count,
             "drops": count,

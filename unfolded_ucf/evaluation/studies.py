@@ -19,6 +19,7 @@ from unfolded_ucf.evaluation.report import plots, tables
 from unfolded_ucf.evaluation.scores import INTERVALS, YARDSTICKS, Scores
 from unfolded_ucf.evaluation.scoring import least_ms, score
 from unfolded_ucf.evaluation.setup import Inputs, Setup
+from unfolded_ucf.evaluation.shortfalls import ClosedFormCheck, study_warnings
 from unfolded_ucf.evaluation.study_csv import load_rows, save_rows
 from unfolded_ucf.files.formats import find_files
 from unfolded_ucf.methods.registry import METHODS
@@ -183,7 +184,11 @@ class Sweep:
         ((name, method),) = setup.methods.items()
         setup.use_threads()
         wanted = self.study.x + self.study.y
-        scores = self._yardstick(name, setup) if name in YARDSTICKS else score(setup)
+        check = ClosedFormCheck(setup)
+        if name in YARDSTICKS:
+            scores = self._yardstick(name, setup)
+        else:
+            scores = score(setup, on_result=check.add)
         for other in self._wanted_yardsticks():
             scores = replace(scores, methods=scores.methods | self._yardstick(other, setup).methods)
         figures, columns = scores.summary(name), (*chain(*INTERVALS.items()), *COLUMNS)
@@ -197,6 +202,7 @@ class Sweep:
             row["multiplications"] = setup.scenario.subcarriers * each_row
         if "ms_per_drop" in wanted:
             row["ms_per_drop"] = least_ms(setup, method, row["ms_per_drop"], self.study.rounds - 1)
+        row |= check.cells(name, scores)
         return row | {"drops": len(setup.drop_set), "engine": scores.methods[name].engine}
 
     def _wanted_yardsticks(self) -> list[str]:
@@ -251,6 +257,8 @@ def show(path: Path, study: Study, folder: Path) -> list[dict[str, Any]]:
             if key == "case":  # many long names read better down the side
                 header, *lines = map(list, zip(header, *lines, strict=True))
             tables.print_table(header, lines)
+        for warning in study_warnings(shown):
+            say(warning)
     plots.plot_sweep(study, rows, folder / study.name)
     if study.plot_cdfs:
         plots.plot_sweep_cdfs(rows, folder / f"{study.name}_cdfs")

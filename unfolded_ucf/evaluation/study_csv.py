@@ -10,6 +10,7 @@ from unfolded_ucf.base.storage import VERSIONS, check_version, reading, replacin
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 _TEXT = ("scheme", "panel", "method", "vary", "mode", "stage", "engine", "user_rate_quantiles")
+_ADVICE = ("below_closed_form", "fix")
 
 
 def save_rows(path: Path, rows: Sequence[dict[str, Any]]) -> None:
@@ -37,7 +38,7 @@ def load_rows(path: Path) -> list[dict[str, Any]]:
 
 
 def _cell(column: str, text: str) -> Any:
-    if column in _TEXT:
+    if column in _TEXT + _ADVICE:
         return text.removeprefix("'")
     try:
         return int(text) if text.isdecimal() else float(text) if text else None

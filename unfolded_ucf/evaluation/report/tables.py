@@ -9,6 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 from unfolded_ucf.base.terminal import counted, printable, say
+from unfolded_ucf.evaluation.shortfalls import comparison_warnings
 
 _RATIOS = {
     "scalars_ratio": "× scalars sent",
@@ -61,6 +62,8 @@ def print_comparison(results: dict[str, Any], measure: str) -> None:
     units = f"bit/s/Hz with 95% intervals; all comparisons go by the {measure}"
     say(f"{drops}, {results['signal']}; {units}")
     print_table(list(rows[0]), [list(row.values()) for row in rows])
+    for line in comparison_warnings(results["below_closed_form"]):
+        say(line)
     if lost := results["users_without_link"]:
         say(
             f"{lost:,} user(s) have no link, and rate 0: the least rate and the geometric mean "
