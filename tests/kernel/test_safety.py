@@ -87,7 +87,7 @@ def test_ctrl_c_stops_a_long_batch():
     """The batch would take over an hour."""
     code = """if True:
         import torch, unfolded_ucf as ucf
-        from unfolded_ucf.kernel.binding import spread
+        from unfolded_ucf.kernel.binding import run_in_threads as run
         from unfolded_ucf.kernel import rows
         from unfolded_ucf.classical.lbfgs import Lbfgs
         from unfolded_ucf.problem.problem import to_downlink
@@ -95,8 +95,8 @@ def test_ctrl_c_stops_a_long_batch():
         h = torch.randn(40_000, 4, 8, 8, dtype=torch.complex64)
         d = to_downlink(ucf.Problem(h, torch.ones(h.shape[:3]) > 0, torch.ones(len(h), 8), True))
         def announced(call, *rest):
-            return spread(lambda a, b: (a == 3 and print("on", flush=True)) or call(a, b), *rest)
-        rows.spread = announced
+            return run(lambda a, b: (a == 3 and print("on", flush=True)) or call(a, b), *rest)
+        rows.run_in_threads = announced
         rows.try_lbfgs(Lbfgs(iterations=100_000), d)
     """
     with subprocess.Popen([sys.executable, "-c", code], stdout=-1, stderr=-1, text=True) as process:
@@ -261,3 +261,25 @@ def test_the_c_example_gives_pythons_rates(root, tmp_path):
     np.testing.assert_allclose(rates, ucf.precode(h, compile=False).rates, atol=2e-3)
     refused = run(tmp_path / "precode", tmp_path / "h.bin", tmp_path / "h.bin")
     assert refused.returncode == 1 and "no weights file" in refused.stderr
+
+
+def test_a_lazily_negated_tensor_is_read_with_its_sign():
+    h = ucf.draw_channels(2, aps=6, users=4, side_m=100).h
+    weights = torch.arange(8.0, dtype=torch.float64).view(2, 4)
+    found = ucf.precode(torch._neg_view(-h), weights=torch._neg_view(-weights))
+    assert torch.equal(found.w, ucf.precode(h, weights=weights).w)
+
+
+def test_too_many_links_are_refused_with_their_count():
+    h, serving = np.full((64, 200, 4), 1e-5j), np.ones((64, 200), bool)
+    with pytest.raises(ucf.InputError, match="163,840,000 a drop, over the limit"):
+        ucf.precode(h, serving, beams={"digital": True})
+
+
+@pytest.mark.parametrize("own_model", [False, True])
+def test_plain_arrays_work_inside_a_transform(own_model):
+    h, weights = ucf.draw_channels(2, aps=6, users=4, side_m=100).h, [1, 2, 3, 4]
+    keys = {"weights": weights, "model": ucf.load_model() if own_model else None}
+    expected = ucf.precode(h, **keys).rates.sum()
+    slope = torch.func.grad(lambda x: x * ucf.precode(h, **keys).rates.sum())
+    torch.testing.assert_close(slope(torch.tensor(1.0)), expected, rtol=1e-4, atol=0)
