@@ -20,6 +20,7 @@ from unfolded_ucf.evaluation.report import plots, tables
 from unfolded_ucf.evaluation.scores import INTERVALS, YARDSTICKS, Scores
 from unfolded_ucf.evaluation.scoring import least_ms, score
 from unfolded_ucf.evaluation.setup import Inputs, Setup
+from unfolded_ucf.evaluation.shortfalls import ClosedFormCheck, study_warnings
 from unfolded_ucf.evaluation.study_csv import load_rows, save_rows
 from unfolded_ucf.files.formats import find_files
 from unfolded_ucf.methods.registry import METHODS
@@ -186,7 +187,11 @@ class Sweep:
         ((name, method),) = setup.methods.items()
         setup.use_threads()
         wanted = self.study.x + self.study.y
-        scores = self._yardstick(name, setup.config) if name in YARDSTICKS else score(setup)
+        check = ClosedFormCheck(setup)
+        if name in YARDSTICKS:
+            scores = self._yardstick(name, setup.config)
+        else:
+            scores = score(setup, on_result=check.add)
         for other in self._wanted_yardsticks():  # the best is the best for the real radio
             yardstick = self._yardstick(other, replace(setup.config, aware=True))
             scores = replace(scores, methods=yardstick.methods | scores.methods)
@@ -201,6 +206,7 @@ class Sweep:
             row["multiplications"] = setup.scenario.rows_per_drop * each_row
         if "ms_per_drop" in wanted:
             row["ms_per_drop"] = least_ms(setup, method, row["ms_per_drop"], self.study.rounds - 1)
+        row |= check.cells(name, scores)
         return row | {"drops": len(setup.drop_set), "engine": scores.methods[name].engine}
 
     def _wanted_yardsticks(self) -> list[str]:
@@ -271,6 +277,8 @@ def show(path: Path, study: Study, folder: Path) -> list[dict[str, Any]]:
             if key == "case":  # many long names read better down the side
                 header, *lines = map(list, zip(header, *lines, strict=True))
             tables.print_table(header, lines)
+        for warning in study_warnings(shown):
+            say(warning)
     plots.plot_sweep(study, rows, folder / study.name)
     if study.plot_cdfs:
         plots.plot_sweep_cdfs(rows, folder / f"{study.name}_cdfs")

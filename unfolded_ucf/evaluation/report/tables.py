@@ -10,6 +10,7 @@ from rich.text import Text
 
 from unfolded_ucf.base.terminal import counted, printable, say
 from unfolded_ucf.channels.scenario import RADIO_KEYS, Scenario
+from unfolded_ucf.evaluation.shortfalls import comparison_warnings
 
 _RATIOS = {
     "scalars_ratio": "× scalars sent",
@@ -65,6 +66,8 @@ def print_comparison(results: dict[str, Any], measure: str) -> None:
     radio += ["of which no method is told"] * (bool(radio) and not results["config"]["aware"])
     say(f"{', '.join([drops, results['signal'], *radio])}; {units}")
     print_table(list(rows[0]), [list(row.values()) for row in rows])
+    for line in comparison_warnings(results["below_closed_form"]):
+        say(line)
     if lost := results["users_without_link"]:
         say(
             f"{lost:,} user(s) have no link, and rate 0: the least rate and the geometric mean "
