@@ -54,7 +54,16 @@ def draw(scenario: Scenario, count: int, generator: Generator, some: slice = sli
 
 
 def with_phase_errors(drops: Drops, scenario: Scenario, generator: Generator) -> Drops:
-    """Draw each AP's phase error, for all of a drop's rows. Every σ scales the same numbers."""
+    """Draw each AP's and antenna's phase error, for all of a drop's rows.
+
+    An antenna's goes into the true channels, and not into the estimates. Every σ scales the same numbers."""
+    if degrees := scenario.antenna_phase_error_deg:
+        unit = normal(
+            offshoot(generator, "antennas"), len(drops.h), 1, scenario.aps, 1, 1, scenario.antennas
+        )
+        drops = drops._replace(
+            h=drops.h * (1j * math.radians(degrees) * unit).exp(), estimate=drops.known
+        )
     if not scenario.phase_error_deg:
         return drops
     unit = normal(offshoot(generator, "phases"), len(drops.h), scenario.aps)
@@ -131,11 +140,25 @@ def _theta(generator: Generator, *shape: int) -> Tensor:
     return 0.5 * torch.sin(2 * math.pi * uniform(generator, *shape))
 
 
+def _later(first: Tensor, s: Scenario, generator: Generator) -> Tensor:
+    """Continue the fading [path, drop, 1, 1, AP, user] to the other times, along the third axis.
+
+    With no speed, each path fades anew. With one, it turns at the Doppler shift (v f_c / c) cos ψ,
+    for a uniform angle ψ between the path and the user's heading.
+    """
+    if s.speed_kmh is None:
+        return complex_normal(generator, *first.shape[:2], s.times - 1, 1, s.aps, s.users)
+    most = s.speed_kmh / 3.6 * 1e9 * s.carrier_ghz / LIGHT_M_S * s.slot_ms / 1000
+    turns = most * torch.cos(2 * math.pi * uniform(generator, *first.shape)).double()
+    slots = torch.arange(1, s.times, device=first.device)[:, None, None, None]
+    return first * (2j * math.pi * (turns * slots).frac().float()).exp()
+
+
 def _add_up(paths: Paths, drops: Drops, s: Scenario, generator: Generator, some: slice) -> Tensor:
     """Return h_q(f) = Σ_p c_p e^(j2πfτ_p) √Q a_q(κθ'_p) a(κθ_p), shaped as `Drops.h` is.
 
     f is the offset from the carrier, and κ = 1 + f/f_c. With one antenna a user and one subcarrier,
-    this is the paper's (6). At each later time, every path fades anew, and all else stays.
+    this is the paper's (6). At each later time only the c_p differ.
     """
     fading, departure, rms = (torch.stack(column) for column in zip(*paths, strict=True))
     arrival = delay_s = torch.zeros_like(departure)
@@ -165,8 +188,7 @@ def _add_up(paths: Paths, drops: Drops, s: Scenario, generator: Generator, some:
     )
     if s.times > 1:  # from a generator of their own, which draws only for the drops in `some`
         own = offshoot(generator, "times", some.start or 0)
-        later = complex_normal(own, *fading.shape[:2], s.times - 1, 1, s.aps, s.users)
-        fading = torch.cat([fading, later], 2)
+        fading = torch.cat([fading, _later(fading, s, own)], 2)
     for amplitude, at_ap, at_user, delay in zip(fading * rms, *geometry, strict=True):
         phase = 2 * math.pi * (offset_hz * delay).frac().float()
         phase = phase + _phases(squint * at_user, s.user_antennas)

@@ -74,7 +74,12 @@ class BeamspaceProblem(NamedTuple):
 
 
 def to_beamspace_problem(
-    drops: Drops, scenario: Scenario, rule: BeamRule, signal: str, objective: str = SUM_RATE.name
+    drops: Drops,
+    scenario: Scenario,
+    rule: BeamRule,
+    signal: str,
+    objective: str = SUM_RATE.name,
+    from_first_row: bool = False,
 ) -> BeamspaceProblem:
     """Select beams from what the APs know, and put the channels on them, scaled by √(P/σ²).
 
@@ -99,7 +104,7 @@ def to_beamspace_problem(
 
     seen = beamspace(drops.known)
     # Beams serve all rows and users' antennas, whose phases differ: they go by the mean energy.
-    is_single = each * user_antennas == 1
+    is_single = from_first_row or each * user_antennas == 1
     mean = seen[:, 0, :, 0] if is_single else squared(seen.detach()).mean((1, 3)).sqrt() + 0j
     beams = choose_beams(mean, drops.serving[drop, ap], scenario.chains, rule)
     all_beams = beams.new_full((count, aps, scenario.chains), -1).index_put_((drop, ap), beams)

@@ -18,6 +18,7 @@ from unfolded_ucf.files.options import FileOptions
 from unfolded_ucf.files.stored import Contents
 from unfolded_ucf.problem.downlink import SIGNALS
 from unfolded_ucf.problem.objectives import OBJECTIVES, SUM_RATE
+from unfolded_ucf.tracking.feedback import FeedbackLink
 
 _SCENARIO_KEYS = [key.name for key in fields(Scenario)]
 
@@ -39,6 +40,7 @@ class Job(Settings):
     channels: FileOptions = FileOptions()
     beams: BeamRule = BeamRule()
     pilots: Pilots = Pilots()
+    feedback: FeedbackLink = FeedbackLink()
 
     def check(self) -> None:
         check_version(self.format_version, "config", "the config")

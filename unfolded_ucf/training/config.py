@@ -68,6 +68,8 @@ class Training(Job):
 
     def check(self) -> None:
         super().check()
+        if self.beams.every and not self.model.tracks:
+            raise InputError("beams.every counts slots, which only model=tracker has: unset it")
         if self.channels.split != "all":
             raise InputError("channels.split is for evaluation: training splits the file itself")
         if any(p.pilot_power_db for p in self.mix.every_part()) and self.pilots.power_w is None:

@@ -21,6 +21,13 @@ from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.channels.synthesis import draw, with_phase_errors
 from unfolded_ucf.files.channel_file import Demand
 from unfolded_ucf.problem.beamspace_problem import BeamspaceProblem, to_beamspace_problem
+from unfolded_ucf.tracking.episodes import (
+    USUAL_SLOTS,
+    WALKING_KMH,
+    a_slot_late,
+    check_slots,
+    to_slots,
+)
 from unfolded_ucf.training.config import Training
 from unfolded_ucf.training.mixture import ALL_KEYS, Mixture, merged_scenario
 
@@ -35,14 +42,19 @@ class ChannelData(lightning.LightningDataModule):
     def __init__(self, config: Training) -> None:
         super().__init__()
         self.config = config
-        self.file = config.open_channels(Demand(split=True, most_rows=MOST_ROWS))
+        most_rows = None if config.model.tracks else MOST_ROWS
+        self.file = config.open_channels(Demand(split=True, most_rows=most_rows))
         # What the user set is never drawn, and a file brings its own networks and powers.
         self.mix = Mixture() if self.file else config.mix
         self.given = config.given
-        for key in {"subcarriers", "times"} & set(self.given):
+        for key in {"subcarriers", "times"} & set(self.given) if most_rows else ():
             self.given[key] = min(MOST_ROWS, self.given[key])
+        if config.model.tracks:
+            self.given.setdefault("times", USUAL_SLOTS)
         self._power_is_drawn = not {"power_w", "noise_dbm", "snr_db"} & set(self.given)
         self.nominal = self.file.scenario if self.file else merged_scenario({}, self.given)
+        if config.model.tracks:
+            check_slots(self.nominal, config.signal)
         self.regimes = self._regimes()
         for drop_set in self.regimes.values():
             s = drop_set.scenario
@@ -76,7 +88,9 @@ class ChannelData(lightning.LightningDataModule):
         own = seeded_generator(config.seed, "train", step, rank)
         scenario, part = (self.nominal, mix) if self.file else mix.draw(self.given, shared)
         count = max(1, round(config.trainer.batch_size * part.batch_scale))
-        drops = self._from_file(count, own) if self.file else draw(scenario, count, own)
+        drops = (
+            self._from_file(count, own) if self.file else draw(self._moving(scenario), count, own)
+        )
         pilots = config.pilots
         if part.pilot_power_db:
             pilots = _amplified(pilots, float(_between(part.pilot_power_db, shared, 1)))
@@ -102,12 +116,20 @@ class ChannelData(lightning.LightningDataModule):
         return [*self.regimes.values(), *lower]
 
     def _problem(self, drops: Drops, scenario: Scenario) -> BeamspaceProblem:
-        config, drops = self.config, with_clusters(drops, scenario)
+        config = self.config
+        if config.model.tracks:
+            return to_slots(a_slot_late(drops, scenario), scenario, config.beams, config.objective)
+        drops = with_clusters(drops, scenario)
         batch = to_beamspace_problem(drops, scenario, config.beams, config.signal, config.objective)
         if (rows := scenario.rows_per_drop) == 1:
             return batch
         drop = torch.arange(len(drops.h), device=drops.h.device)
         return batch.take(drop * rows + drop % rows)
+
+    def _moving(self, scenario: Scenario) -> Scenario:
+        """Let a tracker's users walk, where no speed was set or drawn."""
+        is_unset = self.config.model.tracks and scenario.speed_kmh is None
+        return replace(scenario, speed_kmh=WALKING_KMH) if is_unset else scenario
 
     def _parts_at(self, end: int) -> dict[str, Scenario]:
         """Return each usable part's scenario at one end of its ranges: 0 is low, and −1 high."""
@@ -164,7 +186,9 @@ class ChannelData(lightning.LightningDataModule):
                 # About as many users in each regime, so that the large ones stay affordable.
                 count = config.trainer.validation_drops * min(1, 8 / scenario.users)
                 numbers = range(max(1, round(count)))
-                regimes[name] = DropSet(scenario, numbers, config.seed, "validation", pilots)
+                regimes[name] = DropSet(
+                    self._moving(scenario), numbers, config.seed, "validation", pilots
+                )
         return regimes
 
 

@@ -18,7 +18,10 @@ RANGES = ("aps", "users", "antennas", "rf_chains", "cluster_size", "side_m", "we
 CHOICES = ("model", "blockage", "array_gain", "cluster")
 """Each batch draws these scenario keys from a list. An item that is repeated comes more often."""
 
-RADIO_RANGES, RADIO_CHOICES = ("phase_error_deg", "max_rate"), ("power_limit",)
+RADIO_RANGES, RADIO_CHOICES = (
+    ("phase_error_deg", "max_rate", "antenna_phase_error_deg"),
+    ("power_limit", "speed_kmh"),
+)
 """These are drawn from a generator of their own, which leaves the other keys' draws alone."""
 ALL_KEYS = (*RANGES, *CHOICES, *RADIO_RANGES, *RADIO_CHOICES)
 
@@ -48,6 +51,8 @@ class Mixture(Settings):
     pilot_power_db: tuple[float, ...] = within((), -100, 100)
     phase_error_deg: tuple[float, ...] = within((), 0, 180)
     max_rate: tuple[float, ...] = within((), 0.01, 100)
+    antenna_phase_error_deg: tuple[float, ...] = within((), 0, 180)
+    speed_kmh: tuple[float, ...] = within((), 0, 1_000)
     power_limit: tuple[str, ...] = among((), POWER_LIMITS)
     model: tuple[str, ...] = among((), *MODELS, hint=PLUGIN_HINT)
     blockage: tuple[bool, ...] = ()

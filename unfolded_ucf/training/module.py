@@ -15,6 +15,7 @@ from unfolded_ucf.problem.objectives import SUM_RATE
 from unfolded_ucf.training.config import Training
 from unfolded_ucf.training.validation import baseline_rates, rates_by_layer, reference_for
 from unfolded_ucf.unfolded.checkpoints import Checkpoint
+from unfolded_ucf.unfolded.network import Network
 
 
 class RateMaximiser(lightning.LightningModule):
@@ -37,24 +38,29 @@ class RateMaximiser(lightning.LightningModule):
         """Return the mean of `percents`, by which the best checkpoint is chosen."""
         return sum(self.percents.values()) / len(self.percents)
 
-    def loss(self, known: Downlink, true: Downlink) -> tuple[Tensor, Tensor]:
-        """Return each drop's loss and objective, both [drop]. The loss is −10 ln(1 + f).
+    def utility(self, rates: Tensor, true: Downlink) -> Tensor:
+        """Return 10 ln(1 + f) for rates [..., row, user]. The loss is its negative.
 
         f is the smooth objective, divided by the number of users if it is the sum-rate. The
         logarithm makes a percent count about the same at any power.
         """
-        first = 1 if self.config.optimizer.every_layer else self.network.spec.layers
-        rates = torch.stack(list(self.network.rates_by_layer(known, true, first)))
         value = true.objective.smooth(rates, true.weights)
         value = value / rates.shape[-1] if true.objective.name == SUM_RATE.name else value
         sign = torch.where(value < 0, -1, 1)  # a user's own objective may be negative
-        utility = 10 * sign * value.abs().log1p()
+        return 10 * sign * value.abs().log1p()
+
+    def loss(self, known: Downlink, true: Downlink) -> tuple[Tensor, Tensor]:
+        """Return each drop's loss and objective, both [drop]."""
+        first = 1 if self.config.optimizer.every_layer else self.network.spec.layers
+        rates = torch.stack(list(self.network.rates_by_layer(known, true, first)))
+        utility = self.utility(rates, true)
         loss = -utility[-1]
         if self.config.optimizer.every_layer:
             loss = loss - self.config.optimizer.every_layer * utility.sum(0)
         return loss, true.value(rates[-1].detach())
 
-    def training_step(self, batch: BeamspaceProblem) -> Tensor:
+    def losses(self, batch: BeamspaceProblem) -> tuple[Tensor, Tensor]:
+        """Return the `loss` of a batch, in pieces if it is large."""
         known, true = batch.known, batch.true
         count, aps, users, user_antennas, chains = known.h.shape
         links = int(known.serving.sum(1).max()) * users * known.streams
@@ -62,11 +68,27 @@ class RateMaximiser(lightning.LightningModule):
         entries = max(links, aps * chains) * receivers * chains
         size = limits.drops_per_chunk(entries * self.network.spec.layers // 40 + 1, most=count)
         if size == count:
-            loss, value = self.loss(known, true)
-        else:  # one piece's activations at a time, computed again in the backward pass
-            parts = (batch.take(slice(first, first + size)) for first in range(0, count, size))
-            pieces = [recomputed(self.loss, p.known, p.true, use_reentrant=False) for p in parts]
-            loss, value = (torch.cat(column) for column in zip(*pieces, strict=True))
+            return self.loss(known, true)
+        # One piece's activations at a time, computed again in the backward pass.
+        pieces = [recomputed(self.loss, *p[:2], use_reentrant=False) for p in batch.split(size)]
+        loss, value = (torch.cat(column) for column in zip(*pieces, strict=True))
+        return loss, value
+
+    def reference(self, first: BeamspaceProblem) -> str:
+        """Name the baseline in whose percent a regime is validated."""
+        known = first.known
+        return reference_for(known.user_antennas, known.coherent_share, self.config.objective)
+
+    def baselines(self, chunks: list[BeamspaceProblem], untrained: Network) -> dict[str, float]:
+        """Return the mean objective of each baseline."""
+        return baseline_rates(chunks, untrained, self.reference(chunks[0]))
+
+    def curve(self, chunks: list[BeamspaceProblem], network: Network) -> list[float]:
+        """Return the mean objective at the start and after each layer."""
+        return rates_by_layer(chunks, network)
+
+    def training_step(self, batch: BeamspaceProblem) -> Tensor:
+        loss, value = self.losses(batch)
         means = {"train/loss": loss.mean(), f"train/{self.config.objective}": value.mean()}
         self.log_dict(means, sync_dist=True)
         self.log("train/learning_rate", self.config.peak_lr * self._schedule(self.global_step))
@@ -79,12 +101,11 @@ class RateMaximiser(lightning.LightningModule):
 
     def validation_step(self, batch: tuple[str, list[BeamspaceProblem]]) -> None:
         name, chunks = batch
-        first, measure = chunks[0].known, self.config.objective
-        reference = reference_for(first.user_antennas, first.coherent_share, measure)
+        measure, reference = self.config.objective, self.reference(chunks[0])
         if name not in self._baselines:  # they never change, and are most of the work
             untrained = self.start.untrained().to(self.device)
-            self._baselines[name] = baseline_rates(chunks, untrained, reference)
-        rates, baselines = rates_by_layer(chunks, self.network), self._baselines[name]
+            self._baselines[name] = self.baselines(chunks, untrained)
+        rates, baselines = self.curve(chunks, self.network), self._baselines[name]
         theirs = baselines[reference]
         self.percents[name] = 100 + 100 * (rates[-1] - theirs) / (abs(theirs) + 1e-9)
         scalars = {f"val_percent_of_{reference}/{name}": self.percents[name]}

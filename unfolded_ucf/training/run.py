@@ -19,7 +19,7 @@ from unfolded_ucf.channels.randomness import seeded_generator
 from unfolded_ucf.channels.validity import warn_of_channel_model
 from unfolded_ucf.kernel.compiled import use_compiler
 from unfolded_ucf.problem.objectives import OBJECTIVES
-from unfolded_ucf.training import slurm
+from unfolded_ucf.training import episodes, slurm
 from unfolded_ucf.training.config import Training
 from unfolded_ucf.training.data import ChannelData
 from unfolded_ucf.training.logger import ChartLogger
@@ -67,6 +67,7 @@ class Run:
             raise InputError("model=paper does not support users' antennas: use another model")
         share = nominal.coherent_share(config.signal)
         self.reference = reference_for(nominal.user_antennas, share, config.objective)
+        self.reference = episodes.REFERENCE if config.model.tracks else self.reference
         network.freeze_unlearned()
         if not any(parameter.requires_grad for parameter in network.parameters()):
             raise InputError("this model has nothing to learn: set model.learn=[beta,steps]")
@@ -105,6 +106,8 @@ class Run:
         if config.compile:
             use_compiler(checkpoint.network, say, training=True)
         module = RateMaximiser(checkpoint, config)
+        if config.model.tracks:
+            module = episodes.EpisodeMaximiser(checkpoint, config, self.data.nominal.times)
         checkpointer = Checkpointer(module, best.parent, settings.save_every)
         bar = Progress("training", settings.max_steps, checkpoint.step, shown=self.is_first)
 

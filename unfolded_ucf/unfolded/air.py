@@ -108,3 +108,17 @@ class AirInterface:
             return cluster_members(serving, members)
         strength = h.detach().square().sum((3, 4))
         return self.send(members_in_turns(strength, serving, members, turns), 0)
+
+
+class MeasuredAir(AirInterface):
+    """The air of one slot, in which the users have measured `gains`, complex [drop, user, stream].
+
+    Nothing here is worked out from the APs' channels. What their errors cause is in the gains.
+    """
+
+    def __init__(self, gains: Tensor) -> None:
+        super().__init__(1.0)
+        self._gains = torch.stack([gains.real, gains.imag], 1)[:, :, :, None]
+
+    def received_gains(self, links: "Links", z: Tensor) -> Tensor:
+        return self._gains

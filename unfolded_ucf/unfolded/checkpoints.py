@@ -19,6 +19,7 @@ from unfolded_ucf.problem.objectives import OBJECTIVES, SUM_RATE, Objective
 from unfolded_ucf.unfolded.link_network import LinkNetwork
 from unfolded_ucf.unfolded.network import PAPER_LAYER, Network, NetworkSpec
 from unfolded_ucf.unfolded.paper_network import PaperNetwork
+from unfolded_ucf.unfolded.tracker import TrackerNetwork
 
 SHIPPED = Path(__file__).parents[1] / "models"
 
@@ -28,7 +29,8 @@ def build_network(
 ) -> Network:
     """Build a network with its initial parameters."""
     generator, is_paper = seeded_generator(seed, "train", "parameters"), spec.layer == PAPER_LAYER
-    network = PaperNetwork(spec, signal) if is_paper else LinkNetwork(spec, signal, generator)
+    kind = TrackerNetwork if spec.tracks else LinkNetwork
+    network = PaperNetwork(spec, signal) if is_paper else kind(spec, signal, generator)
     network.set_objective(objective, generator)
     return network
 

@@ -78,7 +78,7 @@ class LinkNetwork(Network):
             return (user_rates(true, true.power_limit.fit(z)) for z in dense)
         air = AirInterface(true.coherent_share)
         if true is not known or self.shrinkage:
-            links = gather_links(_real(true.flat_h), links.ap, true.weights, air)
+            links = gather_links(real_pairs(true.flat_h), links.ap, true.weights, air)
         return (rate(*air.measure(links, z)[1:3]) for z in iterates)
 
     def scalars(self, downlink: Downlink, depth: int) -> float:
@@ -97,8 +97,8 @@ class LinkNetwork(Network):
         modes = air.send(downlink.modes, len(weights) * downlink.combiner_scalars)
         downlink = downlink._replace(weights=weights, modes=modes)
         streams = downlink.per_stream()
-        ap = air.assign_turns(_real(streams.flat_h), streams.serving, members, self.spec.turns)
-        links = gather_links(_real(streams.flat_h), ap, streams.weights, air, streams.error)
+        ap = air.assign_turns(real_pairs(streams.flat_h), streams.serving, members, self.spec.turns)
+        links = gather_links(real_pairs(streams.flat_h), ap, streams.weights, air, streams.error)
         if self.spec.memory and downlink.coherent:
             links = links._replace(reach=air.send(links.reach, links.reach.numel()))
         changes = downlink.user_antennas > 1 or downlink.power_limit is not PER_AP
@@ -129,7 +129,7 @@ class LinkNetwork(Network):
                 if isinstance(limit := downlink.power_limit, AntennaLimit):
                     axes = AntennaCoordinates.before_layer(limit, z, axes, number, len(layers))
                     h, state = axes.channels(h), _mapped(state, axes.into, links)
-                now = gather_links(_real(h), links.ap, links.weights, links.air)
+                now = gather_links(real_pairs(h), links.ap, links.weights, links.air)
                 now = now._replace(reach=links.reach, error=links.error)
             if objective is not SUM_RATE:
                 users = weights.shape[1]
@@ -185,5 +185,6 @@ def _mapped(state: State, change: Callable[[Tensor, Tensor], Tensor], links: Lin
     return state._replace(z=change(state.z, links.ap), previous=change(state.previous, links.ap))
 
 
-def _real(h: Tensor) -> Tensor:
+def real_pairs(h: Tensor) -> Tensor:
+    """View a complex tensor as real, with a last axis of its two parts."""
     return torch.view_as_real(h.resolve_conj().contiguous())

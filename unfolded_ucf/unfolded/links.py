@@ -144,6 +144,21 @@ def by_user(x: Tensor) -> Tensor:
     return x[:, None, :, None, None]
 
 
+def gather_channels(h: Tensor, ap: Tensor) -> Tensor:
+    """Lay real channels [drop, AP, user, chain, 2] out as `Links.h`."""
+    drop = torch.arange(len(ap), device=h.device)[:, None, None]
+    picked = h[drop, ap.clamp_min(0)] * (ap >= 0).to(h.dtype)[..., None, None, None]
+    # Transpose, then split real from imaginary: each step vectorises, but not both in one go.
+    return picked.permute(0, 3, 4, 5, 1, 2).contiguous().permute(0, 3, 1, 2, 4, 5).contiguous()
+
+
+def gather_vector(z: Tensor, ap: Tensor) -> Tensor:
+    """Lay real precoders [drop, AP, user, chain, 2] out as a link vector."""
+    drop = torch.arange(len(ap), device=z.device)[:, None, None]
+    picked = z[drop, ap.clamp_min(0), torch.arange(z.shape[2], device=z.device)]
+    return (picked * (ap >= 0)[..., None, None]).permute(0, 4, 3, 1, 2).contiguous()
+
+
 def gather_links(
     h: Tensor, ap: Tensor, weights: Tensor, air: AirInterface, error: Tensor | None = None
 ) -> Links:
@@ -151,9 +166,7 @@ def gather_links(
     count, members, users = ap.shape
     present = (ap >= 0).to(h.dtype)
     drop = torch.arange(count, device=h.device)[:, None, None]
-    picked = h[drop, ap.clamp_min(0)] * present[..., None, None, None]
-    # Transpose, then split real from imaginary: each step vectorises, but not both in one go.
-    planes = picked.permute(0, 3, 4, 5, 1, 2).contiguous().permute(0, 3, 1, 2, 4, 5).contiguous()
+    planes = gather_channels(h, ap)
     # The offset keeps the root's gradient finite on zero channels.
     power = planes[:, :1].square() + planes[:, 1:].square()
     modulus = (power + 1e-30).sqrt()

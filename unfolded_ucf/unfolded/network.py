@@ -30,6 +30,7 @@ class NetworkSpec(LayerSpec):
     layer: str = among("wsmse", LAYERS, [PAPER_LAYER], hint=PLUGIN_HINT)
     layers: int = within(5, 1, limits.LAYERS)
     tied: bool = False
+    tracks: bool = False
     learn: tuple[str, ...] = among(PARAMETER_KINDS, PARAMETER_KINDS)
     corrections: tuple[str, ...] = among((), CORRECTIONS)
 
@@ -40,6 +41,10 @@ class NetworkSpec(LayerSpec):
                 "the paper's layer has no MLPs or other additions: use model=paper, and leave "
                 "them off"
             )
+        if self.tracks and (
+            self.layer == PAPER_LAYER or self.memory or self.layers * self.turns > 1
+        ):
+            raise InputError("a tracker has one layer, one turn and no memory: use model=tracker")
         if self.layer != PAPER_LAYER and self.corrections:
             raise InputError("model.corrections belongs to model=paper: other layers have all four")
 

@@ -1,0 +1,56 @@
+"""Training a tracker: through whole episodes, on the rates of every slot."""
+
+import torch
+from torch import Tensor
+
+from unfolded_ucf.channels.randomness import seeded_generator
+from unfolded_ucf.methods.registry import METHODS
+from unfolded_ucf.problem.beamspace_problem import BeamspaceProblem
+from unfolded_ucf.problem.receivers import user_rates
+from unfolded_ucf.tracking.episodes import Episodes
+from unfolded_ucf.training.config import Training
+from unfolded_ucf.training.module import RateMaximiser
+from unfolded_ucf.unfolded.checkpoints import Checkpoint
+from unfolded_ucf.unfolded.network import Network
+from unfolded_ucf.unfolded.tracker import TrackerNetwork
+
+REFERENCE = "rzf_equal"
+"""Validation compares with this, on the last slot's estimates as they are."""
+
+
+class EpisodeMaximiser(RateMaximiser):
+    """A batch's rows are its drops' slots. Where a network has layers, a tracker has those."""
+
+    def __init__(self, start: Checkpoint, config: Training, slots: int) -> None:
+        super().__init__(start, config)
+        self.slots = slots
+
+    def reference(self, first: BeamspaceProblem) -> str:
+        return REFERENCE
+
+    def losses(self, batch: BeamspaceProblem) -> tuple[Tensor, Tensor]:
+        """A slot counts in proportion to its number, since the level matters more than the start."""
+        generator = seeded_generator(self.config.seed, "train", self.step, self.global_rank, "air")
+        rates = self._rates(batch, self.network, generator)
+        utility = self.utility(rates, batch.true).unflatten(0, (-1, self.slots))
+        weights = torch.arange(1.0, self.slots + 1, device=utility.device)
+        return -(utility * weights).sum(1) / weights.sum(), batch.true.value(rates.detach())
+
+    def curve(self, chunks: list[BeamspaceProblem], network: Network) -> list[float]:
+        """Return the mean objective in each slot; in the last, that of the second half."""
+        generator = seeded_generator(self.config.seed, "validation", "air")
+        values = [c.true.value(self._rates(c, network, generator)) for c in chunks]
+        means = torch.cat(values).unflatten(0, (-1, self.slots)).mean(0)
+        return [*means[:-1].tolist(), float(means[len(means) // 2 :].mean())]
+
+    def baselines(self, chunks: list[BeamspaceProblem], untrained: Network) -> dict[str, float]:
+        values = [c.true.value(c.rates(METHODS[REFERENCE](c.known).z)) for c in chunks]
+        late = torch.cat(values).unflatten(0, (-1, self.slots))[:, self.slots // 2 :]
+        return {"untrained": self.curve(chunks, untrained)[-1], REFERENCE: float(late.mean())}
+
+    def _rates(
+        self, batch: BeamspaceProblem, network: Network, generator: torch.Generator
+    ) -> Tensor:
+        assert isinstance(network, TrackerNetwork)
+        episodes = Episodes(batch, self.slots, self.config.feedback, generator)
+        return user_rates(batch.true, batch.true.power_limit.fit(episodes.tracked_by(network)))
