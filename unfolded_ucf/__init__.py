@@ -16,6 +16,7 @@ from unfolded_ucf.library.functions import (
 )
 from unfolded_ucf.library.picture import plot_drop
 from unfolded_ucf.library.plugins import register
+from unfolded_ucf.library.tracker import Tracker
 from unfolded_ucf.problem.problem import Problem
 from unfolded_ucf.unfolded.layer import Layer
 
@@ -25,6 +26,7 @@ __all__ = [
     "Layer",
     "Precoding",
     "Problem",
+    "Tracker",
     "compute_rates",
     "draw_channels",
     "export_model",

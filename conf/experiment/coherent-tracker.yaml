@@ -19,18 +19,25 @@ mix:
   parts:
     crowded:
       share: 0.2
-      users: [12, 24]
-      batch_scale: 0.25
+      users: [12, 32]
+      batch_scale: 0.2
+    arrays:
+      share: 0.12
+      aps: [4, 16]
+      antennas: [1, 64]
+      rf_chains: [4, 16]
+      weight_spread: [1, 4]
+      batch_scale: 0.5
     small:
       share: 0.08
-      aps: [2, 12]
-      users: [2, 8]
+      aps: [1, 12]
+      users: [1, 8]
       cluster_size: [1, 8]
       side_m: [80, 200]
 trainer:
-  max_steps: 1200
+  max_steps: 1000
   batch_size: 8
-  validate_every: 400
+  validate_every: 500
   validation_drops: 8
 optimizer:
   lr: 0.03

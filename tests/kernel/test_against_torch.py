@@ -16,8 +16,9 @@ from unfolded_ucf.beams.beamspace import Codebook
 from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.classical.lbfgs import Lbfgs
 from unfolded_ucf.kernel import binding
-from unfolded_ucf.kernel.agreement import Case, kernel_model
+from unfolded_ucf.kernel.agreement import kernel_model
 from unfolded_ucf.kernel.rows import run_layers, try_lbfgs
+from unfolded_ucf.kernel.trial import Case
 from unfolded_ucf.kernel.weights import Model, weights_file
 from unfolded_ucf.problem.antenna_limit import AntennaLimit
 from unfolded_ucf.problem.downlink import Downlink, strongest_modes

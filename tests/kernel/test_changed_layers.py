@@ -11,7 +11,8 @@ import torch
 
 import unfolded_ucf as ucf
 from unfolded_ucf.kernel import build
-from unfolded_ucf.kernel.agreement import Case, verdict
+from unfolded_ucf.kernel.agreement import verdict
+from unfolded_ucf.kernel.trial import Case
 from unfolded_ucf.problem import rates
 from unfolded_ucf.problem.objectives import MAX_MIN, MaxMin
 from unfolded_ucf.unfolded import feature_scaling, layer, link_network

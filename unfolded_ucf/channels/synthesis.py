@@ -56,14 +56,13 @@ def draw(scenario: Scenario, count: int, generator: Generator, some: slice = sli
 def with_phase_errors(drops: Drops, scenario: Scenario, generator: Generator) -> Drops:
     """Draw each AP's and antenna's phase error, for all of a drop's rows.
 
-    An antenna's goes into the true channels, and not into the estimates. Every σ scales the same numbers."""
+    An antenna's goes into the true channels, and not into the estimates. Every σ scales the
+    same numbers.
+    """
     if degrees := scenario.antenna_phase_error_deg:
-        unit = normal(
-            offshoot(generator, "antennas"), len(drops.h), 1, scenario.aps, 1, 1, scenario.antennas
-        )
-        drops = drops._replace(
-            h=drops.h * (1j * math.radians(degrees) * unit).exp(), estimate=drops.known
-        )
+        shape = len(drops.h), 1, scenario.aps, 1, 1, scenario.antennas
+        angle = math.radians(degrees) * normal(offshoot(generator, "antennas"), *shape)
+        drops = drops._replace(h=drops.h * (1j * angle).exp(), estimate=drops.known)
     if not scenario.phase_error_deg:
         return drops
     unit = normal(offshoot(generator, "phases"), len(drops.h), scenario.aps)

@@ -216,13 +216,17 @@ class WsmseIteration:
         factors: Tensor | None = None,
         size: Tensor | float = 1.0,
         noise: float = 1.0,
+        measured: Tensor | None = None,
     ) -> Tensor:
-        """Run one iteration. `factors` multiply β, term by term, and `size` the change of z."""
+        """Run one iteration. `factors` multiply β, term by term, and `size` the change of z.
+
+        The gains X come from the channels, unless users have `measured` them: [drop, user, stream].
+        """
         aps, share = self.aps, self.downlink.coherent_share
         if factors is None:
             factors = z.real.new_ones(self.solver.order + 1)
         gains = aps.gains(z)
-        joint = self._by_stream(gains)
+        joint = self._by_stream(gains) if measured is None else measured.mT.flatten(0, 1)
         price, signal_weight = self._feedback(gains, joint, self._with_errors(noise, z))
         matrix = aps.covariance(price)
         if self.error is not None:

@@ -17,6 +17,7 @@ from unfolded_ucf.evaluation.setup import Setup
 from unfolded_ucf.evaluation.shortfalls import ClosedFormCheck
 from unfolded_ucf.methods.networks import UNFOLDED
 from unfolded_ucf.methods.solvers import WMMSE
+from unfolded_ucf.methods.trackers import TRACKER
 from unfolded_ucf.problem.beamspace_problem import BeamspaceProblem
 from unfolded_ucf.runs.results import PrecoderWriter, environment, save_json, save_rates
 
@@ -70,6 +71,12 @@ class Comparison:
             "config": config.plain(),
             **environment(),
         }
+        if scenario.coherence_symbols:
+            results["data_share"] = {name: setup.data_share(m) for name, m in setup.methods.items()}
+        if setup.in_slots:
+            by_slot = {name: scores.by_slot(name) for name in setup.methods}
+            results["sum_rate_by_slot"] = {name: x.mean(1).tolist() for name, x in by_slot.items()}
+            results["tuned"] = {name: x.tuning for name, x in scores.methods.items() if x.tuning}
         for stale in folder.glob("precoders/*.npz"):  # only there with overwrite=true
             stale.unlink()
         radio: dict[str, Any] = {"power_w": scenario.power_w, "noise_dbm": scenario.noise_dbm}
@@ -83,7 +90,10 @@ class Comparison:
         save_json(folder / "results.json", "results", results)
         measure = scores.objective.describe(scores.weighted)
         tables.print_comparison(results, measure)
-        plots.plot_traces(scores.traces(), measure, each > 1, folder / "rate_by_layer")
+        if setup.in_slots:
+            plots.plot_slots(by_slot, folder / "rate_by_slot")
+        else:
+            plots.plot_traces(scores.traces(), measure, each > 1, folder / "rate_by_layer")
         values, rates = ({name: of(name) for name in rows} for of in (scores.values, scores.rates))
         plots.plot_cdfs(values, rates, measure, folder / "cdfs")
         self._draw_first_drop(rates, folder / "drop")
@@ -95,6 +105,6 @@ class Comparison:
         drop = next(setup.chunks()).take(slice(1))
         problem = setup.to_beamspace_problem(drop)
         beams, positions = problem.beams[0].cpu().numpy(), drop.positions(setup.scenario)
-        preferred = dict.fromkeys((UNFOLDED.name, WMMSE.name, *reversed(rates)))
+        preferred = dict.fromkeys((TRACKER.name, UNFOLDED.name, WMMSE.name, *reversed(rates)))
         shown = {name: rates[name][0] for name in [n for n in preferred if n in rates][:2]}
         draw_drop(drop, setup.scenario, problem.codebook, beams, shown, positions, stem)

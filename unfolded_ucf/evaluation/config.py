@@ -14,6 +14,7 @@ from unfolded_ucf.unfolded.checkpoints import locate
 
 COLUMNS = {
     "sum_rate": "Sum-rate (bit/s/Hz)",
+    "settled_sum_rate": "Sum-rate in the second half of the slots (bit/s/Hz)",
     "weighted_sum_rate": "Weighted sum-rate (bit/s/Hz)",
     "min_rate": "Weakest user's rate (bit/s/Hz)",
     "geometric_mean_rate": "Geometric mean of the users' rates (bit/s/Hz)",
@@ -51,6 +52,7 @@ class Study(Settings):
     log_x: bool = False
     plot_learned: bool = False
     plot_cdfs: bool = False
+    plot_slots: bool = False
     rounds: int = within(5, 1, 1000)
     export: bool = False
 
@@ -59,6 +61,8 @@ class Study(Settings):
             raise InputError(f"study.name={self.name!r} names files: use letters, digits, - and _")
         if not (self.x and self.y):
             raise InputError("study.x and study.y each need a column, as in study.y=[sum_rate]")
+        if self.plot_slots and sum(keys is not None for keys in self.cases.values()) > 1:
+            raise InputError("study.plot_slots draws one of study.cases against the slot: keep one")
         for name in flatten(self.beside):
             if not any(name.startswith(f"{key}.") for key in flatten(self.vary)):
                 raise InputError(f"study.beside.{name} is beside no key of study.vary: remove it")
@@ -86,6 +90,7 @@ class Evaluation(_WithOptions):
     batch_size: int | None = within(None, 1, 65_536)
     precision: str = among("float32", ("float32", "float64"))
     aware: bool = True
+    slots: bool | None = None
     save_precoders: bool = False
     steps: int | None = within(None, 0, limits.ITERATIONS)
     study: Study | None = None

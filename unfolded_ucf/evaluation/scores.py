@@ -10,10 +10,12 @@ from unfolded_ucf.evaluation.intervals import interval, mean, paired_percent
 from unfolded_ucf.methods.networks import UNTRAINED
 from unfolded_ucf.methods.registry import METHODS
 from unfolded_ucf.problem.objectives import MAX_MIN, PROPORTIONAL_FAIR, SUM_RATE, Objective
+from unfolded_ucf.tracking.episodes import second_half
 
 YARDSTICKS = [name for name, method in METHODS.items() if method.is_yardstick]
 INTERVALS = {
     "sum_rate": "ci95",
+    "settled_sum_rate": "settled_ci95",
     "weighted_sum_rate": "weighted_ci95",
     "min_rate": "min_rate_ci95",
     "geometric_mean_rate": "geometric_mean_rate_ci95",
@@ -37,6 +39,8 @@ class Score:
     """The objective's measure on the `traced` rows, [depth, row]."""
     converged: int = 0
     iterations: int = 0
+    tuning: dict[str, float | str] | None = None
+    """The settings that were chosen for it in slots."""
 
 
 @dataclass
@@ -50,6 +54,7 @@ class Scores:
     """The users' own weights, or else 1."""
     has_link: np.ndarray
     """Whether a user has any link. Only the sums and the percentile count the others."""
+    in_slots: bool = False
     weighted: bool = False
     selection_seconds: float = 0.0
     traced: slice | None = None
@@ -59,6 +64,10 @@ class Scores:
         """Average the rates over each drop's rows, which are not independent: [drop, user]."""
         rows = self.methods[name].rates
         return rows.reshape(-1, self.rows_per_drop, rows.shape[-1]).mean(1, dtype=float)
+
+    def by_slot(self, name: str) -> np.ndarray:
+        """Return the sum-rates [slot, drop]."""
+        return self.methods[name].rates.sum(-1, dtype=float).reshape(-1, self.rows_per_drop).T
 
     def values(self, name: str) -> np.ndarray:
         """Return each drop's objective value, by which every comparison goes."""
@@ -84,6 +93,9 @@ class Scores:
             "geometric_mean_rate": _measure(PROPORTIONAL_FAIR, rates, self.has_link),
             "objective_value": values,
         }
+        if self.in_slots:
+            sums = torch.from_numpy(score.rates.sum(-1, dtype=float))
+            samples["settled_sum_rate"] = second_half(sums, self.rows_per_drop).mean(1).numpy()
         figures: dict[str, float | None] = {}
         for key, sample in samples.items():
             figures |= {key: mean(sample), INTERVALS[key]: interval(sample)}

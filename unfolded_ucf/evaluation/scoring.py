@@ -14,6 +14,7 @@ from torch import Tensor
 
 from unfolded_ucf.evaluation.scores import Score, Scores
 from unfolded_ucf.evaluation.setup import Setup
+from unfolded_ucf.evaluation.slots import Solving
 from unfolded_ucf.methods.method import Method
 from unfolded_ucf.problem.beamspace_problem import BeamspaceProblem
 from unfolded_ucf.problem.link_layout import row_chunks
@@ -44,7 +45,7 @@ def least_ms(setup: Setup, method: Method, first_ms: float, repeats: int) -> flo
     A busy spell of the machine only ever adds time, and would bend a plot's time axis.
     """
     drops = next(setup.chunks())
-    work, count = partial(method, setup.to_beamspace_problem(drops).known), len(drops.h)
+    work, count = partial(Solving(setup), method, setup.to_beamspace_problem(drops)), len(drops.h)
     repeats = min(repeats, int(2000 / (first_ms * count)))
     return min([first_ms, *(1000 * timed(work, setup.device)[1] / count for _ in range(repeats))])
 
@@ -64,8 +65,10 @@ def score(
     count, each, users = len(setup.drop_set), setup.scenario.rows_per_drop, setup.scenario.users
     objective, done = OBJECTIVES[setup.config.objective], 0
     scores = Scores({}, each, objective, np.ones((count, users)), np.ones((count, users), bool))
+    scores.in_slots, solving = setup.in_slots, Solving(setup)
     for name, method in setup.methods.items():
-        gaps = np.empty(count * each) if method.depth and not objective.is_nonsmooth else None
+        has_gap = method.depth and not (objective.is_nonsmooth or setup.in_slots)
+        gaps = np.empty(count * each) if has_gap else None
         scores.methods[name] = Score(np.empty((count * each, users), np.float32), gaps)
     for drops in setup.chunks():
         selection = partial(setup.to_beamspace_problem, drops)
@@ -78,13 +81,17 @@ def score(
         if done == 0:
             scores.traced = slice(each // 2, each * min(TRACE_DROPS, len(drops.h)), each)
             for name, method in setup.methods.items():
+                if setup.in_slots:
+                    tuning = solving.tune(method)
+                    scores.methods[name].tuning = {x: getattr(tuning, x) for x in method.tuned}
+                    continue
                 _warm_up(method, problem)
                 if trace and method.depth:
                     rates = _trace(method, problem.take(scores.traced))
-                    scores.methods[name].trace = scores.measured(rates)
+                    scores.methods[name].trace = scores.measured(setup.data_share(method) * rates)
         for part in problem.split(setup.rows):
             for name, method in setup.methods.items():
-                on_result(name, _run(method, part, scores.methods[name], done), part)
+                on_result(name, _run(solving, method, part, scores.methods[name], done), part)
             done += len(part.beams)
     return scores
 
@@ -94,14 +101,18 @@ def _repeat_s(done: int) -> float:
     return 0.1 if done == 0 else 0.0
 
 
-def _run(method: Method, problem: BeamspaceProblem, outcome: Score, first: int) -> Tensor:
+def _run(
+    solving: Solving, method: Method, problem: BeamspaceProblem, outcome: Score, first: int
+) -> Tensor:
     """Run a method on some rows, from row `first` on, and add them to its outcome."""
     known, ran = problem.known, float(method.depth)
-    solution, seconds = timed(partial(method, known), known.h.device, _repeat_s(first))
+    solution, seconds = timed(
+        partial(solving, method, problem, first), known.h.device, _repeat_s(first)
+    )
     z, outcome.engine, iterations, converged = solution
     method.check_result(known, z)
     here = slice(first, first + len(z))
-    outcome.rates[here] = problem.rates(z).cpu().numpy()
+    outcome.rates[here] = solving.setup.data_share(method) * problem.rates(z).cpu().numpy()
     if outcome.stationarity is not None:
         as_solved = known if method.is_robust else known.without_errors()
         outcome.stationarity[here] = stationarity(as_solved, z).cpu().numpy()

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cache
+from pathlib import Path
 
 import torch
 
@@ -22,8 +23,18 @@ from unfolded_ucf.files.formats import open_file
 from unfolded_ucf.files.survey import Survey, survey
 from unfolded_ucf.methods.method import Method, Task
 from unfolded_ucf.methods.networks import NetworkMethod
+from unfolded_ucf.methods.registry import METHODS
+from unfolded_ucf.methods.trackers import SLOT_METHODS, TRACKER
 from unfolded_ucf.problem.beamspace_problem import BeamspaceProblem, to_beamspace_problem
-from unfolded_ucf.unfolded.checkpoints import Checkpoint, load_checkpoint
+from unfolded_ucf.tracking.episodes import (
+    USUAL_SLOTS,
+    WALKING_KMH,
+    a_slot_late,
+    check_slots,
+    obstacle_to_slots,
+    to_slots,
+)
+from unfolded_ucf.unfolded.checkpoints import Checkpoint, load_checkpoint, locate
 from unfolded_ucf.unfolded.ranges import MEASURED_DROPS, characterise, warn_if_outside
 
 DEFAULT_DROPS = 200
@@ -69,46 +80,72 @@ class Setup:
         self.config, self.device = config, find_device(config.device)
         self._inputs = inputs or Inputs()
         self.file = self._inputs.file(config)
+        # A wrong path is a mistake even where no method needs it.
+        self._own = load_checkpoint(config.model_path, config.signal) if config.checkpoint else None
+        self._checkpoints = {config.model_path: self._own} if self._own else {}
+        self.scenario, self.in_slots = self._scenario()
         self.drop_set = self._drop_set()
-        self.scenario = self.drop_set.scenario
         usual = rows_per_chunk(self.scenario)
         self.rows = min(config.batch_size or usual, 16 * usual)  # more would only risk the memory
         """How many narrowband problems a method gets at once."""
+        if self.in_slots:  # whole drops, and more of them, since a tracker takes a slot at a time
+            slots = self.scenario.times
+            self.rows = slots * max(1, (self.rows if config.batch_size else 4 * usual) // slots)
         self.use_threads()
-        if config.checkpoint is not None:
-            _ = self.checkpoint  # a wrong path is a mistake even where no method needs it
         self.methods: dict[str, Method] = {}
         self._left_out: dict[str, list[str]] = {}
         told = self.scenario if config.aware else replace(self.scenario, phase_error_deg=0)
-        for method in map(self._method, config.chosen_methods):
+        task = Task.of(told, config.signal, config.objective)._replace(in_slots=self.in_slots)
+        names = SLOT_METHODS if self.in_slots and not config.methods else config.chosen_methods
+        for method in map(self._method, names):
             try:
-                method.check(Task.of(told, config.signal, config.objective))
+                method.check(task)
                 self.methods[method.name] = method
             except UnsupportedError as error:
                 if config.methods:
                     raise
                 self._left_out.setdefault(error.case, []).append(method.name)
 
-    @cached_property
-    def checkpoint(self) -> Checkpoint:
-        """The model under test."""
-        return load_checkpoint(self.config.model_path, self.config.signal)
+    def model_path(self, method: Method) -> Path:
+        """Return the checkpoint that was asked for, if it is of the method's kind; or our own."""
+        config, name = self.config, TRACKER.name if method.uses_feedback else None
+        if self._own and (
+            self._own.network.spec.tracks == method.uses_feedback or not self.in_slots
+        ):
+            return config.model_path
+        return locate(name, config.signal, config.knows_errors or self.in_slots, config.objective)
+
+    def checkpoint(self, method: Method) -> Checkpoint:
+        """Return the model that a network or a tracker runs."""
+        if (path := self.model_path(method)) not in self._checkpoints:
+            self._checkpoints[path] = load_checkpoint(path, self.config.signal)
+        return self._checkpoints[path]
+
+    def data_share(self, method: Method) -> float:
+        """Return the share of a block's symbols that pilots and feedback leave for data."""
+        s, config = self.scenario, self.config
+        spent: float = config.pilots.symbols(s.users, s.user_antennas)
+        spent += method.uses_feedback * config.feedback.symbols_per_slot(s.users)
+        return max(0.0, 1 - spent / s.coherence_symbols) if s.coherence_symbols else 1.0
 
     def use_threads(self) -> None:
         """Have torch use the threads that suit this size."""
         s = self.scenario
         torch.set_num_threads(threads_for(s.users * s.streams, s.chains))
 
-    def chunks(self) -> Iterator[Drops]:
+    def chunks(self, size: int | None = None) -> Iterator[Drops]:
         """Yield the drops, with their clusters formed, on the device."""
-        for drops in self.drop_set.chunks(max(1, self.rows // self.scenario.rows_per_drop)):
-            moved = drops.map(lambda part: part.to(self.device))
-            yield with_clusters(moved, self.scenario)
+        prepared = a_slot_late if self.in_slots else with_clusters
+        for drops in self.drop_set.chunks(size or max(1, self.rows // self.scenario.rows_per_drop)):
+            yield prepared(drops.map(lambda part: part.to(self.device)), self.scenario)
 
     def to_beamspace_problem(self, drops: Drops) -> BeamspaceProblem:
         """Select the beams for one of `chunks`, and put its channels on them."""
         c = self.config
-        problem = to_beamspace_problem(drops, self.scenario, c.beams, c.signal, c.objective)
+        if self.in_slots:
+            problem = to_slots(drops, self.scenario, c.beams, c.objective)
+        else:
+            problem = to_beamspace_problem(drops, self.scenario, c.beams, c.signal, c.objective)
         return problem if c.aware else problem.unaware()
 
     def announce(self) -> dict[str, object]:
@@ -131,23 +168,39 @@ class Setup:
             warn_of_grid(Codebook(*s.grid, self.config.beams.grid), first.known, first.serving)
         record: dict[str, object] = {"channels_read": found.text} if found else {}
         record |= {"links_dropped": dropped.links, "users_dropped": dropped.users}
-        for method in self.methods.values():
-            method.warn_of_estimates(self.config.knows_errors)
-        if not any(isinstance(m, NetworkMethod) and m.is_trained for m in self.methods.values()):
-            return record
-        seen = found.count_seen(self.checkpoint.seen) if found else 0
-        if seen:
+        if s.speed_kmh is not None and not self.in_slots and self.config.slots is None:
+            obstacle = obstacle_to_slots(s, self.config.signal)
+            self._inputs.say(f"Each time is precoded with no delay, since {obstacle}")
+        for name, method in self.methods.items():
+            method.warn_of_estimates(self.config.knows_errors or self.in_slots and method.is_robust)
+            if not self.data_share(method):
+                warn(
+                    f"scenario.coherence_symbols={s.coherence_symbols:g} leaves {name} no symbol "
+                    "for data: raise it, or spend less on pilots and feedback"
+                )
+        trained = [
+            m for m in self.methods.values() if isinstance(m, NetworkMethod) and m.is_trained
+        ]
+        for method in trained:  # a tracker comes last, and so is the one on record
+            record |= self._model_record(method, characterise(first, s, self.config.pilots), found)
+        return record
+
+    def _model_record(
+        self, method: Method, values: dict[str, float], found: Survey | None
+    ) -> dict[str, object]:
+        checkpoint = self.checkpoint(method)
+        if seen := found.count_seen(checkpoint.seen) if found else 0:
             warn(
                 f"the model was trained or validated on {seen} of these {len(self.drop_set)} "
                 "drops, or on users of theirs, which flatters it: set channels.split=test to score "
                 "held-out ones"
             )
-        ranges = self.checkpoint.network.trained_for
-        beyond = warn_if_outside(characterise(first, s, self.config.pilots), ranges)
-        return record | {
-            "model": self.config.model_path.name,
+        if self.in_slots and not self.config.knows_errors:  # exact estimates are late all the same
+            values.pop("pilot_power_w", None)
+        return {
+            "model": self.model_path(method).name,
             "drops_seen_in_training": seen,
-            "outside_trained_range": beyond,
+            "outside_trained_range": warn_if_outside(values, checkpoint.network.trained_for),
         }
 
     def scenario_record(self) -> dict[str, object]:
@@ -156,9 +209,27 @@ class Setup:
         values |= {"rf_chains": self.scenario.chains, "snr_db": self.config.given.get("snr_db")}
         return {k: v for k, v in values.items() if not (self.file and k in SYNTHESIS_KEYS)}
 
+    def _scenario(self) -> tuple[Scenario, bool]:
+        """Return the scenario, and whether a drop's times are run as slots."""
+        config, given, own = self.config, self.config.given, self._own
+        kinds = {METHODS[name].uses_feedback for name in config.methods or ()}
+        if own and kinds == {not own.network.spec.tracks} and config.slots is None:
+            fix = "name the method tracker" if own.network.spec.tracks else "name unfolded too"
+            raise InputError(f"no method would run {config.checkpoint}: {fix}, or leave it out")
+        tracks = True in kinds or bool(own and own.network.spec.tracks)
+        must = tracks if config.slots is None else config.slots
+        if must or "speed_kmh" in given:
+            given = {"times": USUAL_SLOTS, "speed_kmh": WALKING_KMH} | given
+        scenario = self.file.scenario if self.file else Scenario.build(given)
+        may = config.slots is None and scenario.speed_kmh is not None
+        if in_slots := must or (may and not obstacle_to_slots(scenario, config.signal)):
+            check_slots(scenario, config.signal, config.beams)
+        else:
+            config.beams.check_lasting()
+        return scenario, in_slots
+
     def _drop_set(self) -> DropSet:
-        config, file = self.config, self.file
-        scenario = file.scenario if file else Scenario.build(config.given)
+        config, file, scenario = self.config, self.file, self.scenario
         drawn = None, range(limits.DROPS)
         reader, numbers = file.split(config.channels.split, config.seed) if file else drawn
         if (config.drops or 0) > len(numbers):
@@ -180,7 +251,7 @@ class Setup:
         config, real = self.config, self.drop_set.dtype.to_real()
         method = config.method(name, config.compile is not False and real == torch.float32)
         if isinstance(method, NetworkMethod):
-            method = method.with_model(self.checkpoint)
+            method = method.with_model(self.checkpoint(method))
             method = method.placed(self.device, real, bool(config.compile), say)
         steps = config.steps
         return method if steps is None else replace(method, depth=min(method.depth, steps))

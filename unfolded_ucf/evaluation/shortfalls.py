@@ -37,7 +37,7 @@ class ClosedFormCheck:
     """The closed forms on the drops of a comparison's solvers, whether or not they were named."""
 
     def __init__(self, setup: Setup) -> None:
-        self._config = setup.config
+        self._config, self._data_share = setup.config, setup.data_share
         self._solvers = [m for m in setup.methods.values() if isinstance(m.options, Solver)]
         self._rates: dict[str, list[np.ndarray]] = {form.name: [] for form in CLOSED_FORMS}
 
@@ -45,7 +45,7 @@ class ClosedFormCheck:
         """Run the closed forms on the rows of the first solver. This is `score`'s `on_result`."""
         if self._solvers and name == self._solvers[0].name:
             for form in CLOSED_FORMS:
-                rates = problem.rates(form(problem.known).z)
+                rates = self._data_share(form) * problem.rates(form(problem.known).z)
                 self._rates[form.name].append(rates.float().cpu().numpy())
 
     def shortfalls(self, scores: Scores) -> dict[str, Shortfall]:

@@ -200,7 +200,9 @@ class Sweep:
         if self.study.plot_cdfs:
             shares = np.nanquantile(scores.rates(name), np.linspace(0, 1, CDF_POINTS))
             row["user_rate_quantiles"] = " ".join(f"{rate:.4g}" for rate in shares)
-        if "multiplications" in wanted:
+        if self.study.plot_slots:
+            row["sum_rate_by_slot"] = " ".join(f"{x:.4g}" for x in scores.by_slot(name).mean(1))
+        if "multiplications" in wanted and not method.uses_feedback:
             known = setup.to_beamspace_problem(next(setup.chunks())).known
             each_row = multiplications_per_row(method, known)
             row["multiplications"] = setup.scenario.rows_per_drop * each_row

@@ -9,7 +9,8 @@ from typing import Any
 from unfolded_ucf.base.storage import VERSIONS, check_version, reading, replacing
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
-_TEXT = ("scheme", "panel", "method", "vary", "mode", "stage", "engine", "user_rate_quantiles")
+_TEXT = ("scheme", "panel", "method", "vary", "mode", "stage", "engine")
+_TEXT += ("user_rate_quantiles", "sum_rate_by_slot")
 _ADVICE = ("below_closed_form", "fix")
 
 

@@ -7,33 +7,35 @@ layer would train one algorithm and then measure another.
 import copy
 import gc
 import inspect
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from unfolded_ucf.base.errors import InputError, warn
 from unfolded_ucf.base.precision import in_transform, outside_transforms
-from unfolded_ucf.beams.beamspace import Codebook
-from unfolded_ucf.channels.randomness import complex_normal, seeded_generator, uniform
 from unfolded_ucf.classical import series
 from unfolded_ucf.kernel import binding
-from unfolded_ucf.kernel.rows import run_layers
-from unfolded_ucf.kernel.weights import OBJECTIVE_CODES, PARTS, Model, native_contents, weights_file
+from unfolded_ucf.kernel.trial import Case, in_kernel, in_torch
+from unfolded_ucf.kernel.weights import (
+    OBJECTIVE_CODES,
+    PARTS,
+    TRACKER_PARTS,
+    Model,
+    native_contents,
+    weights_file,
+)
 from unfolded_ucf.problem import link_layout, power_limit, rates
 from unfolded_ucf.problem.antenna_limit import AntennaLimit
-from unfolded_ucf.problem.downlink import Downlink, strongest_modes
 from unfolded_ucf.problem.objectives import OBJECTIVES
-from unfolded_ucf.problem.power_limit import PER_AP
 from unfolded_ucf.problem.rate_cap import Capped
 from unfolded_ucf.problem.receivers import Covariances
 from unfolded_ucf.problem.reweighting import FairnessWeights
-from unfolded_ucf.unfolded.air import AirInterface
+from unfolded_ucf.unfolded.air import AirInterface, MeasuredAir
 from unfolded_ucf.unfolded.coordinates import AntennaCoordinates
 from unfolded_ucf.unfolded.feature_scaling import LogScale
-from unfolded_ucf.unfolded.link_network import LinkNetwork, dense_precoders
 from unfolded_ucf.unfolded.links import Links
 from unfolded_ucf.unfolded.network import Network, Runner
+from unfolded_ucf.unfolded.prediction import Belief
 
 ROUNDING = 2e-5
 """Entries of z may differ by this, plus 30 times the error that float32 causes in torch."""
@@ -41,7 +43,7 @@ _CLASSES = (
     *(*PARTS, Links, AirInterface, LogScale),
     *(FairnessWeights, Covariances, *map(type, OBJECTIVES.values())),
 )
-_RADIO_CLASSES = AntennaLimit, AntennaCoordinates, Capped
+_RARE_CLASSES = AntennaLimit, AntennaCoordinates, Capped, MeasuredAir, Belief, *TRACKER_PARTS
 
 
 def _namespaces(*classes: type) -> list[object]:
@@ -50,30 +52,11 @@ def _namespaces(*classes: type) -> list[object]:
     return [*map(vars, modules), *gc.get_referents(*map(vars, classes))]
 
 
-_NAMESPACES = _namespaces(*_CLASSES), _namespaces(*_CLASSES, *_RADIO_CLASSES)
-"""Those of a perfect radio, and those of any other."""
+_NAMESPACES = _namespaces(*_CLASSES), _namespaces(*_CLASSES, *_RARE_CLASSES)
+"""Those of a plain call; and those of a real radio or a tracker, which take longer to look at."""
 _code: tuple[list[object], ...] = [], []
 """What those namespaces held at the last check, by which a later patch or reload shows."""
 _verdicts: dict[object, tuple[Model | None, str]] = {}
-
-
-class Case(NamedTuple):
-    """What decides which parts of a network's code a problem reaches."""
-
-    objective: str
-    has_user_antennas: bool = False
-    has_errors: bool = False
-    radio: tuple[bool, ...] = ()
-    """Whether it has phase errors, a highest rate and a limit on each antenna, if any."""
-
-    @staticmethod
-    def of(downlink: Downlink) -> "Case":
-        radio = downlink.coherent_share % 1, downlink.max_rate, downlink.power_limit is not PER_AP
-        traits = downlink.user_antennas > 1, downlink.error is not None
-        return Case(downlink.objective.name, *traits).with_radio(*radio)
-
-    def with_radio(self, *radio: object) -> "Case":
-        return self._replace(radio=tuple(map(bool, radio)) * any(radio))
 
 
 def kernel_model(network: Network, case: Case, sealed: bool = False) -> Model | None:
@@ -94,16 +77,16 @@ def verdict(network: Network, case: Case, sealed: bool = False) -> tuple[Model |
     identity = network if sealed else _cache_key(network)
     if identity is None or case.objective not in OBJECTIVE_CODES:
         return None, ""
-    _forget_stale_verdicts(bool(case.radio))
+    _forget_stale_verdicts(bool(case.radio) or network.spec.tracks)
     key = identity, case, binding.find_kernel()
     if (found := _verdicts.get(key)) is None:
         found = _verdicts[key] = outside_transforms(lambda: _load_and_compare(network, case))
     return found
 
 
-def _forget_stale_verdicts(has_radio: bool) -> None:
+def _forget_stale_verdicts(is_rare: bool) -> None:
     """Forget all verdicts if the layers' code has changed, or if too many have piled up."""
-    now, last = gc.get_referents(*_NAMESPACES[has_radio]), _code[has_radio]
+    now, last = gc.get_referents(*_NAMESPACES[is_rare]), _code[is_rare]
     try:
         if now == last and len(_verdicts) <= 64:
             return
@@ -133,42 +116,17 @@ def _load_and_compare(network: Network, case: Case) -> tuple[Model | None, str]:
         model = Model(kernel, weights_file(network))
     except InputError:  # a parameter is not finite, or a part was changed against the spec
         return None, ""
-    eager, downlink = network.run_by(Runner()), _small_problem(network, case)
-    native = torch.stack([run_layers(model, downlink, n) for n in range(network.spec.layers + 1)])
-    gaps = _median_gap(native - _after_each_layer(eager, case))
+    eager, stage = network.run_by(Runner()), "slot" if network.spec.tracks else "layer"
+    gaps = _median_gap(in_kernel(model, network, case) - in_torch(eager, case))
     if not (gaps <= ROUNDING).all():  # deep networks magnify rounding, so see how much
         single, double = (copy.deepcopy(eager).to(x) for x in (torch.float32, torch.float64))
-        rounding = _median_gap(_after_each_layer(single, case) - _after_each_layer(double, case))
+        rounding = _median_gap(in_torch(single, case) - in_torch(double, case))
         if len(apart := (~(gaps <= ROUNDING + 30 * rounding.cummax(0).values)).nonzero()):
-            where = f"layer {int(apart[0])}" if apart[0] else "the start"
+            where = f"{stage} {int(apart[0])}" if apart[0] else "the start"
             return None, f"this network's Python differs from the kernel's C++, first in {where}"
     return model, ""
-
-
-def _after_each_layer(network: Network, case: Case) -> Tensor:
-    assert isinstance(network, LinkNetwork)
-    links, iterates = network.begin(downlink := _small_problem(network, case), 5)
-    dense = (dense_precoders(z, links, downlink.h.shape[1]) for z in iterates)
-    return torch.stack([*map(downlink.power_limit.fit, dense)])
 
 
 def _median_gap(difference: Tensor) -> Tensor:
     """Reduce [depth, drop, AP, stream, chain] to the median of the drops' largest entries."""
     return difference.abs().flatten(2).amax(2).median(1).values
-
-
-def _small_problem(network: Network, case: Case) -> Downlink:
-    """Draw 7 drops of 5 APs and 3 users, with uneven clusters and weights, at 0 to 20 dB."""
-    generator, real = seeded_generator(0, "test", "kernel"), next(network.parameters()).dtype
-    antennas, gain = 1 + case.has_user_antennas, 10 ** uniform(generator, 7, 5, 3).to(real)
-    h = complex_normal(generator, 7, 5, 3, antennas, 4) * gain[..., None, None]
-    serving, weights = uniform(generator, 7, 5, 3) < 0.7, 0.5 + uniform(generator, 7, 3).to(real)
-    modes, error = strongest_modes(h, serving, antennas), 0.02 * gain**2
-    has_phase_errors, has_cap, has_antenna_limit = case.radio or (False,) * 3
-    share = (network.signal == "coherent") * (0.9 if has_phase_errors else 1.0)
-    downlink = Downlink(h, serving, weights, modes, share, max_rate=4.0 if has_cap else None)
-    if has_antenna_limit:
-        beams = uniform(generator, 7, 5, 6).argsort()[..., :4]
-        downlink = downlink._replace(power_limit=AntennaLimit(Codebook(1, 6).selected(beams, h)))
-    downlink = downlink._replace(error=error) if case.has_errors else downlink
-    return downlink.with_objective(OBJECTIVES[case.objective])

@@ -53,6 +53,14 @@ class Buffers(ctypes.Structure):
     _fields_ = _fields((c_void_p, "h wanted weights w beams serving rates snr notes"))
 
 
+class Slot(ctypes.Structure):
+    """`ucf_slot` of native/ucf.h."""
+
+    _fields_ = _fields(
+        (c_void_p, "estimate error gains weights beams serving state w"), (c_int32, "delay_slots")
+    )
+
+
 class Rows(ctypes.Structure):
     """`ucf_rows` of native/ucf.h."""
 
@@ -66,6 +74,7 @@ _ARGUMENTS = {
     "ucf_load": (c_char_p, c_size_t, c_void_p),
     "ucf_precode": (c_void_p, c_void_p, c_void_p, c_int64, c_int64, c_int64),
     "ucf_precode_with": (c_void_p, c_void_p, c_void_p, c_void_p, c_int64, c_int64, c_int64),
+    "ucf_track": (c_void_p, c_void_p, c_void_p, c_void_p, c_int64, c_int64),
     "ucf_layers": (c_void_p, c_int32, c_void_p, c_int64, c_int64),
     "ucf_lbfgs": (c_int32, c_int32, c_double, c_void_p, c_int64, c_int64),
     "ucf_layers_with": (c_void_p, c_int32, c_void_p, c_void_p, c_int64, c_int64),
@@ -100,6 +109,7 @@ def open_build(name: str, folder: Path = build.SOURCES) -> Kernel:
         getattr(library, function).argtypes = arguments
         getattr(library, function).restype = c_char_p
     library.ucf_free.argtypes, library.ucf_free.restype = (c_void_p,), None
+    library.ucf_state_size.argtypes, library.ucf_state_size.restype = (c_void_p,), c_size_t
     return Kernel(name, library)
 
 

@@ -13,9 +13,10 @@ from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.base.storage import VERSIONS, replacing
 from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.classical.iterative import Solution
-from unfolded_ucf.kernel.agreement import Case, verdict
+from unfolded_ucf.kernel.agreement import verdict
 from unfolded_ucf.kernel.build import compiler
 from unfolded_ucf.kernel.compiled import known_options
+from unfolded_ucf.kernel.trial import Case
 from unfolded_ucf.kernel.weights import has_native_form, weights_file
 from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.objectives import Registered

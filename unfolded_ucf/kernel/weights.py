@@ -18,14 +18,17 @@ from unfolded_ucf.unfolded.link_network import LinkNetwork
 from unfolded_ucf.unfolded.memory import Memory
 from unfolded_ucf.unfolded.mlp import Mlp
 from unfolded_ucf.unfolded.network import Network
+from unfolded_ucf.unfolded.prediction import Predictor
 from unfolded_ucf.unfolded.series import Series
 from unfolded_ucf.unfolded.shrinkage import Shrinkage
 from unfolded_ucf.unfolded.start import Start
+from unfolded_ucf.unfolded.tracker import Carry, TrackerNetwork
 
 OBJECTIVE_CODES = {"sum_rate": 0, "proportional_fair": 1, "max_min": 2}
 PARTS = (LinkNetwork, Start, Layer, Series, Memory, Mlp, Reweighting, Shrinkage)
+TRACKER_PARTS = (TrackerNetwork, Predictor, Carry)
 """The modules that the kernel has a copy of."""
-_NATIVE_TYPES = {*PARTS, nn.ModuleList}
+_NATIVE_TYPES = {*PARTS, *TRACKER_PARTS, nn.ModuleList}
 _TORCH_INTERNALS = {name for name in vars(nn.Module()) if name.startswith("_")}
 
 
@@ -57,29 +60,34 @@ def native_contents(network: Network) -> tuple[list[Tensor], list[object]] | Non
 
 def weights_file(network: Network) -> bytes:
     """Return the bytes of the `.ucf` file, for a network that `has_native_form`."""
-    assert isinstance(network, LinkNetwork)
+    assert isinstance(network, LinkNetwork | TrackerNetwork)
     spec, coherent = network.spec, network.signal == "coherent"
     body = struct.pack(
         "<11I",
         *(coherent, OBJECTIVE_CODES[network.objective.name], spec.layers, spec.order),
         *(spec.adaptive, spec.memory and coherent, spec.turns if coherent else 1, spec.robust),
-        *(spec.hidden * has for has in (spec.link_mlp, spec.user_mlp, spec.robust)),
+        *(spec.hidden * has for has in (spec.link_mlp, spec.user_mlp, spec.robust or spec.tracks)),
     )
     body += np.concatenate([x.ravel() for x in _values(network)]).astype("<f4").tobytes()
-    return b"UCFW" + struct.pack("<2I", VERSIONS["weights"], zlib.crc32(body)) + body
+    magic = b"UCFT" if spec.tracks else b"UCFW"
+    return magic + struct.pack("<2I", VERSIONS["weights"], zlib.crc32(body)) + body
 
 
-def _values(network: LinkNetwork) -> Iterator[np.ndarray]:
+def _values(network: LinkNetwork | TrackerNetwork) -> Iterator[np.ndarray]:
     start, *layers = network.stages().values()
     yield from (*_series(start.series), _array(start.steps), _units(start.link_mlp, 8, 2))
     for number, layer in enumerate(layers):
-        own: Any = network.reweighting_of(number)
+        own: Any = isinstance(network, LinkNetwork) and network.reweighting_of(number)
         yield from (*_series(layer.series), _array(layer.steps))
         yield _array(layer._memory.steps) if layer._memory else np.zeros(5)
         yield _array(own.steps) if own else np.zeros(2)
         yield from (_units(layer.user_mlp, 5, 4), _units(layer.link_mlp, 16, 7))
-        yield _units(own and own.mlp, 5, 2)
-    yield _units(network.shrinkage.mlp if network.shrinkage else None, 3, 2)
+        yield _units(own.mlp if own else None, 5, 2)
+    if isinstance(network, TrackerNetwork):
+        yield from (_array(network.predictor.steps), _units(network.predictor.mlp, 7, 4))
+        yield from (*_series(network.carry.series), np.exp(_array(network.carry.steps)))
+    else:
+        yield _units(network.shrinkage.mlp if network.shrinkage else None, 3, 2)
 
 
 def _series(series: Series) -> tuple[np.ndarray, np.ndarray]:

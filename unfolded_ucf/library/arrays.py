@@ -138,14 +138,14 @@ class ArrayForm:
         lengths = zip(tensor.shape, self._shape, strict=False)
         return tensor.ndim == len(self._shape) and all(own in (1, ours) for own, ours in lengths)
 
-    def for_kernel(self, array: Any, name: str) -> Tensor:
+    def for_kernel(self, array: Any, name: str, called: str = "") -> Tensor:
         """Lay h, `serving` or `weights` out in memory as the kernel reads it, if it is not yet."""
         tensor = array if isinstance(array, Tensor) else as_tensor(array, name)
         tensor = tensor if tensor.is_cpu else tensor.cpu()
         is_lazy = tensor.is_conj() or tensor.is_neg()  # then its memory holds other values
         if is_lazy or (tensor.dtype, tensor.shape) != self._kernel_layouts.get(name):
             arrange = self.channels if name == "h" else self.side_array
-            tensor = arrange(tensor, name, tensor.device).resolve_neg()
+            tensor = arrange(tensor, called or name, tensor.device).resolve_neg()
         return tensor.contiguous()
 
     def with_times(self, drops: Drops) -> Drops:

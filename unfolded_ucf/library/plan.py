@@ -22,7 +22,7 @@ from unfolded_ucf.files.axes import Axes
 from unfolded_ucf.files.options import FileOptions
 from unfolded_ucf.files.presets import NO_PRESET, PRESETS, Preset
 from unfolded_ucf.files.stored import StoredArray
-from unfolded_ucf.kernel.agreement import Case
+from unfolded_ucf.kernel.trial import Case
 from unfolded_ucf.kernel.weights import OBJECTIVE_CODES
 from unfolded_ucf.kernel.whole_call import kernel_setup
 from unfolded_ucf.library.arrays import RESULT_AXES, ArrayForm, as_tensor
@@ -137,6 +137,7 @@ class Plan:
         grid = {key: Scenario.check_one(key, given.pop(key, None)) for key in ("rows", "columns")}
         axes = _preset_axes(h, tool) if axes is None and tool.forms else axes
         self.form, self.rule = ArrayForm(h, axes, out_device, grid), BeamRule.build(beams or {})
+        self.rule.check_lasting()
         count, *shape = self.form.full_shape
         names = "subcarriers", "aps", "users", "user_antennas", "antennas"
         given |= dict(zip(names, shape, strict=True)) | self.rule.scenario_keys
@@ -156,6 +157,8 @@ class Plan:
         radio = self._task.has_phase_errors, s.max_rate, s.power_limit == "antenna"
         self.case = Case(objective).with_radio(*radio)
         self._model = model
+        if self.method.uses_feedback:
+            Method.check(self.method, self._task)
         if isinstance(self.method, NetworkMethod) and model is not Network:
             self._model = locate(model, signal, has_variance, objective)
             if self._model.parent == SHIPPED:
@@ -185,10 +188,10 @@ class Plan:
         method.check(self._task)
         return method
 
-    def drops(self, arrays: Arrays) -> Drops:
+    def drops(self, arrays: Arrays, h_name: str = "h") -> Drops:
         """Check the caller's arrays, and return them in order, with y = hᴴx."""
         form, device = self.form, arrays.h.device
-        h = form.channels(arrays.h, "h", device)
+        h = form.channels(arrays.h, h_name, device)
         serving, weights, error, power_w, noise_w = (
             None if (x := getattr(arrays, name)) is None else form.side_array(x, name, device)
             for name in ("serving", "weights", "error_variance", "power_w", "noise_dbm")
@@ -198,7 +201,7 @@ class Plan:
         noise_w = noise_w if noise_w is None else noise_w / self._power_scale
         drops = Drops(h, serving, weights, estimate=estimate, error=error)
         drops = drops._replace(power_w=power_w, noise_w=noise_w)
-        check_channels(h, gain := drops.gain(self.scenario), "h")
+        check_channels(h, gain := drops.gain(self.scenario), h_name)
         if estimate is not None:
             check_channels(estimate, gain, "estimate")
             warn_of_estimate(h[:1], estimate[:1], "estimate")

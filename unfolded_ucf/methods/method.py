@@ -12,6 +12,8 @@ from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.classical.iterative import Solution
 from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.receivers import achieved_rates
+from unfolded_ucf.tracking.episodes import Episodes
+from unfolded_ucf.tracking.rivals import Tuning, as_told
 
 
 class Task(NamedTuple):
@@ -21,6 +23,7 @@ class Task(NamedTuple):
     signal: str
     objective: str
     coherent_share: float
+    in_slots: bool = False
 
     @staticmethod
     def of(scenario: Scenario, signal: str, objective: str) -> "Task":
@@ -55,10 +58,21 @@ class Method:
     depth: int = 0
     """The iterations or layers to run."""
     use_kernel: bool = False
+    uses_feedback: bool = False
+    """Whether it moves its precoders on the gains that users measure, which needs slots."""
 
     def __call__(self, downlink: Downlink) -> Solution:
         assert self.precoder is not None
         return Solution(self.precoder(downlink.per_stream()))
+
+    def in_slots(self, episodes: Episodes, tuning: Tuning) -> Solution:
+        """Precode every slot. Without feedback, each is a problem of its own."""
+        return self(as_told(episodes.problem.known, tuning))
+
+    @property
+    def tuned(self) -> tuple[str, ...]:
+        """The fields of a `Tuning` that are chosen for it in slots."""
+        return "smoothing", "error_factor" if self.is_robust else "noise_db"
 
     def with_options(self, options: Any, use_kernel: bool = False) -> Self:
         """Return this method with other settings, of the type of its own."""
@@ -81,6 +95,9 @@ class Method:
 
     def check(self, task: Task) -> None:
         """Refuse a task that this method does not support."""
+        if self.uses_feedback and not task.in_slots:
+            fix = "use unfolded_ucf.Tracker, or evaluate.py without slots=false"
+            raise self.unsupported("channels that are not successive slots", fix)
         if task.user_antennas > 1 and not self.supports_user_antennas(task.coherent_share):
             signals = "phase errors for" if task.has_phase_errors else f"{task.signal} signals to"
             case = f"{signals} users with {task.user_antennas} antennas"

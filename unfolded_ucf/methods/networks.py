@@ -11,9 +11,10 @@ from torch import Tensor, nn
 from unfolded_ucf.base.errors import InputError, UnsupportedError, warn
 from unfolded_ucf.base.precision import outside_transforms
 from unfolded_ucf.classical.iterative import Solution
-from unfolded_ucf.kernel.agreement import Case, kernel_model
+from unfolded_ucf.kernel.agreement import kernel_model
 from unfolded_ucf.kernel.compiled import use_compiler
 from unfolded_ucf.kernel.rows import run_layers, suits_kernel
+from unfolded_ucf.kernel.trial import Case
 from unfolded_ucf.methods.method import Method, Task
 from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.objectives import SUM_RATE
@@ -74,6 +75,8 @@ class NetworkMethod(Method):
     def check(self, task: Task) -> None:
         check_signal(self.network, task.signal, "this model")
         super().check(task)
+        if self.network.spec.tracks and not self.uses_feedback:
+            raise InputError("this model is a tracker: use it with unfolded_ucf.Tracker")
         if task.objective != SUM_RATE.name and not self.network.supports_fairness:
             case, fix = f"objective={task.objective}", "use the default network"
             raise UnsupportedError(f"model=paper does not support {case}", fix, case)

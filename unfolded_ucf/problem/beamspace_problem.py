@@ -79,12 +79,13 @@ def to_beamspace_problem(
     rule: BeamRule,
     signal: str,
     objective: str = SUM_RATE.name,
-    from_first_row: bool = False,
+    chosen: Tensor | None = None,
 ) -> BeamspaceProblem:
     """Select beams from what the APs know, and put the channels on them, scaled by √(P/σ²).
 
     The drops must have their clusters. An AP that serves nobody has only idle chains, and costs
     nothing. Both steps are here because they share the beamspace, which is most of their work.
+    Beams that were `chosen` earlier, [drop, AP, chain], are kept.
     """
     assert drops.serving is not None
     count, each, aps, _, user_antennas, _ = drops.h.shape
@@ -104,9 +105,12 @@ def to_beamspace_problem(
 
     seen = beamspace(drops.known)
     # Beams serve all rows and users' antennas, whose phases differ: they go by the mean energy.
-    is_single = from_first_row or each * user_antennas == 1
-    mean = seen[:, 0, :, 0] if is_single else squared(seen.detach()).mean((1, 3)).sqrt() + 0j
-    beams = choose_beams(mean, drops.serving[drop, ap], scenario.chains, rule)
+    if chosen is None:
+        is_single = each * user_antennas == 1
+        mean = seen[:, 0, :, 0] if is_single else squared(seen.detach()).mean((1, 3)).sqrt() + 0j
+        beams = choose_beams(mean, drops.serving[drop, ap], scenario.chains, rule)
+    else:
+        beams = chosen[drop, ap]
     all_beams = beams.new_full((count, aps, scenario.chains), -1).index_put_((drop, ap), beams)
     serving, weights, all_beams = (
         x.repeat_interleave(each, 0) for x in (drops.serving, _unit_mean_weights(drops), all_beams)

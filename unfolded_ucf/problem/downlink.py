@@ -71,6 +71,11 @@ class Downlink(NamedTuple):
         """The real numbers in one row's combiners. A single antenna needs none."""
         return 2 * self.modes[0].numel() if self.user_antennas > 1 else 0
 
+    @property
+    def error_or_zero(self) -> Tensor:
+        """The errors' variance [row, AP, user], which is 0 for exact channels."""
+        return self.h.real.new_zeros(self.serving.shape) if self.error is None else self.error
+
     def take(self, index: slice | Tensor) -> "Downlink":
         """Select some of the rows."""
         taken = Downlink._make(x[index] if isinstance(x, Tensor) else x for x in self)

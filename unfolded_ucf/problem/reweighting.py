@@ -33,6 +33,12 @@ class FairnessWeights(NamedTuple):
     def weights(self) -> Tensor:
         return self.log_weights.exp() * self.counted
 
+    def resumed(self, own: Tensor) -> "FairnessWeights":
+        """Keep these weights, but start from the users' `own` in a row where others count now."""
+        fresh = FairnessWeights.of(own)
+        is_same = (fresh.counted == self.counted).all(-1, keepdim=True)
+        return FairnessWeights._make(a.where(is_same, b) for a, b in zip(self, fresh, strict=True))
+
     def prioritised(self, objective: Objective, rates: Tensor, own: Tensor) -> "FairnessWeights":
         """Set the priorities that follow from these rates, under the users' `own` weights."""
         priority = objective.log_priority(rates, own.to(rates.dtype))

@@ -1,7 +1,7 @@
 """Drops whose times are successive slots. A slot's precoders may use only what came before it."""
 
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import torch
@@ -12,7 +12,6 @@ from unfolded_ucf.base.precision import unrounded
 from unfolded_ucf.beams.selection import BeamRule
 from unfolded_ucf.channels.clusters import with_clusters
 from unfolded_ucf.channels.drops import Drops
-from unfolded_ucf.channels.randomness import offshoot
 from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.problem.beamspace_problem import BeamspaceProblem, to_beamspace_problem
 from unfolded_ucf.problem.downlink import Downlink
@@ -24,38 +23,38 @@ USUAL_SLOTS, WALKING_KMH = 40, 3.0
 """An episode has these, unless the scenario says."""
 
 
-def check_slots(scenario: Scenario, signal: str) -> None:
-    """Refuse what cannot be run slot by slot."""
-    fix = "use the other methods with no speed, or"
+def obstacle_to_slots(scenario: Scenario, signal: str) -> str:
+    """Say why these drops cannot be run slot by slot, and what to change; or return ""."""
     if signal != "coherent" or scenario.user_antennas > 1:
         cause = "slots are for coherent signals to users with one antenna"
-        raise InputError(f"{cause}: {fix} set signal=coherent and scenario.user_antennas=1")
+        return f"{cause}: set signal=coherent and scenario.user_antennas=1"
     if scenario.subcarriers > 1:
-        raise InputError(
-            f"slots are for one subcarrier: {fix} keep one of the {scenario.subcarriers}"
-        )
+        return f"slots are for one subcarrier: keep one of the {scenario.subcarriers}"
     if scenario.times < 3:
-        raise InputError(
-            f"a drop has {scenario.times} time(s), and slots need at least 3: raise scenario.times, "
-            "or give a file with a time axis and enough drops"
-        )
+        cause = f"a drop has {scenario.times} time(s), and slots need at least 3"
+        return f"{cause}: raise scenario.times, or give a file with a time axis"
+    return ""
+
+
+def check_slots(scenario: Scenario, signal: str, rule: BeamRule) -> None:
+    """Refuse what cannot be run slot by slot."""
+    if obstacle := obstacle_to_slots(scenario, signal):
+        raise InputError(obstacle)
+    if rule.every and scenario.times % rule.every:
+        fix = "choose one that divides them"
+        raise InputError(f"beams.every={rule.every} does not fit {scenario.times} slots: {fix}")
 
 
 def a_slot_late(drops: Drops, scenario: Scenario) -> Drops:
     """Give each slot the estimate of the slot before, and form the clusters from the first."""
     known = drops.known
-    first = with_clusters(drops._replace(h=drops.h[:, :1], estimate=known[:, :1]), scenario)
-    return drops._replace(
-        estimate=torch.cat([known[:, :1], known[:, :-1]], 1), serving=first.serving
-    )
+    serving = with_clusters(drops._replace(h=known[:, :1], estimate=None), scenario).serving
+    return drops._replace(estimate=torch.cat([known[:, :1], known[:, :-1]], 1), serving=serving)
 
 
 def to_slots(drops: Drops, scenario: Scenario, rule: BeamRule, objective: str) -> BeamspaceProblem:
     """Pose drops that are `a_slot_late`, with beams from the first of each `rule.every` slots."""
     every = rule.every or scenario.times
-    if scenario.times % every:
-        fix = "choose one that divides them"
-        raise InputError(f"beams.every={every} does not fit {scenario.times} slots: {fix}")
 
     def by_period(x: Tensor) -> Tensor:
         if x.is_complex():
@@ -63,52 +62,49 @@ def to_slots(drops: Drops, scenario: Scenario, rule: BeamRule, objective: str) -
         return x.repeat_interleave(scenario.times // every, 0)
 
     periods = drops.map(by_period)
-    return to_beamspace_problem(periods, scenario, rule, "coherent", objective, from_first_row=True)
+    first = periods._replace(h=periods.known[:, :1], estimate=None)
+    beams = to_beamspace_problem(first, scenario, rule, "coherent").beams
+    return to_beamspace_problem(periods, scenario, rule, "coherent", objective, beams)
 
 
 class Episodes(NamedTuple):
-    """Whole drops of `slots` rows each. The `generator` is for the noise on the users' gains."""
+    """Whole drops, whose rows are their slots."""
 
     problem: BeamspaceProblem
-    slots: int
     feedback: FeedbackLink
-    generator: torch.Generator
+    noise: Tensor
+    """CN(0, 1) noise for the users' measurements, [drop, slot, user, stream]."""
+
+    @property
+    def slots(self) -> int:
+        return self.noise.shape[1]
 
     def at(self, slot: int) -> BeamspaceProblem:
         """Return that slot of each drop."""
         return self.problem.take(slice(slot, None, self.slots))
-
-    def first(self, drops: int) -> "Episodes":
-        """Return the first drops."""
-        return self._replace(problem=self.problem.take(slice(drops * self.slots)))
 
     def run(
         self,
         begin: Callable[[Downlink], tuple[T, Tensor]],
         step: Callable[[T, Downlink, Tensor, Tensor, Tensor], tuple[T, Tensor]],
     ) -> Tensor:
-        """Close the loop through the users, and return z [row, AP, stream, chain].
+        """Close the loop through the users, and return z [row, AP, stream, chain] as it is sent.
 
         Both functions return a state and the next z. `step` takes that state, the new estimates,
         the reports, and the last and the new beams. Until the first report arrives, those are NaN.
         """
-        return torch.stack(list(self._sent(begin, step)), 1).flatten(0, 1)
-
-    def _sent(
-        self, begin: Callable[..., tuple[T, Tensor]], step: Callable[..., tuple[T, Tensor]]
-    ) -> Iterator[Tensor]:
-        state, z = begin(self.at(0).known)
-        now, generator = self.at(1), offshoot(self.generator, "feedback")
-        nothing = z.new_full((len(z), z.shape[2], z.shape[2]), torch.nan)
+        now = self.at(1)
+        state, z = begin(now.known)
+        sent = [now.true.power_limit.fit(z)] * 2  # both slots know only the first estimate
+        nothing = torch.full_like(self.noise[:, 0], torch.nan).to(z)
         reports = deque([nothing] * (self.feedback.delay_slots - 1))
-        yield from (z, z)  # both slots know only the first estimate
         for slot in range(2, self.slots):
-            sent = now.true.power_limit.fit(z)
-            gains = unrounded(torch.einsum, "dlkn,dlin->dki", now.true.flat_h.conj(), sent)
-            reports.append(self.feedback.measured(gains, generator))
+            gains = unrounded(torch.einsum, "dlkn,dlin->dki", now.true.flat_h.conj(), sent[-1])
+            reports.append(self.feedback.measured(gains, self.noise[:, slot]))
             last, now = now, self.at(slot)
             state, z = step(state, now.known, reports.popleft(), last.beams, now.beams)
-            yield z
+            sent.append(now.true.power_limit.fit(z))
+        return torch.stack(sent, 1).flatten(0, 1)
 
     def tracked_by(self, network: TrackerNetwork) -> Tensor:
         """Return the tracker's z [row, AP, stream, chain]."""
@@ -123,4 +119,9 @@ class Episodes(NamedTuple):
                 track = network.with_new_beams(track, old, new, known)
             return (track := network.step(track, known, gains, self.feedback.delay_slots)), track.z
 
-        return self.problem.known.power_limit.fit(self.run(begin, step))
+        return self.run(begin, step)
+
+
+def second_half(values: Tensor, slots: int) -> Tensor:
+    """Keep each drop's later slots, by which a tracker has settled: [row] → [drop, slot]."""
+    return values.unflatten(0, (-1, slots))[:, slots // 2 :]

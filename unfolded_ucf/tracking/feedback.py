@@ -8,7 +8,6 @@ from torch import Tensor
 
 from unfolded_ucf.base.arithmetic import squared
 from unfolded_ucf.base.settings import Settings, within
-from unfolded_ucf.channels.randomness import complex_normal
 
 LOWEST_DB, RANGE_DB = -12.0, 72.0
 """A gain's size is sent in even steps of dB over the noise, from there up. The lowest means 0."""
@@ -25,14 +24,14 @@ class FeedbackLink(Settings):
     leaks: int | None = within(None, 0, 1_000)
     bits_per_symbol: float = within(2.0, 0.01, 1_000)
 
-    def measured(self, gains: Tensor, generator: torch.Generator) -> Tensor:
+    def measured(self, gains: Tensor, noise: Tensor) -> Tensor:
         """Return what arrives of true gains [drop, user, stream]. Gradients pass straight through.
 
-        The K streams send orthogonal pilots of K symbols, so a gain's noise has the variance 1 / K.
-        Half the bits, rounded up, are for the phase.
+        The K streams send orthogonal pilots of K symbols, so the CN(0, 1) `noise` is scaled to the
+        variance 1 / K. Half the bits, rounded up, are for the phase.
         """
         users = gains.shape[-1]
-        noisy = gains.detach() + complex_normal(generator, *gains.shape).to(gains) * users**-0.5
+        noisy = gains.detach() + noise.to(gains) * users**-0.5
         levels, phases = 2 ** (self.bits // 2), 2 ** (self.bits - self.bits // 2)
         step_db, step = RANGE_DB / levels, 2 * math.pi / phases
         level = ((20 * noisy.abs().log10() - LOWEST_DB) / step_db).round().clamp(0, levels - 1)

@@ -54,7 +54,9 @@ class ChannelData(lightning.LightningDataModule):
         self._power_is_drawn = not {"power_w", "noise_dbm", "snr_db"} & set(self.given)
         self.nominal = self.file.scenario if self.file else merged_scenario({}, self.given)
         if config.model.tracks:
-            check_slots(self.nominal, config.signal)
+            check_slots(self.nominal, config.signal, config.beams)
+        else:
+            config.beams.check_lasting()
         self.regimes = self._regimes()
         for drop_set in self.regimes.values():
             s = drop_set.scenario
@@ -88,9 +90,8 @@ class ChannelData(lightning.LightningDataModule):
         own = seeded_generator(config.seed, "train", step, rank)
         scenario, part = (self.nominal, mix) if self.file else mix.draw(self.given, shared)
         count = max(1, round(config.trainer.batch_size * part.batch_scale))
-        drops = (
-            self._from_file(count, own) if self.file else draw(self._moving(scenario), count, own)
-        )
+        scenario = scenario if self.file else self._moving(scenario)
+        drops = self._from_file(count, own) if self.file else draw(scenario, count, own)
         pilots = config.pilots
         if part.pilot_power_db:
             pilots = _amplified(pilots, float(_between(part.pilot_power_db, shared, 1)))
@@ -186,9 +187,8 @@ class ChannelData(lightning.LightningDataModule):
                 # About as many users in each regime, so that the large ones stay affordable.
                 count = config.trainer.validation_drops * min(1, 8 / scenario.users)
                 numbers = range(max(1, round(count)))
-                regimes[name] = DropSet(
-                    self._moving(scenario), numbers, config.seed, "validation", pilots
-                )
+                moving = self._moving(scenario)
+                regimes[name] = DropSet(moving, numbers, config.seed, "validation", pilots)
         return regimes
 
 

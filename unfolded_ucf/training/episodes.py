@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from unfolded_ucf.channels.randomness import seeded_generator
+from unfolded_ucf.channels.randomness import complex_normal, seeded_generator
 from unfolded_ucf.methods.registry import METHODS
 from unfolded_ucf.problem.beamspace_problem import BeamspaceProblem
 from unfolded_ucf.problem.receivers import user_rates
-from unfolded_ucf.tracking.episodes import Episodes
+from unfolded_ucf.tracking.episodes import Episodes, second_half
 from unfolded_ucf.training.config import Training
 from unfolded_ucf.training.module import RateMaximiser
 from unfolded_ucf.unfolded.checkpoints import Checkpoint
@@ -29,7 +29,7 @@ class EpisodeMaximiser(RateMaximiser):
         return REFERENCE
 
     def losses(self, batch: BeamspaceProblem) -> tuple[Tensor, Tensor]:
-        """A slot counts in proportion to its number, since the level matters more than the start."""
+        """A slot counts in proportion to its number: the level matters more than the start."""
         generator = seeded_generator(self.config.seed, "train", self.step, self.global_rank, "air")
         rates = self._rates(batch, self.network, generator)
         utility = self.utility(rates, batch.true).unflatten(0, (-1, self.slots))
@@ -41,16 +41,18 @@ class EpisodeMaximiser(RateMaximiser):
         generator = seeded_generator(self.config.seed, "validation", "air")
         values = [c.true.value(self._rates(c, network, generator)) for c in chunks]
         means = torch.cat(values).unflatten(0, (-1, self.slots)).mean(0)
-        return [*means[:-1].tolist(), float(means[len(means) // 2 :].mean())]
+        return [*means[:-1].tolist(), float(second_half(means, self.slots).mean())]
 
     def baselines(self, chunks: list[BeamspaceProblem], untrained: Network) -> dict[str, float]:
         values = [c.true.value(c.rates(METHODS[REFERENCE](c.known).z)) for c in chunks]
-        late = torch.cat(values).unflatten(0, (-1, self.slots))[:, self.slots // 2 :]
+        late = second_half(torch.cat(values), self.slots)
         return {"untrained": self.curve(chunks, untrained)[-1], REFERENCE: float(late.mean())}
 
     def _rates(
         self, batch: BeamspaceProblem, network: Network, generator: torch.Generator
     ) -> Tensor:
         assert isinstance(network, TrackerNetwork)
-        episodes = Episodes(batch, self.slots, self.config.feedback, generator)
-        return user_rates(batch.true, batch.true.power_limit.fit(episodes.tracked_by(network)))
+        rows, users = batch.true.weights.shape
+        noise = complex_normal(generator, rows // self.slots, self.slots, users, users)
+        episodes = Episodes(batch, self.config.feedback, noise.to(self.device))
+        return user_rates(batch.true, episodes.tracked_by(network))

@@ -45,6 +45,10 @@ class NetworkSpec(LayerSpec):
             self.layer == PAPER_LAYER or self.memory or self.layers * self.turns > 1
         ):
             raise InputError("a tracker has one layer, one turn and no memory: use model=tracker")
+        if self.tracks and not self.robust:
+            raise InputError(
+                "a tracker works on estimates: use model=tracker, with model.robust=true"
+            )
         if self.layer != PAPER_LAYER and self.corrections:
             raise InputError("model.corrections belongs to model=paper: other layers have all four")
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_ucf.base.arithmetic import squared
+from unfolded_ucf.beams.beamspace import onto_new_beams
 from unfolded_ucf.unfolded import feature_scaling as scaled
 from unfolded_ucf.unfolded.mlp import Mlp
 
@@ -42,6 +43,11 @@ class Belief(NamedTuple):
         ones = torch.ones_like(estimate.real)
         surprise = 2 * (error[..., None] + LEAST_ERROR) * ones
         return Belief(estimate, estimate, torch.zeros_like(estimate), surprise, ones)
+
+    def on_new_beams(self, old: Tensor, new: Tensor, fresh: "Belief") -> "Belief":
+        """Keep what is known of the beams that stay, and take the others' from `fresh`."""
+        pairs = zip(self, fresh, strict=True)
+        return Belief._make(onto_new_beams(kept, old, new, first) for kept, first in pairs)
 
 
 class Prediction(NamedTuple):

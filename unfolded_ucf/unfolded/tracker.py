@@ -43,7 +43,7 @@ LARGEST_GAIN = 1e6
 DELAY_EXPONENT = 0.8
 """Feedback that is D slots late is acted on D times before it shows, so moves shrink by D^−0.8."""
 WEIGHTS_PACE = 0.25
-"""The users' weights move this much as fast as between layers, since the measured rates are noisy."""
+"""The users' weights move this much as fast as between layers, as the measured rates are noisy."""
 
 
 class Track(NamedTuple):
@@ -112,24 +112,23 @@ class TrackerNetwork(Network):
 
     def begin(self, downlink: Downlink) -> Track:
         """Find the first precoders, which need no feedback, from the first estimates."""
-        h, error = downlink.flat_h, _error(downlink)
-        links = _links(downlink, h, downlink.weights, AirInterface(1.0), error)
+        h, error = downlink.flat_h, downlink.error_or_zero
+        links = _links(downlink, h, AirInterface(1.0), error)
         z = dense_precoders(self.start(links).z, links, h.shape[1])
-        gains, fair = (
-            z.new_zeros(len(z), z.shape[2], z.shape[2]),
-            FairnessWeights.of(downlink.weights),
-        )
+        gains = z.new_zeros(len(z), z.shape[2], z.shape[2])
+        fair = FairnessWeights.of(downlink.weights)
         return Track(z, torch.zeros_like(z), gains, Belief.first(h, error), fair)
 
     def step(self, track: Track, downlink: Downlink, reports: Tensor, delay: int = 1) -> Track:
         """Take new estimates, and the gains [drop, user, stream] measured `delay` slots ago."""
-        belief, (before, h, error) = self.predictor(track.belief, downlink.flat_h, _error(downlink))
+        estimate = downlink.flat_h, downlink.error_or_zero
+        belief, (before, h, error) = self.predictor(track.belief, *estimate)
         gains, antennas = _with_lost_reports(reports, track.gains), None
         air = MeasuredAir(gains + NUDGE * torch.eye(gains.shape[1], device=gains.device))
         if isinstance(limit := downlink.power_limit, AntennaLimit):
             antennas = AntennaCoordinates.before_layer(limit, track.z, track.antennas, 0, 1)
             before, h = antennas.channels(before), antennas.channels(h)
-        links, fair = _links(downlink, h, downlink.weights, air, error), track.fair
+        links, fair = _links(downlink, h, air, error), track.fair.resumed(downlink.weights)
         z, move = (gather_vector(real_pairs(x), links.ap) for x in (track.z, track.move))
         if antennas:
             z, move = antennas.into(z, links.ap), antennas.into(move, links.ap)
@@ -154,12 +153,10 @@ class TrackerNetwork(Network):
         link with no precoder left starts as `begin` would start it.
         """
         fresh, links = self.begin(downlink), downlink.serving[..., None]
-        pairs = zip(track.belief, fresh.belief, strict=True)
-        belief = Belief._make(onto_new_beams(kept, old, new, first) for kept, first in pairs)
+        belief = track.belief.on_new_beams(old, new, fresh.belief)
         z, move = (onto_new_beams(x, old, new, fresh.move) * links for x in track[:2])
         z = PER_AP.enforce(torch.where(z.any(-1, keepdim=True), z, fresh.z))
-        fair = track.fair if track.fair.counted.equal(fresh.fair.counted) else fresh.fair
-        return track._replace(z=z, move=move, belief=belief, fair=fair)
+        return track._replace(z=z, move=move, belief=belief)
 
     def solve(self, downlink: Downlink, depth: int | None) -> Tensor:
         raise InputError("this model is a tracker: use it with unfolded_ucf.Tracker")
@@ -167,23 +164,16 @@ class TrackerNetwork(Network):
     def set_objective(self, objective: Objective, generator: torch.Generator) -> None:
         """Keep the one for the sum-rate. The users' weights serve any other, with no parameters."""
 
+    def stages(self) -> dict[int, Any]:
+        return {0: self.start} | super().stages()
+
     def _with_learned_values(self) -> list[tuple[int, Any]]:
         return [(0, self.start), *((1, x) for x in (self.predictor, self.carry, self.layers[0]))]
 
 
-def _links(
-    downlink: Downlink, h: Tensor, weights: Tensor, air: AirInterface, error: Tensor
-) -> Links:
+def _links(downlink: Downlink, h: Tensor, air: AirInterface, error: Tensor) -> Links:
     ap = cluster_members(downlink.serving, largest_cluster(downlink))
-    return gather_links(real_pairs(h), ap, weights, air, error)
-
-
-def _error(downlink: Downlink) -> Tensor:
-    return (
-        downlink.h.real.new_zeros(downlink.serving.shape)
-        if downlink.error is None
-        else downlink.error
-    )
+    return gather_links(real_pairs(h), ap, downlink.weights, air, error)
 
 
 def _with_lost_reports(reports: Tensor, last: Tensor) -> Tensor:

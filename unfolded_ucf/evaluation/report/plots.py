@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from operator import itemgetter
 from pathlib import Path
+from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,9 @@ _LABELS = COLUMNS | {
     "scenario.aps": "APs, L",
     "scenario.phase_error_deg": "Phase error of each AP (degrees, rms)",
     "scenario.power_limit": "Power limit on each",
+    "scenario.speed_kmh": "Speed (km/h)",
+    "scenario.coherence_symbols": "Symbols in a block (rates are net)",
+    "feedback.bits": "Bits for each gain",
     "pilots.power_w": "Pilot power (W)",
 }
 _PARAMETER_GROUPS = {
@@ -108,6 +112,16 @@ def plot_traces(traces: ByMethod, measure: str, of_rows: bool, stem: Path) -> No
         axes.set(xlabel=_LABELS["steps"], ylabel=_axis(measure), xlim=(-0.2, 1.15 * deepest + 0.2))
 
 
+def plot_slots(sum_rates: ByMethod, stem: Path) -> None:
+    """Plot the sum-rates [slot, drop] against the slot."""
+    with _grid(stem, 1, 1) as grid:
+        for name, values in sum_rates.items():
+            half, style = [interval(x) for x in values], look(name) | {"gid": name}
+            _curve(grid[0, 0], range(len(values)), values.mean(1), half, style)
+        title = f"{counted(values.shape[1], 'drop')}, 95% intervals"
+        grid[0, 0].set(title=title, xlabel="Slot", ylabel=_LABELS["sum_rate"])
+
+
 def plot_cdfs(values: ByMethod, rates: ByMethod, measure: str, stem: Path) -> None:
     """Plot the distributions of the measure's `values` [drop], and of the users' `rates`."""
     with _grid(stem, 1, 2, sharey=True) as grid:
@@ -129,12 +143,23 @@ def plot_sweep(study: Study, rows: Sequence[Row], stem: Path) -> None:
     with _grid(stem, len(study.y), len(panels), margin, sharey=not study.beside and "row") as grid:
         for column, (key, x, panel) in enumerate(panels):
             shown = [row for row in rows if (row["vary"], row["panel"]) == (key, panel)]
+            if study.plot_slots and key == "case":
+                _slot_panel(grid[0, column], shown, styles)
+                continue
             beside = (f"{name}={x}" for name, x in study.keys_beside(key).items())
             grid[0, column].set_title(plain_text(", ".join(filter(None, [panel, *beside]))))
             for axes, y in zip(grid[:, column], study.y, strict=True):
                 _panel(axes, shown, styles, x, y, study.log_x)
                 axes.set_xlabel(plain_text(_LABELS.get(key) or key if x == "value" else _LABELS[x]))
-                axes.set_ylabel("" if column else _LABELS[y])
+                axes.set_ylabel("" if column else fill(_LABELS[y], 46))
+
+
+def _slot_panel(axes: Axes, rows: Sequence[Row], styles: Looks) -> None:
+    """Draw the one case of a study against the slot."""
+    for row in rows:
+        rates = np.array(row["sum_rate_by_slot"].split(), float)
+        _curve(axes, range(len(rates)), rates, 0, styles[_scheme(row)])
+    axes.set(title=plain_text(rows[0]["value"]), xlabel="Slot", ylabel=_LABELS["sum_rate"])
 
 
 def _panel(axes: Axes, rows: Sequence[Row], styles: Looks, x: str, y: str, log_x: bool) -> None:

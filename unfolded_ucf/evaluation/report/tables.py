@@ -55,6 +55,8 @@ def print_comparison(results: dict[str, Any], measure: str) -> None:
         if "untrained" in methods:
             row["over untrained"] = plus_minus(m["gain_over_untrained"], m["gain_ci95"], "+")
         row.setdefault("sum-rate", plus_minus(m["sum_rate"], None))
+        if "settled_sum_rate" in m:
+            row["second half"] = plus_minus(m["settled_sum_rate"], m["settled_ci95"])
         row["5% user"] = plus_minus(m["user_rate_p5"], None)
         row["ms/drop"] = f"{m['ms_per_drop']:.3g}"
         rows.append(row)
@@ -68,6 +70,7 @@ def print_comparison(results: dict[str, Any], measure: str) -> None:
     print_table(list(rows[0]), [list(row.values()) for row in rows])
     for line in comparison_warnings(results["below_closed_form"]):
         say(line)
+    _print_air(results)
     if lost := results["users_without_link"]:
         say(
             f"{lost:,} user(s) have no link, and rate 0: the least rate and the geometric mean "
@@ -85,6 +88,20 @@ def print_comparison(results: dict[str, Any], measure: str) -> None:
     for name, m in methods.items():
         if "converged" in m:
             say(f"{name}: {m['converged']:.0%} converged; {m['iterations']:.1f} iterations a drop")
+
+
+def _print_air(results: dict[str, Any]) -> None:
+    """Say how slots were run, and what pilots and feedback took of each rate."""
+    if "tuned" in results:
+        feedback, speed = results["config"]["feedback"], results["scenario"].get("speed_kmh")
+        moving = "" if speed is None else f" at {speed:g} km/h"
+        reports = f"{feedback['bits']} bits, {counted(feedback['delay_slots'], 'slot')} late"
+        say(f"The times are slots{moving}: estimates are a slot late, and gains have {reports}")
+        for name, tuning in results["tuned"].items():
+            say(f"Tuned for {name}: {', '.join(f'{key}={x}' for key, x in tuning.items())}")
+    if shares := results.get("data_share"):
+        left = ", ".join(f"{name} {share:.1%}" for name, share in shares.items())
+        say(f"All rates are net of pilots and feedback, which leave this share for data: {left}")
 
 
 def print_speed(rows: Sequence[dict[str, Any]], headline: dict[str, Any], measure: str) -> None:

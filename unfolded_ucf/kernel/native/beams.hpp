@@ -37,9 +37,7 @@ class Beams {
   // From h [user][antenna], which is scaled already: beams [chain], and out [user][chain].
   void select(const Single* h, const uint8_t* serving, int64_t* beams, Single* out) {
     const int K = s_.users, R = s_.chains;
-    int first = 0;
-    for (; first + 4 <= K; first += 4) transform<4>(h, first);
-    for (; first < K; ++first) transform<1>(h, first);
+    transform(h);
     if (s_.digital || (R == N && K > N)) {
       std::iota(beams, beams + R, 0);
     } else {
@@ -47,8 +45,11 @@ class Beams {
       if (s_.inter_cluster) avoid_other_clusters(serving);
       fill(beams);
     }
-    FOR (n, R)
-      FOR (k, K) out[k * R + n] = beams[n] < 0 ? Single{} : gain(k, beams[n]);
+    pick(beams, out);
+  }
+  // The same, for beams that are chosen already.
+  void project(const Single* h, const int64_t* beams, Single* out) {
+    transform(h), pick(beams, out);
   }
 
  private:
@@ -67,6 +68,16 @@ class Beams {
   }
   float& takers(int beam) { return takers_.at(0, beam); }
 
+  void pick(const int64_t* beams, Single* out) const {
+    const int K = s_.users, R = s_.chains;
+    FOR (n, R)
+      FOR (k, K) out[k * R + n] = beams[n] < 0 ? Single{} : gain(k, beams[n]);
+  }
+  void transform(const Single* h) {
+    int first = 0;
+    for (; first + 4 <= s_.users; first += 4) transform<4>(h, first);
+    for (; first < s_.users; ++first) transform<1>(h, first);
+  }
   template <int TILE>
   void transform(const Single* h, int first) {
     FOR (part, width_) {

@@ -2,13 +2,31 @@
 #pragma once
 #include "beams.hpp"
 #include "lbfgs.hpp"
+#include "tracker.hpp"
 
 class Pipeline {
  public:
   Network network;
   Lbfgs lbfgs;
 
-  // T is the caller's precision.
+  // Clusters and beams. T is the caller's precision.
+  template <class T>
+  ucf_notes select(const ucf_setup& s, const ucf_options& options, const ucf_drops& all,
+                   size_t drop) {
+    const size_t L = s.aps, K = s.users, N = s.rows * s.columns, R = s.chains;
+    uint8_t* serving = all.serving + drop * L * K;
+    int64_t* beams = all.beams + drop * L * R;
+    ucf_notes notes{};
+    scale(s, static_cast<const Complex<T>*>(all.h) + drop * L * K * N);
+    form_clusters(s, all.wanted ? all.wanted + drop * L * K : nullptr, serving, notes);
+    beams_.prepare(s, options.broadside), on_chains_.resize(L, K * R);
+    std::fill_n(beams, L * R, -1);
+    FOR (l, L)
+      if (std::count(serving + l * K, serving + (l + 1) * K, 1))
+        beams_.select(scaled_[l * K], serving + l * K, beams + l * R, on_chains_[l]);
+    return notes;
+  }
+
   template <class T>
   void precode(const ucf_model& model, const ucf_setup& s, const ucf_options& options,
                const ucf_drops& all, size_t drop, bool compare) {
@@ -17,26 +35,14 @@ class Pipeline {
     auto* w = static_cast<Complex<T>*>(all.w) + drop * L * K * N;
     uint8_t* serving = all.serving + drop * L * K;
     int64_t* beams = all.beams + drop * L * R;
-    ucf_notes notes{};
-
-    scale(s, h);
-    form_clusters(s, all.wanted ? all.wanted + drop * L * K : nullptr, serving, notes);
-    beams_.prepare(s, options.broadside), on_chains_.resize(L, K * R);
-    std::fill_n(beams, L * R, -1);
-    FOR (l, L)
-      if (std::count(serving + l * K, serving + (l + 1) * K, 1))
-        beams_.select(scaled_[l * K], serving + l * K, beams + l * R, on_chains_[l]);
-
+    ucf_notes notes = select<T>(s, options, all, drop);
     Row row{s.aps,       s.users,       1,       1,       s.chains, model.is.coherent > 0,
             s.objective, on_chains_[0], serving, nullptr, nullptr,  nullptr};
     row.take(options);
     if (options.limit_antennas) row.antennas = N, row.beams = selected(s, beams);
     weigh(row, all.weights ? all.weights + drop * K : nullptr);
     network.run(model, row, model.is.layers);
-    to_antennas(s, beams, w);
-    if constexpr (sizeof(T) > sizeof(float))
-      FOR (l, L)
-        if (beams[l * R] >= 0) cap(w + l * K * N, K, N, row.beams ? N : 1, s.power_w);
+    to_antennas(s, row, beams, w);
     find_rates(s, row, &h->re, &w->re, static_cast<T*>(all.rates) + drop * K);
 
     if (compare) compare_with_rzf(row, notes);
@@ -44,12 +50,56 @@ class Pipeline {
     FOR (k, all.snr ? K : 0) all.snr[drop * K + k] = highest(snr_[k], (L + W - 1) / W).second;
   }
 
+  // One slot. Nothing of the state changes before all input has passed its checks.
+  template <class T>
+  void track(const ucf_model& model, const ucf_setup& s, const ucf_options& options,
+             const ucf_slot& all, size_t drop) {
+    const size_t L = s.aps, K = s.users, N = s.rows * s.columns, R = s.chains;
+    const uint8_t* serving = all.serving + drop * L * K;
+    const int64_t* beams = all.beams + drop * L * R;
+    scale(s, static_cast<const Complex<T>*>(all.estimate) + drop * L * K * N);
+    beams_.prepare(s, options.broadside), on_chains_.zeros(L, K * R), error_.resize(L * K);
+    FOR (n, L * R)
+      require(beams[n] >= -1 && beams[n] < int64_t(N),
+              "a beam is outside the codebook: give those of ucf_select_beams");
+    FOR (l, L) {
+      if (beams[l * R] >= 0) beams_.project(scaled_[l * K], beams + l * R, on_chains_[l]);
+      FOR (k, K)
+        require(serving[l * K + k] <= (beams[l * R] >= 0),
+                "an AP with no first beam serves a user: give the beams and serving of "
+                "ucf_select_beams");
+    }
+    FOR (n, L * K) {
+      error_[n] = all.error ? all.error[drop * L * K + n] * (s.power_w / s.noise_w) : 0;
+      require(error_[n] >= 0 && error_[n] <= 1e16f,
+              "an error's variance is negative, or 160 dB over the noise: check it");
+    }
+    Row row{s.aps,       s.users,       1,       1,       s.chains, true,
+            s.objective, on_chains_[0], serving, nullptr, nullptr,  error_.data()};
+    row.max_rate = options.max_rate;
+    weigh(row, all.weights ? all.weights + drop * K : nullptr);
+    float* state = all.state + drop * Track::size(L, K, R);
+    if (all.gains) {
+      const auto* gains = static_cast<const Complex<T>*>(all.gains) + drop * K * K;
+      const double unit = 1 / sqrt(s.noise_w);
+      reports_.resize(K * K);
+      FOR (n, K * K) reports_[n] = {float(unit * gains[n].re), float(unit * gains[n].im)};
+      tracker_.step(model, network, row, beams, reports_.data(), std::max(1, all.delay_slots),
+                    state);
+    } else {
+      tracker_.begin(model, network, row, beams, state);
+    }
+    to_antennas(s, row, beams, static_cast<Complex<T>*>(all.w) + drop * L * K * N);
+  }
+
  private:
   Beams beams_;
+  Tracker tracker_;
+  std::vector<Single> reports_;
   Table<Single> scaled_, on_chains_, selected_;
   Table<V> snr_, left_;  // [user][AP / W]
   Table<double> powers_;
-  std::vector<float> weights_;
+  std::vector<float> weights_, error_;
   std::vector<int> members_;
   Table<Complex<Half>> gains_;
 
@@ -177,7 +227,7 @@ class Pipeline {
   }
 
   template <class T>
-  void to_antennas(const ucf_setup& s, const int64_t* beams, Complex<T>* w) {
+  void to_antennas(const ucf_setup& s, const Row& row, const int64_t* beams, Complex<T>* w) {
     const Links& links = network.links;
     const int N = s.rows * s.columns;
     const T root = sqrt(s.power_w);
@@ -195,6 +245,10 @@ class Pipeline {
             Complex<T>* out = w + (l * s.users + links.stream_of(b, j)) * N + first;
             FOR (n, std::min(W, N - first)) out[n] = {root * total.re[n], root * total.im[n]};
           }
+    if constexpr (sizeof(T) > sizeof(float))
+      FOR (l, s.aps)
+        if (beams[size_t(l) * s.chains] >= 0)
+          cap(w + size_t(l) * s.users * N, s.users, N, row.beams ? N : 1, s.power_w);
   }
 
   // Float's rounding may leave an AP a little over its power, which would show in double.

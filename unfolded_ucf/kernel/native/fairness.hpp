@@ -39,9 +39,17 @@ class FairnessWeights {
     FOR (k, moves_weights(row) ? row.users : 0) log_[k] = weights[k] > 0 ? log(weights[k]) : 0;
   }
 
+  // Go on from the weights of the last slot, unless other users count now.
+  void resume(const Row& row, const float* last) {
+    reset(row);
+    FOR (k, row.users)
+      if (!moves_weights(row) || (last[k] > 0) != (weights[k] > 0)) return;
+    FOR (k, row.users) log_[k] = last[k] > 0 ? log(last[k]) : 0;
+  }
+
   // ln ω ← ρ ln ω + τ · priority, scaled to mean 1. `trained` is the layer's, if it has ρ and τ.
   void update(const Row& row, const Links& links, const Measured& users,
-              const LayerWeights* trained) {
+              const LayerWeights* trained, float pace = 1) {
     FOR (k, row.users) rate_[k] = users.rate(links, k, row.streams);
     last_priority_ = priority_;
     find_priority(row);
@@ -59,7 +67,8 @@ class FairnessWeights {
           in.cluster = CLUSTER(links.of_user(links.cluster, k * row.streams));
           trained->weights_mlp.add_to(out, in);
         }
-        top = std::max(top, log_[k] = out[0] * log_[k] + exp(out[1]) * priority_[k]);
+        log_[k] += pace * ((out[0] - 1) * log_[k] + exp(out[1]) * priority_[k]);
+        top = std::max(top, log_[k]);
       }
     const double mean = top + log(mean_of(row, [&](int k) { return exp(log_[k] - top); }));
     FOR (k, row.users)
@@ -83,7 +92,7 @@ class FairnessWeights {
     const double lift = 0.01 * mean_of(row, [&](int k) { return rate(k) / unit(k); }) + 1e-12;
     auto share = [&](int k) { return rate(k) / unit(k) + lift; };
     const double level = exp(mean_of(row, [&](int k) { return log(share(k)); }));
-    auto log_sinr = [](double rate) { return rate * LN2 + log(-std::expm1(-rate * LN2)); };
+    auto log_sinr = [](double bits) { return bits * LN2 + log(-std::expm1(-bits * LN2)); };
     FOR (k, row.users)
       if (row.weights[k] > 0)
         priority_[k] = max_min ? log_sinr(level * unit(k)) - log_sinr(share(k) * unit(k))

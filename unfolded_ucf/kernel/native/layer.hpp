@@ -7,17 +7,23 @@ class Stages {
   Table<C> z, previous;  // [block][chain]
   Measured users;
 
-  // Local RZF by the series, at power 1/n_l a link.
-  void start(Links& links, const ucf_model& model) {
+  // Make room for these links.
+  void prepare(const Links& links) {
     const int K = links.users, R = links.chains, B = links.blocks;
-    z.resize(B, R), gradient_.resize(B, R), scratch_.resize(1, R), v_.resize(K);
+    z.resize(B, R), previous.resize(B, R), gradient_.resize(B, R), scratch_.resize(1, R),
+        v_.resize(K);
     force_.zeros(links.groups, K), curvature_.resize(links.groups, K);
     for (auto* x :
          {&link_power_, &slope_, &signal_slope_, &power_, &multiplier_, &damping_, &error_penalty_})
       x->resize(B);
     for (auto* x : {&pull_, &price_, &curved_price_, &log_kappa_, &snr_, &noise_})
       x->resize(links.groups);
+  }
 
+  // Local RZF by the series, at power 1/n_l a link.
+  void start(Links& links, const ucf_model& model) {
+    const int K = links.users, R = links.chains, B = links.blocks;
+    prepare(links);
     FOR (b, B) power_[b] = inner(links.own[b], links.own[b], R);
     links.ap_sum(power_);
     std::vector<V>& share = link_power_;
@@ -66,9 +72,12 @@ class Stages {
       multiplier_[b] = max(multiplier_[b], V{}) / power_[b], damping_[b] /= power_[b];
     }
     FOR (g, links.groups) update(links, model, layer, g);
-
-    // 7. An AP over its power is scaled down.
     std::swap(z, previous);
+    back_off(links);
+  }
+
+  // 7. An AP over its power is scaled down.
+  void back_off(const Links& links) {
     FOR (b, links.blocks) power_[b] = inner(z[b], z[b], links.chains);
     links.ap_sum(power_);
     FOR (b, links.blocks) {

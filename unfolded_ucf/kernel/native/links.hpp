@@ -121,6 +121,17 @@ struct Links {
     transpose(from, size, out);
   }
 
+  // The link vector of z [AP][stream][chain], which undoes `scatter`.
+  void by_link(const Single* z, int aps, Table<C>& out) const {
+    FOR (b, blocks) {
+      const Single* from[W];
+      FOR (j, W)
+        from[j] = ap[b][j] < aps ? z + (size_t(ap[b][j]) * users + stream_of(b, j)) * chains
+                                 : nothing_.data();
+      transpose(from, chains, out[b]);
+    }
+  }
+
   // h = Σ_q u_q h_q for combiners u [stream][user antenna], if any; and what follows from h.
   void point(const Row& row, const Double* u) {
     if (u) h.zeros(blocks, size_t(users) * chains);
@@ -152,12 +163,7 @@ struct Links {
                                                                             z[b][n].im[j]};
   }
 
- private:
-  std::vector<std::pair<int, int>> shared_;  // each link but its AP's first, with that first
-  std::vector<int> group_, size_, first_;
-  std::vector<Single> nothing_;
-  Table<std::pair<float, int>> ranked_;  // [stream][rank]: minus the strength, and the AP
-
+  // Put W arrays of that size into the lanes of one.
   static void transpose(const Single* const* from, int size, C* out) {
     int n = 0;
     for (; n + W / 2 <= size; n += W / 2) {
@@ -169,6 +175,12 @@ struct Links {
     for (; n < size; ++n)
       FOR (j, W) out[n].re[j] = from[j][n].re, out[n].im[j] = from[j][n].im;
   }
+
+ private:
+  std::vector<std::pair<int, int>> shared_;  // each link but its AP's first, with that first
+  std::vector<int> group_, size_, first_;
+  std::vector<Single> nothing_;
+  Table<std::pair<float, int>> ranked_;  // [stream][rank]: minus the strength, and the AP
 
   // Each stream's APs, strongest first: problem/link_layout.py. An unused stream has none.
   int rank(const Row& row) {
@@ -256,18 +268,25 @@ struct Measured {
     return total;
   }
 
-  void measure(const Links& links, const Table<C>& z, bool robust = false, float noise = 1) {
+  // With `reports` [user][stream], the users have measured X, and z is not looked at.
+  void measure(const Links& links, const Table<C>& z, bool robust = false, float noise = 1,
+               const Single* reports = nullptr) {
     gains.resize(links.blocks, links.users), others_.assign(links.users, V{});
     if (links.share < 1) joint_.resize(links.groups, links.users);
     wanted.assign(links.groups, V{}), from_errors = wanted;
     interference.assign(links.groups, all(noise));
-    FOR (b, links.blocks) links.gains(b, z[b], [&](int k, C x) { gains[b][k] = x; });
+    FOR (b, reports ? 0 : links.blocks) links.gains(b, z[b], [&](int k, C x) { gains[b][k] = x; });
     FOR (g, links.groups)
       FOR (k, links.users) {
         const int first = g * links.depth;
         C total{};
         V power{};
-        if (links.coherent) {
+        if (reports) {
+          FOR (j, W)
+            if (const int i = links.stream_of(first, j); i < links.users)
+              total.re[j] = reports[k * links.users + i].re,
+              total.im[j] = reports[k * links.users + i].im;
+        } else if (links.coherent) {
           FOR (n, links.depth) total = total + gains[first + n][k];
           total = folded(total, links.period);
         }

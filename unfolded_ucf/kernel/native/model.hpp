@@ -20,7 +20,8 @@ struct LogScale {
 constexpr LogScale SNR{6, 4}, LEAKAGE_GAIN{8, 4}, INTERFERENCE{1, 2}, USER_WEIGHT{0, 1.5},
     CLUSTER{1, 1}, LOAD{0.5, 1}, LINK_POWER{-2, 2}, AP_POWER{-1, 1.5}, MULTIPLIER{-2, 3},
     DAMPING{-1, 2}, OWN_CURVATURE{-1, 3}, KKT_RESIDUAL{0, 4}, LAST_MOVE{-5, 3}, ERROR_SHARE{-2, 2},
-    OWN_ERROR{-5, 3}, ERROR_SUM{0, 4}, ESTIMATE_SNR{0, 2.5}, RATE{1.5, 1.5};
+    OWN_ERROR{-5, 3}, ERROR_SUM{0, 4}, ESTIMATE_SNR{0, 2.5}, RATE{1.5, 1.5}, BEAM_SNR{2, 3},
+    SURPRISE{0.5, 1}, DRIFT{-3, 3};
 
 // The MLPs' inputs, under their names in Python. The order is that of the weights file.
 struct StartInputs {
@@ -38,6 +39,9 @@ struct WeightInputs {
 };
 struct ShrinkageInputs {
   V beam_snr, mean_snr, error;
+};
+struct PredictorInputs {
+  V beam_snr, link_snr, surprise, link_surprise, change, drift, last_gain;
 };
 
 // One hidden layer of softsign units. A unit is its bias, its inputs' weights, and its outputs'.
@@ -78,28 +82,41 @@ struct LayerWeights {
   Mlp<LinkInputs, 7> link_mlp;
   Mlp<WeightInputs, 2> weights_mlp;
 };
+struct PredictorWeights {
+  std::array<float, 8> steps{};
+  Mlp<PredictorInputs, 4> mlp;
+};
+struct CarryWeights {
+  Series series;
+  float own = 0, ridge = 0, size = 0;
+};
 
 struct ucf_model {
   struct Header {
     char magic[4];
     uint32_t version, checksum, coherent, objective, layers, order, adaptive, memory, turns, robust,
-        link_units, user_units, shrinkage_units;
+        link_units, user_units, estimate_units;
   } is;
   std::vector<float> values;
   StartWeights start;
   std::vector<LayerWeights> layers;
   Mlp<ShrinkageInputs, 2> shrinkage;
+  bool tracks;  // then it has these two in place of the shrinkage
+  PredictorWeights predictor;
+  CarryWeights carry;
 
   ucf_model(const unsigned char* bytes, size_t size) {
     const char* damaged = "the weights file is cut off or damaged: export it again";
-    require(size >= sizeof is && !memcmp(bytes, "UCFW", 4),
+    tracks = size >= 4 && !memcmp(bytes, "UCFT", 4);
+    require(size >= sizeof is && (tracks || !memcmp(bytes, "UCFW", 4)),
             "this is no weights file: write one with export_model");
     memcpy(&is, bytes, sizeof is);
     require(is.version == 1, "the weights file has another format version than 1: upgrade");
     require(size % 4 == 0 && size > sizeof is && crc32(bytes + 12, size - 12) == is.checksum &&
                 std::max({is.coherent, is.adaptive, is.memory, is.robust}) <= 1 &&
                 is.objective <= 2 && is.layers - 1 < 100 && is.order <= 100 && is.turns - 1 < 8 &&
-                std::max({is.link_units, is.user_units, is.shrinkage_units}) <= 256 &&
+                std::max({is.link_units, is.user_units, is.estimate_units}) <= 256 &&
+                (!tracks || (is.coherent && !is.memory && is.turns == 1 && !is.objective)) &&
                 (is.coherent || (!is.memory && is.turns == 1)),
             damaged);
     values.resize((size - sizeof is) / 4);
@@ -124,7 +141,14 @@ struct ucf_model {
                         {take(user * 10), user},
                         {take(link * 24), link},
                         {take(fair * 8), fair}});
-    shrinkage = {take(is.shrinkage_units * 6), int(is.shrinkage_units)};
+    const int units = is.estimate_units;
+    if (tracks) {
+      std::copy_n(take(8), 8, predictor.steps.begin());
+      predictor.mlp = {take(units * 12), units};
+      carry = {series(), *take(1), *take(1), *take(1)};
+    } else {
+      shrinkage = {take(units * 6), units};
+    }
     require(used == values.size(), damaged);
   }
   ucf_model(const ucf_model&) = delete;

@@ -15,16 +15,21 @@ class Network {
   Links links;
   Stages stages;
   AntennaCoordinates antennas;
+  FairnessWeights fair;
+
+  void start(const ucf_model& model, const Row& row) {
+    links.gather(row, model.is.turns);
+    fair.reset(row);
+    set_weights(row);
+    stages.start(links, model);
+  }
 
   void run(const ucf_model& model, Row row, int depth) {
     if (!model.is.robust) row.error = nullptr;
     if (row.error) shrink(model, row);
-    links.gather(row, model.is.turns);
+    start(model, row);
     if (row.modes) combiners_.u.assign(row.modes, row.modes + links.users * row.user_antennas);
     if (row.beams) antennas.gather(row, links);
-    fair_.reset(row);
-    set_weights(row);
-    stages.start(links, model);
     FOR (n, depth) {
       if (row.modes) {
         combiners_.update(row, links, stages.z, falling_noise(20, n, model.is.layers));
@@ -37,7 +42,7 @@ class Network {
       }
       stages.users.measure(links, stages.z, model.is.robust);
       if (moves_weights(row)) {
-        fair_.update(row, links, stages.users, model.is.objective ? &model.layers[n] : nullptr);
+        fair.update(row, links, stages.users, model.is.objective ? &model.layers[n] : nullptr);
         set_weights(row);
       }
       stages.layer(links, model, model.layers[n]);
@@ -46,20 +51,19 @@ class Network {
     if (row.beams) antennas.fit(links, stages.z), antennas.restore_channels(row, links);
   }
 
- private:
-  FairnessWeights fair_;
-  Combiners combiners_;
-  std::vector<Single> h_;
-  std::vector<float> error_;
-
   void set_weights(const Row& row) {
     stages.weights.resize(links.groups);
     FOR (g, links.groups)
       stages.weights[g] = lanes([&](int j) {
         const int i = links.stream[g][j];
-        return i < links.users ? fair_.weights[i / row.streams] : 0;
+        return i < links.users ? fair.weights[i / row.streams] : 0;
       });
   }
+
+ private:
+  Combiners combiners_;
+  std::vector<Single> h_;
+  std::vector<float> error_;
 
   // Better estimates: unfolded/shrinkage.py. Here the lanes are pairs of an AP and a user.
   void shrink(const ucf_model& model, Row& row) {

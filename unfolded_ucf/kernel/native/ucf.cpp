@@ -43,8 +43,29 @@ double check_sizes(double aps, double users, double receivers, double antennas, 
   return std::max(aps, users) * receivers * antennas;
 }
 
-void check_model(const ucf_model* model, int objective) {
+double check_setup(const ucf_setup* s, int64_t first, int64_t last) {
+  require(s, "the setup is NULL");
+  const double antennas = s->rows > 0 ? 1.0 * s->rows * s->columns : 0;
+  const double entries = check_sizes(s->aps, s->users, s->users, antennas, first, last);
+  require(s->chains >= 1 && s->chains <= antennas && (!s->digital || s->chains == antennas),
+          "give from 1 chain up to one an antenna; a digital AP has one an antenna");
+  require(
+      s->power_w > 0 && s->noise_w > 0 && s->gamma >= 0 && std::isfinite(s->power_w + s->noise_w),
+      "power_w and noise_w must be positive and finite, and gamma not negative");
+  return entries;
+}
+
+double check_drops(const ucf_setup* s, const ucf_drops* d, int64_t first, int64_t last) {
+  require(s && d && d->h && d->beams && d->serving, "an array is NULL");
+  const double entries = check_setup(s, first, last);
+  require(d->wanted || s->cluster_size >= 1, "give a cluster_size of at least 1, or a mask");
+  return entries;
+}
+
+void check_model(const ucf_model* model, int objective, bool tracks = false) {
   require(model, "the model is NULL: call ucf_load first");
+  require(!tracks || model->tracks, "this model is no tracker: export the one named tracker");
+  require(tracks || !model->tracks, "this model is a tracker: call ucf_track");
   require(objective >= 0 && objective <= UCF_MAX_MIN, "the objective is unknown");
   require(!model->is.objective || int(model->is.objective) == objective,
           "the model was trained for another objective: choose that one");
@@ -120,22 +141,47 @@ const char* ucf_precode_with(const ucf_model* model, const ucf_setup* s, const u
                              const ucf_drops* d, int64_t first, int64_t last, int64_t every) {
   return guarded([&] {
     const ucf_options options = completed(given);
-    require(s && d && d->h && d->w && d->beams && d->serving && d->rates, "an array is NULL");
+    require(s && d && d->w && d->rates, "an array is NULL");
     check_model(model, s->objective);
-    const double antennas = s->rows > 0 ? 1.0 * s->rows * s->columns : 0;
-    const double entries = check_sizes(s->aps, s->users, s->users, antennas, first, last);
-    require(s->chains >= 1 && s->chains <= antennas && (!s->digital || s->chains == antennas),
-            "give from 1 chain up to one an antenna; a digital AP has one an antenna");
-    require(d->wanted || s->cluster_size >= 1, "give a cluster_size of at least 1, or a mask");
-    require(
-        s->power_w > 0 && s->noise_w > 0 && s->gamma >= 0 && std::isfinite(s->power_w + s->noise_w),
-        "power_w and noise_w must be positive and finite, and gamma not negative");
-    with_buffers(entries, [&](Pipeline& pipeline) {
+    with_buffers(check_drops(s, d, first, last), [&](Pipeline& pipeline) {
       for (int64_t n = first; n < last; ++n) {
         const bool compare = every > 0 && n % every == 0;
         s->is_double ? pipeline.precode<double>(*model, *s, options, *d, n, compare)
                      : pipeline.precode<float>(*model, *s, options, *d, n, compare);
       }
+    });
+  });
+}
+
+const char* ucf_select_beams(const ucf_setup* s, const ucf_options* given, const ucf_drops* d,
+                             int64_t first, int64_t last) {
+  return guarded([&] {
+    const ucf_options options = completed(given);
+    with_buffers(check_drops(s, d, first, last), [&](Pipeline& pipeline) {
+      for (int64_t n = first; n < last; ++n)
+        s->is_double ? pipeline.select<double>(*s, options, *d, n)
+                     : pipeline.select<float>(*s, options, *d, n);
+    });
+  });
+}
+
+size_t ucf_state_size(const ucf_setup* s) {
+  return guarded([&] { check_setup(s, 0, 0); }) ? 0 : Track::size(s->aps, s->users, s->chains);
+}
+
+const char* ucf_track(const ucf_model* model, const ucf_setup* s, const ucf_options* given,
+                      const ucf_slot* slot, int64_t first, int64_t last) {
+  return guarded([&] {
+    const ucf_options options = completed(given);
+    require(s && slot && slot->estimate && slot->beams && slot->serving && slot->state && slot->w,
+            "an array is NULL");
+    check_model(model, s->objective, true);
+    require(!options.limit_antennas, "this tracker takes no limit on each antenna: use Python's");
+    require(slot->delay_slots >= 0 && slot->delay_slots <= 100, "give a delay of 1 to 100 slots");
+    with_buffers(check_setup(s, first, last), [&](Pipeline& pipeline) {
+      for (int64_t n = first; n < last; ++n)
+        s->is_double ? pipeline.track<double>(*model, *s, options, *slot, n)
+                     : pipeline.track<float>(*model, *s, options, *slot, n);
     });
   });
 }

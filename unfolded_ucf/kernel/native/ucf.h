@@ -67,6 +67,29 @@ const char* ucf_precode_with(const ucf_model* model, const ucf_setup* setup,
                              const ucf_options* options, const ucf_drops* drops, int64_t first,
                              int64_t last, int64_t every);
 
+/* Only the first part of that: from `h` and `wanted`, it writes `beams` and `serving`. */
+const char* ucf_select_beams(const ucf_setup* setup, const ucf_options* options,
+                             const ucf_drops* drops, int64_t first, int64_t last);
+
+/* One slot of a tracker. `is_double` is for estimate, gains and w. */
+typedef struct {
+  const void* estimate;   /* complex [drop, AP, user, antenna] */
+  const double* error;    /* the variance of its entries' errors, [drop, AP, user]; or NULL for 0 */
+  const void* gains;      /* complex [drop, user, stream] in √W, NaN if lost; or NULL to begin */
+  const double* weights;  /* [drop, user]; or NULL for 1 */
+  const int64_t* beams;   /* [drop, AP, chain] */
+  const uint8_t* serving; /* [drop, AP, user]. These two may change from one slot to the next. */
+  float* state;           /* in and out: [drop, ucf_state_size]. It is for this library alone. */
+  void* w;                /* out: as the estimate */
+  int32_t delay_slots;    /* how late the gains are: 1 if measured on the last w, and 0 means 1 */
+} ucf_slot;
+
+/* How many floats a drop's state has; or 0 for a setup that ucf_track would refuse. */
+size_t ucf_state_size(const ucf_setup* setup);
+/* The next precoders of drops first … last − 1. The model is a tracker's. */
+const char* ucf_track(const ucf_model* model, const ucf_setup* setup, const ucf_options* options,
+                      const ucf_slot* slot, int64_t first, int64_t last);
+
 /* Problems on the selected beams, with power and noise 1. A row is a drop's time and subcarrier. */
 typedef struct {
   int32_t aps, users, user_antennas, streams, chains, coherent, objective;
