@@ -1,5 +1,7 @@
 """Code must follow its input's device. With no GPU here, a stand-in keeps a GPU's rules."""
 
+from collections import defaultdict
+
 import numpy as np
 import pytest
 import torch
@@ -75,7 +77,7 @@ def _no_model_outlives_the_stand_in():
     ucf.library.engines._place_once.cache_clear()
 
 
-@pytest.mark.parametrize("method", list(METHODS))
+@pytest.mark.parametrize("method", [name for name, m in METHODS.items() if not m.uses_feedback])
 def test_every_method_follows_its_inputs_device(method, signal, monkeypatch):
     for name in ("FINISH", "STAGE"):  # the stand-in is slow
         monkeypatch.setattr(f"unfolded_ucf.classical.best.{name}", Lbfgs(iterations=2))
@@ -112,6 +114,20 @@ def test_evaluation_runs_on_the_device(cli, monkeypatch):
     cli("evaluate", *keys, "compile=false", "run_dir=a")
     with SecondDevice():
         cli("evaluate", *keys, "device=meta", "save_precoders=true", "run_dir=b")
+    np.testing.assert_equal(ucf.load_results("b/rates.npz"), ucf.load_results("a/rates.npz"))
+
+
+def test_trackers_follow_the_device(cli, monkeypatch):
+    monkeypatch.setattr(torch.accelerator, "synchronize", lambda _: None)
+    monkeypatch.setattr("unfolded_ucf.tracking.rivals.CHOICES", defaultdict(tuple))
+    keys = "methods=[rzf,wsmse_tracker,tracker]", "drops=1", "scenario.times=4", "beams.every=2"
+    cli("evaluate", *keys, "run_dir=a")
+    gains = torch.ones(len(H), 4, 4) * 1e-5j
+    expected = ucf.Tracker(H, compile=False).step(H, gains, reselect=True)
+    with SecondDevice():
+        cli("evaluate", *keys, "device=meta", "run_dir=b")
+        w = ucf.Tracker(moved := H.to(ELSEWHERE)).step(moved, gains, reselect=True)
+        assert w.device == ELSEWHERE and torch.equal(w.cpu(), expected)
     np.testing.assert_equal(ucf.load_results("b/rates.npz"), ucf.load_results("a/rates.npz"))
 
 

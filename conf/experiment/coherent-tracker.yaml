@@ -37,8 +37,8 @@ mix:
 trainer:
   max_steps: 1000
   batch_size: 8
-  validate_every: 500
+  validate_every: 1000
   validation_drops: 8
 optimizer:
-  lr: 0.03
+  lr: 0.02
   mlp_lr_scale: 0.5

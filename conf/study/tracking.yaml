@@ -11,7 +11,8 @@ study:
     scenario:
       speed_kmh: [0, 3, 10, 30, 60]
       coherence_symbols: [500, 1000, 2000, 4000, 8000]
-    feedback.bits: [4, 6, 8, 12]
+    feedback:
+      bits: [4, 6, 8, 12]
   y: [settled_sum_rate]
   plot_slots: true
   schemes:

@@ -295,3 +295,37 @@ def test_what_torch_refuses_the_kernel_refuses(kernel, monkeypatch):
     monkeypatch.setattr("unfolded_ucf.base.limits.DROP_ENTRIES", 10_000)
     with pytest.raises(ucf.InputError, match="links × chains²"):
         ucf.precode(h[:, :, :4], method="lbfgs", rf_chains=16, cluster_size=16)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_trackers_slots_agree(kernel, network, seed):
+    rng = np.random.default_rng(seed)
+    aps, users, antennas = (int(rng.integers(1, most)) for most in (9, 20, 12))
+    shape, model = (
+        (5, aps, users, antennas),
+        network(tracks=True, robust=True, layers=1, adaptive=seed % 2 > 0),
+    )
+
+    def normal(*shape):
+        return rng.normal(size=shape) + 1j * rng.normal(size=shape)
+
+    h = normal(*shape) * 10 ** rng.uniform(-1, 1.5, (*shape[:3], 1))
+    keys = {
+        "rf_chains": int(rng.integers(1, antennas + 1)),
+        "noise_dbm": 30,
+        "model": model.requires_grad_(False),
+    }
+    keys |= {"objective": ("sum_rate", "proportional_fair", "max_min")[seed % 3]}
+    keys |= {"delay_slots": 1 + seed // 6, "max_rate": 3.0 if seed % 4 == 3 else None}
+    keys |= {"error_variance": rng.uniform(0, 1, shape[:3]), "weights": rng.uniform(0.2, 2, users)}
+    keys |= {"beams": {"every": 3, "spare": "idle" if seed % 5 == 0 else "fill"}}
+    native, eager = (ucf.Tracker(h, compile=x, **keys) for x in (None, False))
+    assert native.engine == kernel.engine
+    for slot in range(5):
+        assert np.median(abs(native.w - eager.w).max((1, 2, 3))) < 1e-3
+        h = h * 1j**0.1 + 0.3 * normal(*shape)
+        gains = np.einsum("dlkn,dlin->dki", h.conj(), eager.w)
+        gains[rng.uniform(size=gains.shape) < 0.1] = np.nan
+        weights = np.arange(users) if slot == 3 else None
+        for tracker in (native, eager):
+            tracker.step(h, gains, weights=weights)

@@ -110,7 +110,7 @@ def test_an_edit_of_the_source_counts(root, tmp_path):
 @pytest.mark.parametrize("path", sorted(SHIPPED.glob("*.ckpt")), ids=lambda path: path.stem)
 def test_no_shipped_model_raises_a_false_alarm(kernel, path):
     network = ucf.load_model(path)
-    for arrays in (False, True):
+    for arrays in {False, network.supports_user_antennas}:
         model, complaint = verdict(
             network, Case(network.objective.name, arrays, network.spec.robust)
         )
@@ -119,12 +119,14 @@ def test_no_shipped_model_raises_a_false_alarm(kernel, path):
 
 def test_the_mlps_inputs_have_the_same_names_in_both_languages(downlink, network):
     net, seen = network(objective=MAX_MIN, robust=True, layers=1), set()
-    for mlp in (part for part in net.modules() if isinstance(part, Mlp)):
+    tracker = network(tracks=True, robust=True, layers=1)
+    for mlp in (part for part in (*net.modules(), *tracker.modules()) if isinstance(part, Mlp)):
         mlp.register_forward_pre_hook(lambda _, a, named: seen.add(tuple(named)), with_kwargs=True)
     d = downlink(drops=1).with_objective(MAX_MIN)
     with warnings.catch_warnings(action="error"):
         net(d._replace(error=d.serving * 0.1))
+        tracker.step(tracker.begin(d), d, torch.ones(1, 8, 8, dtype=d.h.dtype))
     structs = re.findall(
         r"struct \w+Inputs {(.*?);", (build.SOURCES / "model.hpp").read_text(), re.S
     )
-    assert seen == {tuple(re.findall(r"\w+", fields)[1:]) for fields in structs} and len(seen) == 5
+    assert seen == {tuple(re.findall(r"\w+", fields)[1:]) for fields in structs} and len(seen) == 6

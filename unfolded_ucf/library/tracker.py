@@ -28,6 +28,7 @@ from unfolded_ucf.library.engines import warn_of_call
 from unfolded_ucf.library.plan import Arrays, Plan, plan_for, power_and_noise
 from unfolded_ucf.methods.trackers import TRACKER, TrackerMethod
 from unfolded_ucf.problem.beamspace_problem import BeamspaceProblem, to_beamspace_problem
+from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.tracking.feedback import FeedbackLink
 from unfolded_ucf.unfolded.checkpoints import SHIPPED, Checkpoint, load_checkpoint, locate
 from unfolded_ucf.unfolded.network import Network
@@ -112,7 +113,7 @@ class Tracker:
             self.engine = native.model.kernel.engine
             self._show(self._track.advance(plan.form.for_kernel(h, "h", "estimate"), None))
         else:
-            self._track, self.engine = self._network.begin(problem.known), "torch"
+            self._track, self.engine = self._network.begin(_sent(problem.known)), "torch"
             self._show_track(self._track)
 
     def step(
@@ -186,12 +187,14 @@ class Tracker:
         drops, last = self._checked(h, changes), self._problem
         if is_due:
             problem = self._with_new_beams(drops)
-            track = self._network.with_new_beams(track, last.beams, problem.beams, problem.known)
         else:
             problem = self._posed(drops._replace(serving=last.known.serving), last.beams)
+        known = _sent(problem.known)
+        if is_due or not known.serving.equal(_sent(last.known).serving):
+            track = self._network.with_new_beams(track, last.beams, problem.beams, known)
         noise_w = self._plan.scenario.noise_w if drops.noise_w is None else drops.noise_w[..., None]
         reports = (gains.view(track.gains.shape) * noise_w**-0.5).to(gains.dtype)
-        self._track = track = self._network.step(track, problem.known, reports, self._delay)
+        self._track = track = self._network.step(track, known, reports, self._delay)
         self._drops, self._problem = drops, problem
         self._show_beams()
         self._show_track(track)
@@ -249,7 +252,8 @@ class Tracker:
 
     def _with_arrays(self, track: KernelTrack) -> KernelTrack:
         drops, problem = self._drops, self._problem
-        return track.given(drops.error, drops.weights, problem.beams, problem.known.serving)
+        serving = _with_weight(problem.known.serving, drops.weights)
+        return track.given(drops.error, drops.weights, problem.beams, serving)
 
     def _show_beams(self) -> None:
         found = self._problem.beams.clone(), self._problem.known.serving.clone()
@@ -262,6 +266,15 @@ class Tracker:
     def _show(self, w: Any) -> None:
         w, device = w.reshape(self._plan.result_shapes[0]), self._plan.form.out_device
         self.w = torch.from_numpy(w).to(device) if device else w
+
+
+def _with_weight(serving: Tensor, weights: Tensor | None) -> Tensor:
+    """Take the links of users of weight 0 away. A stream that leaks nothing would never fade."""
+    return serving if weights is None else serving & (weights > 0)[:, None]
+
+
+def _sent(known: Downlink) -> Downlink:
+    return known._replace(serving=_with_weight(known.serving, known.weights))
 
 
 def _check_supported(plan: Plan) -> None:

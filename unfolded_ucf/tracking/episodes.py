@@ -106,8 +106,10 @@ class Episodes(NamedTuple):
             sent.append(now.true.power_limit.fit(z))
         return torch.stack(sent, 1).flatten(0, 1)
 
-    def tracked_by(self, network: TrackerNetwork) -> Tensor:
-        """Return the tracker's z [row, AP, stream, chain]."""
+    def tracked_by(
+        self, network: TrackerNetwork, watch: Callable[[Track], None] = lambda _: None
+    ) -> Tensor:
+        """Return the tracker's z [row, AP, stream, chain]. `watch` sees the state of each step."""
 
         def begin(known: Downlink) -> tuple[Track, Tensor]:
             return (track := network.begin(known)), track.z
@@ -117,7 +119,8 @@ class Episodes(NamedTuple):
         ) -> tuple[Track, Tensor]:
             if not old.equal(new):
                 track = network.with_new_beams(track, old, new, known)
-            return (track := network.step(track, known, gains, self.feedback.delay_slots)), track.z
+            watch(track := network.step(track, known, gains, self.feedback.delay_slots))
+            return track, track.z
 
         return self.run(begin, step)
 

@@ -12,10 +12,32 @@ from unfolded_ucf.training.config import Training
 from unfolded_ucf.training.module import RateMaximiser
 from unfolded_ucf.unfolded.checkpoints import Checkpoint
 from unfolded_ucf.unfolded.network import Network
-from unfolded_ucf.unfolded.tracker import TrackerNetwork
+from unfolded_ucf.unfolded.tracker import Track, TrackerNetwork
 
 REFERENCE = "rzf_equal"
 """Validation compares with this, on the last slot's estimates as they are."""
+GROWTH = 3.0
+"""Going back through the slots, a drop's gradient may grow to this multiple of the last slot's."""
+
+
+class GradientLimit:
+    """Clips the gradient of each drop's precoders, slot by slot.
+
+    A few drops are chaotic, and their gradients grow by many orders over an episode. They would
+    drown those of the rest, and lead training to where all drops are chaotic.
+    """
+
+    def __init__(self) -> None:
+        self._most: Tensor | None = None
+
+    def __call__(self, track: Track) -> None:
+        for x in (track.z, track.move) if track.z.requires_grad else ():
+            x.register_hook(self._clipped)
+
+    def _clipped(self, gradient: Tensor) -> Tensor:
+        norm = torch.linalg.vector_norm(gradient, dim=(1, 2, 3), keepdim=True)
+        self._most = GROWTH * norm if self._most is None else self._most
+        return gradient * (self._most / (norm + 1e-30)).clamp_max(1)
 
 
 class EpisodeMaximiser(RateMaximiser):
@@ -55,4 +77,4 @@ class EpisodeMaximiser(RateMaximiser):
         rows, users = batch.true.weights.shape
         noise = complex_normal(generator, rows // self.slots, self.slots, users, users)
         episodes = Episodes(batch, self.config.feedback, noise.to(self.device))
-        return user_rates(batch.true, episodes.tracked_by(network))
+        return user_rates(batch.true, episodes.tracked_by(network, GradientLimit()))
