@@ -12,7 +12,7 @@ from unfolded_ucf import Layer
 from unfolded_ucf.problem.objectives import OBJECTIVES
 from unfolded_ucf.unfolded.air import AirInterface
 from unfolded_ucf.unfolded.layer import LAYERS
-from unfolded_ucf.unfolded.link_network import dense_precoders
+from unfolded_ucf.unfolded.links import dense_precoders
 from unfolded_ucf.unfolded.state import State
 
 EVERYTHING = {"adaptive": True, "memory": True, "turns": 3, "robust": True, "layers": 3}
@@ -40,7 +40,7 @@ def busiest_aps_precoders(net, d):
     for problem in (d, d._replace(h=h, error=d.error * (1 + others))):
         air = Recorded(d.coherent, net.spec.robust, messages)
         links, iterates = net.begin(problem, 4, air)
-        found.append(torch.stack([dense_precoders(z, links, aps)[0] for z in iterates]))
+        found.append(torch.stack([dense_precoders(z, links.ap, aps)[0] for z in iterates]))
         messages = air.messages
     assert not torch.allclose(*found)
     return [z[:, busiest] for z in found]

@@ -58,6 +58,8 @@ def _wanted(drops: Drops, scenario: Scenario, snr: Tensor) -> Tensor:
     rule = scenario.cluster or ("strongest" if drops.distance_m is None else "nearest")
     if drops.serving is not None:
         return drops.serving
+    if rule == "by_pilot":
+        return _by_pilot(snr if drops.variance is None else drops.variance, drops.pilot)
     if rule != "nearest":
         return _best(snr, scenario.cluster_members, dim=1 if rule == "strongest" else 2)
     if drops.distance_m is None:
@@ -67,6 +69,15 @@ def _wanted(drops: Drops, scenario: Scenario, snr: Tensor) -> Tensor:
         )
     closeness = torch.where(snr > 0, -drops.distance_m, -torch.inf)
     return _best(closeness, scenario.cluster_members, dim=1)
+
+
+def _by_pilot(gains: Tensor, pilot: Tensor | None) -> Tensor:
+    """Let each user's strongest AP serve it, and every AP its strongest user on each pilot."""
+    if pilot is None:
+        raise InputError("scenario.cluster=by_pilot needs pilots: set pilots.count")
+    index = pilot[:, None].expand_as(gains)
+    strongest = torch.zeros_like(gains).scatter_reduce(2, index, gains, "amax")
+    return (gains == strongest.gather(2, index)) | _best(gains, 1, dim=1)
 
 
 def _best(score: Tensor, count: int, dim: int) -> Tensor:

@@ -7,6 +7,11 @@ from torch import Generator, Tensor
 
 from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.channels.drops import Drops, check_channels
+from unfolded_ucf.channels.local_scattering import (
+    correlated_fading,
+    correlated_normal,
+    spatial_correlation,
+)
 from unfolded_ucf.channels.pathloss import LIGHT_M_S, PATH_LOSS, Site, cell_free_book
 from unfolded_ucf.channels.randomness import complex_normal, normal, offshoot, uniform
 from unfolded_ucf.channels.scenario import DIRECT_MODELS, Scenario, rayleigh
@@ -40,6 +45,8 @@ def draw(scenario: Scenario, count: int, generator: Generator, some: slice = sli
         drops, paths = _draw_umi(scenario, count, generator)
     elif scenario.model in DIRECT_MODELS:
         drops = _draw_directly(scenario, count, generator)
+    elif scenario.model == "local_scattering":
+        drops = _draw_local_scattering(scenario, count, generator)
     else:  # uncorrelated Rayleigh fading on each pair's shadowed path loss
         drops, site = _place(scenario, count, generator)
         variance = _shadowed(*cell_free_book(site), generator)
@@ -93,14 +100,42 @@ def _place(scenario: Scenario, count: int, generator: Generator) -> tuple[Drops,
     """Place APs and users uniformly on the square. The drops have no channels yet."""
     aps = uniform(generator, count, scenario.aps, 2)
     users = uniform(generator, count, scenario.users, 2)
-    offset, side_m = aps[:, :, None] - users[:, None], scenario.side_m
-    if scenario.wrap_around:
-        offset = offset - offset.round()
-    ground_m = offset.square().sum(-1).sqrt() * side_m
+    side_m = scenario.side_m
+    ground_m = _offsets(aps, users, scenario).square().sum(-1).sqrt() * side_m
     heights = scenario.ap_height_m, scenario.user_height_m
     site = Site(ground_m, scenario.carrier_ghz, *heights, scenario.blockage)
     placed = {"distance_m": site.distance_m(), "aps_m": aps * side_m, "users_m": users * side_m}
     return Drops(aps.new_empty(count, 0), **placed), site
+
+
+def _offsets(origins: Tensor, ends: Tensor, scenario: Scenario) -> Tensor:
+    """Return the shortest way [drop, origin, end, 2] between places on the unit square."""
+    offset = ends[:, None] - origins[:, :, None]
+    return offset - offset.round() if scenario.wrap_around else offset
+
+
+def _draw_local_scattering(s: Scenario, count: int, generator: Generator) -> Drops:
+    """Draw correlated Rayleigh fading on the book's path loss, with correlated shadowing."""
+    _check_linear(s)
+    drops, site = _place(s, count, generator)
+    assert drops.aps_m is not None and drops.users_m is not None
+    aps, users = drops.aps_m / s.side_m, drops.users_m / s.side_m
+    loss_db, sigma_db = cell_free_book(site)
+    shadowing = correlated_normal(_offsets(users, users, s) * s.side_m, s.aps, generator)
+    variance = 10 ** ((sigma_db * shadowing - loss_db) / 10)
+    azimuth = torch.view_as_complex(_offsets(aps, users, s)).angle()
+    elevation = ((s.ap_height_m - s.user_height_m) / site.distance_m()).clamp(-1, 1).asin()
+    covariance = variance[..., None, None] * spatial_correlation(azimuth, elevation, s.antennas)
+    h = correlated_fading(covariance, s, generator)
+    return drops._replace(h=h, variance=variance, covariance=covariance)
+
+
+def _check_linear(scenario: Scenario) -> None:
+    if min(scenario.grid) > 1:
+        raise InputError(
+            f"scenario.model={scenario.model} draws linear arrays: leave scenario.rows and "
+            "scenario.columns unset, or give planar channels with channels.path"
+        )
 
 
 def _shadowed(median_db: Tensor, sigma_db: float, generator: Generator) -> Tensor:
@@ -111,11 +146,7 @@ def _shadowed(median_db: Tensor, sigma_db: float, generator: Generator) -> Tenso
 
 def _draw_umi(scenario: Scenario, count: int, generator: Generator) -> tuple[Drops, Paths]:
     """Place drops and draw their paths, with amplitudes CN(0, 1) √PL_p and uniform angles φ_p."""
-    if min(scenario.grid) > 1:
-        raise InputError(
-            f"scenario.model={scenario.model} draws linear arrays: leave scenario.rows and "
-            "scenario.columns unset, or give planar channels with channels.path"
-        )
+    _check_linear(scenario)
     pairs = (count, scenario.aps, scenario.users)
     drops, site = _place(scenario, count, generator)
     loss = PATH_LOSS[scenario.model](site)

@@ -13,6 +13,7 @@ _OF_PATHS = ("blockage", "array_gain", "nlos_paths", "carrier_ghz", "bandwidth_m
 _IGNORED = {
     "tr38901": ("blockage",),
     "cell_free_book": _OF_PATHS,
+    "local_scattering": _OF_PATHS,
     "rayleigh": (*_OF_PATHS, "side_m", "wrap_around", "ap_height_m", "user_height_m"),
 }
 
@@ -20,7 +21,7 @@ _IGNORED = {
 def warn_of_channel_model(s: Scenario, given: Mapping[str, Any]) -> None:
     """Warn of values outside the model's range, and of `given` keys that it does not read."""
     longest_m, outside = s.side_m * 2**0.5 / (1 + s.wrap_around), []
-    if s.model in (*PATH_LOSS, "cell_free_book") and longest_m > LONGEST_M:
+    if s.model in (*PATH_LOSS, "cell_free_book", "local_scattering") and longest_m > LONGEST_M:
         outside.append(f"links up to {LONGEST_M:,} m, not scenario.side_m={s.side_m:g}")
     if s.model == "tr38901" and not 1.5 <= s.user_height_m <= 22.5:
         outside.append(f"users 1.5 to 22.5 m high, not scenario.user_height_m={s.user_height_m:g}")

@@ -33,7 +33,10 @@ def best(downlink: Downlink) -> Tensor:
 def _highest(downlink: Downlink) -> Tensor:
     single, exact = downlink.user_antennas == 1, downlink.without_errors()
     runs = [run for run in RUNS if single or run.supports_user_antennas(downlink.coherent_share)]
-    starts = [*(run.solve(exact).z for run in runs), _by_continuation(exact)]
+    if downlink.hardening:  # which only L-BFGS climbs, with the estimates' errors in it
+        runs, exact = [run for run in runs if run.climbs_bound], downlink
+    starts = [run.solve(exact).z for run in runs]
+    starts += [] if downlink.hardening else [_by_continuation(exact)]
     finish = FINISH if downlink.power_limit is PER_AP else LONG_FINISH
     ends = [finish.refine(exact, z) for z in starts]
     if downlink.objective.is_nonsmooth or downlink.max_rate:  # L-BFGS has climbed a stand-in

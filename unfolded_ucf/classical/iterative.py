@@ -53,6 +53,8 @@ class Solver(Settings):
     """Whether it takes the estimates' errors into account."""
     limits_antennas: ClassVar[bool] = False
     """Whether it optimises under a limit on each antenna. If not, its result is scaled to that."""
+    climbs_bound: ClassVar[bool] = False
+    """Whether it can climb the hardening bound. If not, it takes each fading by itself."""
 
     def run(self, downlink: Downlink, z: Tensor) -> Iterator[LazyIterate]:
         """Yield the result of each iteration from z, for a problem in complex128."""
@@ -76,7 +78,8 @@ class Solver(Settings):
 
     def solve(self, downlink: Downlink) -> Solution:
         """Run from the start, a chunk of rows at a time, and answer in the problem's precision."""
-        parts = [self._as_known(downlink.take(rows)) for rows in row_chunks(downlink)]
+        downlink = downlink._replace(hardening=downlink.hardening and self.climbs_bound)
+        parts = (self._as_known(downlink.take(rows)) for rows in row_chunks(downlink))
         if not self.tolerance:
             z = torch.cat([self.refine(part, self.initial(part)) for part in parts])
             return Solution(_as_sent(downlink, z))
@@ -91,7 +94,9 @@ class Solver(Settings):
 
     def _as_known(self, downlink: Downlink) -> Downlink:
         downlink = downlink if self.limits_antennas else downlink.with_ap_limit()
-        return (downlink if self.robust else downlink.without_errors()).double()
+        downlink = downlink._replace(hardening=downlink.hardening and self.climbs_bound)
+        counts_errors = self.robust or downlink.hardening  # they are part of that bound
+        return (downlink if counts_errors else downlink.without_errors()).double()
 
     def _until_converged(
         self, downlink: Downlink, stop_early: bool = True

@@ -3,12 +3,14 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 from torch import Tensor
 
 from unfolded_ucf.base.settings import among, within
 from unfolded_ucf.classical.batched_lbfgs import BatchedLbfgs
 from unfolded_ucf.classical.iterative import STARTS, LazyIterate, Solver, falling_noise
+from unfolded_ucf.classical.over_fadings import HardeningObjective
 from unfolded_ucf.classical.preconditioned import PreconditionedObjective
 from unfolded_ucf.problem.downlink import Downlink
 
@@ -26,11 +28,19 @@ class Lbfgs(Solver):
     """
 
     section = "lbfgs."
-    limits_antennas = True
+    limits_antennas = climbs_bound = True
 
     start: str = among("rzf_equal", STARTS)
     memory: int = within(10, 1, 100)
     sharpness: float = within(500.0, 1, 1e6)
+
+    def initial(self, downlink: Downlink) -> Tensor:
+        """Under the hardening bound, start at half the power.
+
+        An AP has to send less in its good fadings, and the limit is a saddle that is slow to leave.
+        """
+        z = super().initial(downlink)
+        return z * 0.5**0.5 if downlink.hardening else z
 
     def run(self, downlink: Downlink, z: Tensor) -> Iterator[LazyIterate]:
         if not self.iterations:
@@ -41,7 +51,8 @@ class Lbfgs(Solver):
             {"noise": noise, "sharpness": self.sharpness / growth ** (len(noises) - 1 - number)}
             for number, noise in enumerate(noises)
         ]
-        stage, objective = stages[0], PreconditionedObjective(downlink, z, noises[0])
+        kind: Any = HardeningObjective if downlink.hardening else PreconditionedObjective
+        stage, objective = stages[0], kind(downlink, z, noises[0])
         lbfgs = BatchedLbfgs(partial(objective, **stage), objective.origin(), self.memory)
         for number in range(self.iterations):
             is_due = number % TIGHTEN_EVERY == 0 and 0 < number <= self.iterations - TIGHTEN_EVERY

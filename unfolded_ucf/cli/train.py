@@ -90,7 +90,7 @@ def _report(config: Training, folder: Path, percents: dict[str, float], referenc
     say(f"The best checkpoint on the validation drops, in percent of {reference}:")
     say("\n".join(f"  {name:<24} {percent:6.1f}" for name, percent in percents.items()))
     defaults, ours = flatten(Training().plain()), flatten(config.plain())
-    kept = ("signal", "objective", "scenario", "channels", "beams", "pilots")
+    kept = ("signal", "objective", "bound", "scenario", "channels", "beams", "pilots", "feedback")
     same = {k: v for k, v in ours.items() if k.partition(".")[0] in kept and v != defaults.get(k)}
     if config.channels.path:
         same["channels.split"] = "test"

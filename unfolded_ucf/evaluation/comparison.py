@@ -65,6 +65,8 @@ class Comparison:
             "seed": config.seed,
             "signal": config.signal,
             "objective": config.objective,
+            "bound": config.bound,
+            "mean_power_only": [name for name, m in setup.methods.items() if m.keeps_mean_power],
             "users_without_link": int((~scores.has_link).sum()),
             "scenario": setup.scenario_record(),
             **self.notes,
@@ -92,7 +94,7 @@ class Comparison:
         tables.print_comparison(results, measure)
         if setup.in_slots:
             plots.plot_slots(by_slot, folder / "rate_by_slot")
-        else:
+        elif not setup.hardening:
             plots.plot_traces(scores.traces(), measure, each > 1, folder / "rate_by_layer")
         values, rates = ({name: of(name) for name in rows} for of in (scores.values, scores.rates))
         plots.plot_cdfs(values, rates, measure, folder / "cdfs")

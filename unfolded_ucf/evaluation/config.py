@@ -127,4 +127,4 @@ class Evaluation(_WithOptions):
     @property
     def model_path(self) -> Path:
         """The checkpoint that was asked for, or else the shipped one that suits."""
-        return locate(self.checkpoint, self.signal, self.knows_errors, self.objective)
+        return locate(self.checkpoint, self.signal, self.knows_errors, self.objective, self.bound)

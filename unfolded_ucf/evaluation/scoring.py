@@ -65,9 +65,10 @@ def score(
     count, each, users = len(setup.drop_set), setup.scenario.rows_per_drop, setup.scenario.users
     objective, done = OBJECTIVES[setup.config.objective], 0
     scores = Scores({}, each, objective, np.ones((count, users)), np.ones((count, users), bool))
+    joins_rows = setup.in_slots or setup.hardening  # then a few rows by themselves mean nothing
     scores.in_slots, solving = setup.in_slots, Solving(setup)
     for name, method in setup.methods.items():
-        has_gap = method.depth and not (objective.is_nonsmooth or setup.in_slots)
+        has_gap = method.depth and not (objective.is_nonsmooth or joins_rows)
         gaps = np.empty(count * each) if has_gap else None
         scores.methods[name] = Score(np.empty((count * each, users), np.float32), gaps)
     for drops in setup.chunks():
@@ -84,6 +85,7 @@ def score(
                 if setup.in_slots:
                     tuning = solving.tune(method)
                     scores.methods[name].tuning = {x: getattr(tuning, x) for x in method.tuned}
+                if joins_rows:
                     continue
                 _warm_up(method, problem)
                 if trace and method.depth:
@@ -127,7 +129,7 @@ def _run(
 
 def _warm_up(method: Method, problem: BeamspaceProblem) -> None:
     """Make one short run, which is where a network compiles."""
-    if not method.is_yardstick:
+    if not (method.is_yardstick or method.keeps_mean_power):
         few, shallow = problem.known.take(slice(2)), replace(method, depth=min(method.depth, 1))
         shallow.check_result(few, shallow(few).z)
 

@@ -21,11 +21,19 @@ from unfolded_ucf.evaluation.config import Evaluation
 from unfolded_ucf.files.channel_file import ChannelFile, Demand
 from unfolded_ucf.files.formats import open_file
 from unfolded_ucf.files.survey import Survey, survey
+from unfolded_ucf.methods.book import HARDENING_METHODS
 from unfolded_ucf.methods.method import Method, Task
 from unfolded_ucf.methods.networks import NetworkMethod
 from unfolded_ucf.methods.registry import METHODS
 from unfolded_ucf.methods.trackers import SLOT_METHODS, TRACKER
 from unfolded_ucf.problem.beamspace_problem import BeamspaceProblem, to_beamspace_problem
+from unfolded_ucf.problem.hardening import (
+    HARDENING,
+    INSTANTANEOUS,
+    check_hardening,
+    warn_of_few_fadings,
+)
+from unfolded_ucf.problem.link_layout import whole_drops
 from unfolded_ucf.tracking.episodes import (
     USUAL_SLOTS,
     WALKING_KMH,
@@ -38,6 +46,8 @@ from unfolded_ucf.unfolded.checkpoints import Checkpoint, load_checkpoint, locat
 from unfolded_ucf.unfolded.ranges import MEASURED_DROPS, characterise, warn_if_outside
 
 DEFAULT_DROPS = 200
+HARDENING_DROPS, USUAL_FADINGS = 10, 100
+"""The hardening bound takes this many drops, and times of each, unless they are set."""
 
 
 class Inputs:
@@ -88,16 +98,17 @@ class Setup:
         usual = rows_per_chunk(self.scenario)
         self.rows = min(config.batch_size or usual, 16 * usual)  # more would only risk the memory
         """How many narrowband problems a method gets at once."""
-        if self.in_slots:  # whole drops, and more of them, since a tracker takes a slot at a time
-            slots = self.scenario.times
-            self.rows = slots * max(1, (self.rows if config.batch_size else 4 * usual) // slots)
+        if self.in_slots and not config.batch_size:  # a tracker takes one slot of each at a time
+            self.rows = 4 * usual
         self.use_threads()
         self.methods: dict[str, Method] = {}
         self._left_out: dict[str, list[str]] = {}
         told = self.scenario if config.aware else replace(self.scenario, phase_error_deg=0)
-        task = Task.of(told, config.signal, config.objective)._replace(in_slots=self.in_slots)
-        names = SLOT_METHODS if self.in_slots and not config.methods else config.chosen_methods
-        for method in map(self._method, names):
+        task = Task.of(told, config.signal, config.objective)
+        task = task._replace(in_slots=self.in_slots, bound=self._told_bound)
+        if self.hardening:
+            check_hardening(told, config.signal, told.times)
+        for method in map(self._method, self._method_names()):
             try:
                 method.check(task)
                 self.methods[method.name] = method
@@ -105,6 +116,29 @@ class Setup:
                 if config.methods:
                     raise
                 self._left_out.setdefault(error.case, []).append(method.name)
+        self._with_statistics = any(m.keeps_mean_power for m in self.methods.values())
+        if self.in_slots or self.hardening or self._with_statistics:
+            self.rows = whole_drops(self.rows, self.scenario.rows_per_drop)
+
+    @property
+    def hardening(self) -> bool:
+        """Whether the rates are the hardening bound."""
+        return self.config.bound == HARDENING
+
+    @property
+    def knows_errors(self) -> bool:
+        """Whether the channels are estimates, with errors of a known variance."""
+        from_file = self.file and self.file.interpretation.error_covariance
+        return self.config.knows_errors or bool(from_file)
+
+    @property
+    def _told_bound(self) -> str:
+        return self.config.bound if self.config.aware else INSTANTANEOUS
+
+    def _method_names(self) -> tuple[str, ...]:
+        if self.config.methods or not (self.in_slots or self.hardening):
+            return self.config.chosen_methods
+        return SLOT_METHODS if self.in_slots else HARDENING_METHODS
 
     def model_path(self, method: Method) -> Path:
         """Return the checkpoint that was asked for, if it is of the method's kind; or our own."""
@@ -113,7 +147,8 @@ class Setup:
             self._own.network.spec.tracks == method.uses_feedback or not self.in_slots
         ):
             return config.model_path
-        return locate(name, config.signal, config.knows_errors or self.in_slots, config.objective)
+        has_errors = self.knows_errors or self.in_slots
+        return locate(name, config.signal, has_errors, config.objective, self._told_bound)
 
     def checkpoint(self, method: Method) -> Checkpoint:
         """Return the model that a network or a tracker runs."""
@@ -124,7 +159,8 @@ class Setup:
     def data_share(self, method: Method) -> float:
         """Return the share of a block's symbols that pilots and feedback leave for data."""
         s, config = self.scenario, self.config
-        spent: float = config.pilots.symbols(s.users, s.user_antennas)
+        count = config.pilots.count or (self.file.interpretation.pilot_count if self.file else None)
+        spent: float = (count or s.users) * s.user_antennas  # whose pilots are sent in turn
         spent += method.uses_feedback * config.feedback.symbols_per_slot(s.users)
         return max(0.0, 1 - spent / s.coherence_symbols) if s.coherence_symbols else 1.0
 
@@ -145,7 +181,9 @@ class Setup:
         if self.in_slots:
             problem = to_slots(drops, self.scenario, c.beams, c.objective)
         else:
-            problem = to_beamspace_problem(drops, self.scenario, c.beams, c.signal, c.objective)
+            problem = to_beamspace_problem(
+                drops, self.scenario, c.beams, c.signal, c.objective, None, self._with_statistics
+            ).under(c.bound)
         return problem if c.aware else problem.unaware()
 
     def announce(self) -> dict[str, object]:
@@ -168,11 +206,23 @@ class Setup:
             warn_of_grid(Codebook(*s.grid, self.config.beams.grid), first.known, first.serving)
         record: dict[str, object] = {"channels_read": found.text} if found else {}
         record |= {"links_dropped": dropped.links, "users_dropped": dropped.users}
-        if s.speed_kmh is not None and not self.in_slots and self.config.slots is None:
+        if (
+            s.speed_kmh is not None
+            and not (self.in_slots or self.hardening)
+            and self.config.slots is None
+        ):
             obstacle = obstacle_to_slots(s, self.config.signal)
             self._inputs.say(f"Each time is precoded with no delay, since {obstacle}")
+        if self.hardening:
+            warn_of_few_fadings(s.times)
+        elif self.config.channels.preset == "cell_free_book":
+            self._inputs.say(
+                "Users are taken to know their gains. The book's code scores by bound=hardening, "
+                "under which the solvers' and networks' precoders of this run would lose much"
+            )
         for name, method in self.methods.items():
-            method.warn_of_estimates(self.config.knows_errors or self.in_slots and method.is_robust)
+            method.warn_of_estimates(self.knows_errors or (self.in_slots and method.is_robust))
+            method.warn_of_bound(self._told_bound)
             if not self.data_share(method):
                 warn(
                     f"scenario.coherence_symbols={s.coherence_symbols:g} leaves {name} no symbol "
@@ -218,10 +268,19 @@ class Setup:
             raise InputError(f"no method would run {config.checkpoint}: {fix}, or leave it out")
         tracks = True in kinds or bool(own and own.network.spec.tracks)
         must = tracks if config.slots is None else config.slots
-        if must or "speed_kmh" in given:
+        if self.hardening and must:
+            raise InputError("bound=hardening is not for slots or a tracker: choose one of the two")
+        if config.pilots.power_w:
+            given = {"uplink_power_w": config.pilots.power_w} | given
+        if self.hardening:
+            given = {"times": USUAL_FADINGS} | given
+        elif must or "speed_kmh" in given:
             given = {"times": USUAL_SLOTS, "speed_kmh": WALKING_KMH} | given
         scenario = self.file.scenario if self.file else Scenario.build(given)
-        may = config.slots is None and scenario.speed_kmh is not None
+        scenario = replace(
+            scenario, uplink_power_w=given.get("uplink_power_w", scenario.uplink_power_w)
+        )
+        may = config.slots is None and not self.hardening and scenario.speed_kmh is not None
         if in_slots := must or (may and not obstacle_to_slots(scenario, config.signal)):
             check_slots(scenario, config.signal, config.beams)
         else:
@@ -237,7 +296,8 @@ class Setup:
             if scenario.times == 1:
                 raise FixedByFileError(f"{cause}: ask for fewer, or leave drops unset", "drops")
             warn(f"{cause}, as its {scenario.times} times belong to one drop: all are scored")
-        usual = DEFAULT_DROPS if file is None or file.pool is not None else None
+        usual: int | None = HARDENING_DROPS if self.hardening else DEFAULT_DROPS
+        usual = usual if file is None or file.pool is not None else None
         numbers = numbers[: config.drops or self._usual_drops or usual]
         if len(numbers) * scenario.rows_per_drop * scenario.users > limits.USER_RATES:
             raise InputError(

@@ -16,6 +16,7 @@ from unfolded_ucf.evaluation.setup import Setup
 from unfolded_ucf.methods.method import Method
 from unfolded_ucf.methods.registry import METHODS
 from unfolded_ucf.problem.beamspace_problem import BeamspaceProblem
+from unfolded_ucf.problem.hardening import HARDENING
 from unfolded_ucf.problem.objectives import OBJECTIVES
 
 CLOSED_FORMS = [method for method in METHODS.values() if method.precoder and method.is_standard]
@@ -78,6 +79,8 @@ def _fix(method: Method, config: Evaluation) -> str:
     name, solver = method.name, method.options
     if isinstance(solver, PaperWsmse) and set(solver.corrections) != set(CORRECTIONS):
         return f"set {name}.corrections=[{','.join(CORRECTIONS)}] {name}.start=rzf_equal"
+    if config.bound == HARDENING and not solver.climbs_bound:
+        return "use lbfgs, which climbs the hardening bound"
     if config.has_estimates and not (method.is_robust and config.knows_errors):
         return "use robust_wmmse with the errors' variance, as this takes estimates for exact"
     if solver.start != "rzf_equal":

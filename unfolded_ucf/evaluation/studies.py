@@ -202,7 +202,9 @@ class Sweep:
             row["user_rate_quantiles"] = " ".join(f"{rate:.4g}" for rate in shares)
         if self.study.plot_slots:
             row["sum_rate_by_slot"] = " ".join(f"{x:.4g}" for x in scores.by_slot(name).mean(1))
-        if "multiplications" in wanted and not method.uses_feedback:
+        if "multiplications" in wanted and not (
+            method.uses_feedback or method.keeps_mean_power or setup.hardening
+        ):
             known = setup.to_beamspace_problem(next(setup.chunks())).known
             each_row = multiplications_per_row(method, known)
             row["multiplications"] = setup.scenario.rows_per_drop * each_row
@@ -281,6 +283,9 @@ def show(path: Path, study: Study, folder: Path) -> list[dict[str, Any]]:
             tables.print_table(header, lines)
         for warning in study_warnings(shown):
             say(warning)
+    used = dict.fromkeys(row["method"] for row in rows)
+    if names := [name for name in used if name in METHODS and METHODS[name].keeps_mean_power]:
+        say(tables.mean_power_note(names))
     plots.plot_sweep(study, rows, folder / study.name)
     if study.plot_cdfs:
         plots.plot_sweep_cdfs(rows, folder / f"{study.name}_cdfs")

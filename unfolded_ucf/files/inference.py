@@ -12,6 +12,7 @@ from unfolded_ucf.channels.scenario import SYNTHESIS_KEYS, Scenario
 from unfolded_ucf.channels.snr import warn_of_estimate
 from unfolded_ucf.files import diagnostics
 from unfolded_ucf.files.axes import ORDER, SIZE_KEYS
+from unfolded_ucf.files.book import with_book_statistics
 from unfolded_ucf.files.catalogue import Catalogue
 from unfolded_ucf.files.finding import find_channels, find_estimate
 from unfolded_ucf.files.interpretation import Interpretation
@@ -69,6 +70,8 @@ def interpret(
         power=finder.find_radio("power", given),
         noise=finder.find_radio("noise", given),
     )
+    if options.preset == "cell_free_book":
+        found = with_book_statistics(found, finder)
     found = _revised_by_first_drops(found, options, masks, guesses)
     if masks and {"cluster", "cluster_size"} & set(given):
         raise InputError(
@@ -185,6 +188,7 @@ def _revised_by_first_drops(
         channels=found.channels._replace(steps=steps),
         estimate=found.estimate._replace(steps=steps) if found.estimate else None,
         variances={},
+        variance_in_db=False,
     )
     drops = thinned.read(0, count, users)
     h = drops.known  # what follows may change the beams, which must come from the estimates

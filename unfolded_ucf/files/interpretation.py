@@ -36,6 +36,11 @@ class Interpretation(NamedTuple):
     """These are the large-scale gains and the estimates' errors, by their fields in `Drops`."""
     power: SideArray | None = None
     noise: SideArray | None = None
+    variance_in_db: bool = False
+    error_covariance: Layout | None = None
+    """This holds for every drop. Its rows are in the place of the users' antennas."""
+    pilot_count: int | None = None
+    """The file's estimates came from this many pilots."""
     grid_swapped: bool = False
     """The scenario has the user's rows as its columns, and the user's columns as its rows."""
     guesses: tuple[str, ...] = ()
@@ -52,6 +57,10 @@ class Interpretation(NamedTuple):
         arrays |= {"power": self.power, "noise": self.noise}
         with named_damage(self.path, "a channel file"), np.errstate(invalid="ignore"):
             raw = {key: array.read(start, stop, users) for key, array in arrays.items() if array}
+            if self.error_covariance:
+                raw["covariance"] = self.error_covariance.read(0, 1, users)
+            if self.variance_in_db:
+                raw["variance"] = 10 ** (raw["variance"] / 10)
             h = raw["h"]
             skipped = torch.zeros(len(h), h.shape[3], dtype=torch.bool, device="cpu")
             for key in {"h", "estimate"} & set(raw) if self.skips_nan else ():
@@ -88,4 +97,13 @@ class Interpretation(NamedTuple):
         for field, array in self.variances.items():
             values = checks.checked_variance(raw[field], raw[field].shape, array.layout.name)
             parts[field] = (array.per_link(values) * self.power_scale).expand(links)
+        if self.error_covariance:
+            matrices = raw["covariance"][:, 0].cdouble() * self.power_scale
+            matrices = (matrices.conj_physical() if self.conjugate else matrices).expand(
+                *links, -1, -1
+            )
+            mean = matrices.diagonal(dim1=3, dim2=4).real.mean(-1)
+            mean = mean.where(matrices.isfinite().all(dim=(3, 4)), torch.nan)
+            parts["error"] = checks.checked_variance(mean, links, self.error_covariance.name)
+            parts["error_covariance"] = matrices
         return Drops(**parts)

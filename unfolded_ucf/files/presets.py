@@ -75,7 +75,7 @@ PRESETS = {
     "deepmimo_paths": Preset(_deepmimo("path")),
     # That code divides gains by the noise power in mW, which is to say that noise is 0 dBm.
     "cell_free_book": Preset(
-        {"H": ["ap*antenna drop user"]}, conjugate=False, serving_key="D", noise_dbm=0.0
+        {"H": ["ap*antenna time user"]}, conjugate=False, serving_key="D", noise_dbm=0.0
     ),
 }
 NO_PRESET = Preset({}, conjugate=False)

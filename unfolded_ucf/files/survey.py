@@ -102,6 +102,10 @@ def _what_was_read(file: ChannelFile, count: int) -> str:
     ]
     if found.estimate:
         extras.append(f"estimates {found.estimate.key!r} as {found.estimate.stored_axes}")
+    if found.error_covariance:
+        extras.append(f"their errors' covariance {found.error_covariance.key!r}")
+    if found.pilot_count:
+        extras.append(counted(found.pilot_count, "pilot"))
     is_split = channels.named_axes.names != channels.stored_axes.names
     shape = channels.stored_axes.sizes if is_split else channels.array.shape
     padding = channels.array.padding

@@ -26,15 +26,17 @@ from unfolded_ucf.kernel.weights import (
 )
 from unfolded_ucf.problem import link_layout, power_limit, rates
 from unfolded_ucf.problem.antenna_limit import AntennaLimit
+from unfolded_ucf.problem.hardening import joint_gains
 from unfolded_ucf.problem.objectives import OBJECTIVES
 from unfolded_ucf.problem.rate_cap import Capped
 from unfolded_ucf.problem.receivers import Covariances
 from unfolded_ucf.problem.reweighting import FairnessWeights
-from unfolded_ucf.unfolded.air import AirInterface, MeasuredAir
+from unfolded_ucf.unfolded.air import AirInterface, HardeningAir, MeasuredAir
 from unfolded_ucf.unfolded.coordinates import AntennaCoordinates
 from unfolded_ucf.unfolded.feature_scaling import LogScale
 from unfolded_ucf.unfolded.links import Links
 from unfolded_ucf.unfolded.network import Network, Runner
+from unfolded_ucf.unfolded.over_fadings import iterates_over_fadings
 from unfolded_ucf.unfolded.prediction import Belief
 
 ROUNDING = 2e-5
@@ -43,17 +45,21 @@ _CLASSES = (
     *(*PARTS, Links, AirInterface, LogScale),
     *(FairnessWeights, Covariances, *map(type, OBJECTIVES.values())),
 )
-_RARE_CLASSES = AntennaLimit, AntennaCoordinates, Capped, MeasuredAir, Belief, *TRACKER_PARTS
+_RARE_CLASSES = AntennaLimit, AntennaCoordinates, Capped, HardeningAir, MeasuredAir, Belief
+_RARE_CODE = *_RARE_CLASSES, *TRACKER_PARTS, iterates_over_fadings, joint_gains
 
 
-def _namespaces(*classes: type) -> list[object]:
+def _namespaces(*classes: object) -> list[object]:
     """List the dicts that hold the layers' code. `gc` lists their values faster than a loop."""
     modules = {*map(inspect.getmodule, classes), link_layout, power_limit, rates, series}
-    return [*map(vars, modules), *gc.get_referents(*map(vars, classes))]
+    return [
+        *map(vars, modules),
+        *gc.get_referents(*(vars(x) for x in classes if isinstance(x, type))),
+    ]
 
 
-_NAMESPACES = _namespaces(*_CLASSES), _namespaces(*_CLASSES, *_RARE_CLASSES)
-"""Those of a plain call; and those of a real radio or a tracker, which take longer to look at."""
+_NAMESPACES = _namespaces(*_CLASSES), _namespaces(*_CLASSES, *_RARE_CODE)
+"""Those of a plain call; and those of any other, which take longer to look at."""
 _code: tuple[list[object], ...] = [], []
 """What those namespaces held at the last check, by which a later patch or reload shows."""
 _verdicts: dict[object, tuple[Model | None, str]] = {}
@@ -77,7 +83,7 @@ def verdict(network: Network, case: Case, sealed: bool = False) -> tuple[Model |
     identity = network if sealed else _cache_key(network)
     if identity is None or case.objective not in OBJECTIVE_CODES:
         return None, ""
-    _forget_stale_verdicts(bool(case.radio) or network.spec.tracks)
+    _forget_stale_verdicts(bool(case.radio) or case.hardening or network.spec.tracks)
     key = identity, case, binding.find_kernel()
     if (found := _verdicts.get(key)) is None:
         found = _verdicts[key] = outside_transforms(lambda: _load_and_compare(network, case))

@@ -44,6 +44,7 @@ class Options(ctypes.Structure):
         (c_double, "phase_error_deg max_rate"),
         (c_int32, "limit_antennas antennas"),
         (c_void_p, "beams"),
+        (c_int32, "fadings"),
     )
 
 

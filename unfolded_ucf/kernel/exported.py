@@ -19,6 +19,7 @@ from unfolded_ucf.kernel.compiled import known_options
 from unfolded_ucf.kernel.trial import Case
 from unfolded_ucf.kernel.weights import has_native_form, weights_file
 from unfolded_ucf.problem.downlink import Downlink
+from unfolded_ucf.problem.hardening import HARDENING
 from unfolded_ucf.problem.objectives import Registered
 from unfolded_ucf.unfolded.link_network import LinkNetwork
 from unfolded_ucf.unfolded.network import Network, Runner
@@ -31,7 +32,8 @@ def export_weights(network: Network, path: Path) -> Path:
             "the kernel does not support model=paper, or a layer or objective of your own: "
             "export another model, or your layer as a .pt2 file"
         )
-    case = Case(network.objective.name, has_errors=network.spec.robust)
+    hardening = network.bound == HARDENING
+    case = Case(network.objective.name, has_errors=network.spec.robust, hardening=hardening)
     if disagreement := verdict(copy.deepcopy(network).cpu().requires_grad_(False), case)[1]:
         raise InputError(f"{disagreement}: change both, or export it as a .pt2 file")
     with replacing(path) as file:
@@ -57,7 +59,11 @@ class _OneDrop(nn.Module):
 def export_package(network: Network, scenario: Scenario, path: Path) -> Path:
     """Compile for the scenario's APs, users, chains and cluster size, and this processor."""
     if not isinstance(network, LinkNetwork) or isinstance(network.objective, Registered):
-        raise InputError("model=paper and objectives of your own cannot be exported: use another")
+        raise InputError("model=paper, a tracker or your own objective gives no .pt2: use another")
+    if network.bound == HARDENING:
+        raise InputError(
+            "a package takes one fading, and this model is for many: export a .ucf file"
+        )
     if not compiler():
         raise InputError("exporting needs a C++ compiler: install g++, or set CXX")
     if path.suffix != ".pt2":

@@ -24,6 +24,8 @@ from unfolded_ucf.problem.power_limit import PER_AP
 def suits_kernel(downlink: Downlink) -> bool:
     """Say whether the problem is on a CPU, needs no gradient, and has a built-in objective."""
     tensors = (x for x in downlink if isinstance(x, Tensor))
+    if downlink.hardening and downlink.power_limit is not PER_AP:
+        return False
     return downlink.objective.name in OBJECTIVE_CODES and all(map(kernel_can_read, tensors))
 
 
@@ -40,6 +42,7 @@ def try_lbfgs(solver: Solver, downlink: Downlink) -> Solution | None:
         and (solver.start, solver.tolerance, downlink.user_antennas) == ("rzf_equal", 0, 1)
         and (downlink.objective, downlink.power_limit) == (SUM_RATE, PER_AP)
         and suits_kernel(downlink)
+        and not downlink.hardening
         and (kernel := binding.find_kernel())
     ):
         return None
@@ -55,6 +58,7 @@ def _options(downlink: Downlink) -> tuple[Options, Tensor | None]:
     degrees = math.degrees(abs(math.log(downlink.coherent_share or 1)) ** 0.5)
     max_rate = (downlink.max_rate or 0) / downlink.streams
     options = Options(sizeof(Options), 0, min(degrees, 180), min(max_rate, 100))
+    options.fadings = downlink.fadings
     if not isinstance(limit := downlink.power_limit, AntennaLimit):
         return options, None
     beams = limit.beams.to(torch.complex64).resolve_conj().contiguous()
@@ -88,7 +92,12 @@ def _run(function: Callable[..., bytes | None], downlink: Downlink, passes: int)
     )
     options, beams = _options(downlink)
     work = passes * largest_cluster(downlink) * (users * streams) ** 2 * chains
-    run_in_threads(partial(function, byref(options), byref(rows)), count, work, (arrays, beams))
+    each = downlink.fadings
+
+    def call(first: int, last: int) -> bytes | None:
+        return function(byref(options), byref(rows), each * first, each * last)
+
+    run_in_threads(call, count // each, work * each, (arrays, beams))
     if downlink.h.dtype == z.dtype:
         return z
     # In double precision, float32's rounding may show as a little too much power.

@@ -18,8 +18,10 @@ from unfolded_ucf.problem.antenna_limit import AntennaLimit
 from unfolded_ucf.problem.downlink import Downlink, strongest_modes
 from unfolded_ucf.problem.objectives import OBJECTIVES
 from unfolded_ucf.problem.power_limit import PER_AP
-from unfolded_ucf.unfolded.link_network import LinkNetwork, dense_precoders
+from unfolded_ucf.unfolded.link_network import LinkNetwork
+from unfolded_ucf.unfolded.links import dense_precoders
 from unfolded_ucf.unfolded.network import Network
+from unfolded_ucf.unfolded.over_fadings import iterates_over_fadings
 from unfolded_ucf.unfolded.tracker import TrackerNetwork
 
 CODEBOOK, SLOTS, DELAY_SLOTS = Codebook(1, 6), 5, 2
@@ -33,12 +35,15 @@ class Case(NamedTuple):
     has_errors: bool = False
     radio: tuple[bool, ...] = ()
     """Whether it has phase errors, a highest rate and a limit on each antenna, if any."""
+    hardening: bool = False
 
     @staticmethod
     def of(downlink: Downlink) -> "Case":
         radio = downlink.coherent_share % 1, downlink.max_rate, downlink.power_limit is not PER_AP
         traits = downlink.user_antennas > 1, downlink.error is not None
-        return Case(downlink.objective.name, *traits).with_radio(*radio)
+        return Case(downlink.objective.name, *traits, hardening=downlink.hardening).with_radio(
+            *radio
+        )
 
     def with_radio(self, *radio: object) -> "Case":
         return self._replace(radio=tuple(map(bool, radio)) * any(radio))
@@ -55,8 +60,10 @@ def in_torch(network: Network, case: Case) -> Tensor:
             tracks.append(network.step(track, now, gains, DELAY_SLOTS))
         return torch.stack([track.z for track in tracks])
     assert isinstance(network, LinkNetwork)
+    if case.hardening:
+        return torch.stack([z() for z in iterates_over_fadings(network, downlink, len(downlink.h))])
     links, iterates = network.begin(downlink, 5)
-    dense = (dense_precoders(z, links, downlink.h.shape[1]) for z in iterates)
+    dense = (dense_precoders(z, links.ap, downlink.h.shape[1]) for z in iterates)
     return torch.stack([*map(downlink.power_limit.fit, dense)])
 
 
@@ -96,10 +103,13 @@ def _small_problem(network: Network, case: Case) -> Downlink:
     h = complex_normal(generator, 7, 5, 3, antennas, 4) * gain[..., None, None]
     serving, weights = uniform(generator, 7, 5, 3) < 0.7, 0.5 + uniform(generator, 7, 3).to(real)
     weights = weights / weights.mean(-1, keepdim=True)
+    if case.hardening:  # then they are the fadings of one drop
+        serving, weights = serving[:1].expand_as(serving), weights[:1].expand_as(weights)
     modes, error = strongest_modes(h, serving, antennas), 0.02 * gain**2
     has_phase_errors, has_cap, has_antenna_limit = case.radio or (False,) * 3
     share = (network.signal == "coherent") * (0.9 if has_phase_errors else 1.0)
     downlink = Downlink(h, serving, weights, modes, share, max_rate=4.0 if has_cap else None)
+    downlink = downlink._replace(rows_per_drop=len(h), hardening=case.hardening)
     if has_antenna_limit:
         beams = uniform(generator, 7, 5, 6).argsort()[..., :4]
         downlink = downlink._replace(power_limit=AntennaLimit(CODEBOOK.selected(beams, h)))

@@ -85,7 +85,7 @@ class ArrayForm:
         axes = _standard_axes(h) if names is None else _named_axes(h, names, lengths)
         self._as_uplink = None if self._named else uplink(axes)
         self.axes = axes.renamed(time="drop")
-        merged = self.axes.where("drop")
+        merged, self._has_drops = self.axes.where("drop"), bool(axes.where("drop"))
         times = [n for n, axis in enumerate(merged) if axes.names[axis] == "time"]
         entries = np.arange(self.axes.length("drop")).reshape([axes.sizes[n] for n in merged])
         self.times = math.prod(entries.shape[n] for n in times)
@@ -148,14 +148,17 @@ class ArrayForm:
             tensor = arrange(tensor, called or name, tensor.device).resolve_neg()
         return tensor.contiguous()
 
-    def with_times(self, drops: Drops) -> Drops:
+    def with_times(self, drops: Drops, must: bool = False) -> Drops:
         """Gather each drop's times, and average their errors, unless another array changes."""
         if self.times == 1:
             return drops
         grouped = drops.map(lambda x: x[self._by_drop])
         beside = grouped.serving, grouped.weights, grouped.power_w, grouped.noise_w
         if not all(x is None or x.equal(x[:, :1].expand_as(x)) for x in beside):
-            warn("serving, weights, powers or noises change with time, so each time is a drop")
+            cause = "serving, weights, powers or noises change with time"
+            if must:
+                raise InputError(f"{cause}, but the bound is one for all times: give one a drop")
+            warn(f"{cause}, so each time is a drop")
             return drops.map(lambda x: x[self._by_drop.ravel()])
         error = None if grouped.error is None else grouped.error.mean(1)
         first = grouped.map(lambda x: x.flatten(1, 2) if x.is_complex() else x[:, 0])
@@ -164,6 +167,16 @@ class ArrayForm:
     def in_callers_order(self, tensor: Tensor) -> Tensor:
         """Undo the order of `with_times`, along a first axis of drop · time."""
         return tensor if self.times == 1 else tensor[self._by_drop.argsort(axis=None)]
+
+    def by_drop(self, tensor: Tensor) -> Tensor:
+        """Arrange a first axis that is in the caller's order as [drop, time]."""
+        return tensor[self._by_drop]
+
+    def drop_rates(self, rates: Tensor) -> Any:
+        """Return rates [drop, user] that hold for all times, with a drop axis if h has one."""
+        return self.out(
+            rates if self._has_drops else rates[0], RESULT_AXES[3][not self._has_drops :]
+        )
 
     def precoders(self, w: Any, device: torch.device) -> Tensor:
         """Put precoders, shaped as `precode` returns them, in the order of `ORDER`."""

@@ -27,6 +27,7 @@ from unfolded_ucf.methods.method import Method
 from unfolded_ucf.methods.networks import NetworkMethod
 from unfolded_ucf.problem.beamspace_problem import to_beamspace_problem
 from unfolded_ucf.problem.downlink import Downlink
+from unfolded_ucf.problem.hardening import HARDENING, warn_of_few_fadings
 from unfolded_ucf.problem.objectives import SUM_RATE
 from unfolded_ucf.unfolded import ranges
 
@@ -91,8 +92,11 @@ def in_torch(plan: Plan, method: Method, arrays: Arrays) -> tuple[Any, ...]:
     warn_of_call(plan, method, values, unserved, drops.error is not None)
     size, pieces = max(1, rows_per_chunk(s) // drops.h.shape[1]), list[tuple[Tensor, ...]]()
     for chunk in (drops.take(slice(first, first + size)) for first in range(0, len(drops.h), size)):
-        problem = to_beamspace_problem(chunk, s, plan.rule, plan.signal, plan.objective)
-        for part in problem.split(rows_per_chunk(s)):
+        problem = to_beamspace_problem(
+            chunk, s, plan.rule, plan.signal, plan.objective, None, method.keeps_mean_power
+        ).under(plan.bound)
+        is_whole = problem.known.hardening or method.keeps_mean_power
+        for part in problem.split(len(problem.beams) if is_whole else rows_per_chunk(s)):
             z, engine, _, _ = method(part.known)
             method.check_result(part.known, z)
             links = method.links(part.known)
@@ -104,7 +108,10 @@ def in_torch(plan: Plan, method: Method, arrays: Arrays) -> tuple[Any, ...]:
     )
     results = w, beams[:, 0], links[:, 0], rates.mean(1).to(w.real.dtype)
     u = form.out(combiners, COMBINER_AXES) if form.axes.where("user_antenna") else None
-    return *map(form.out, results, RESULT_AXES), u, engine
+    *fields, rates = map(form.out, results, RESULT_AXES)
+    if plan.bound == HARDENING:
+        rates = form.drop_rates(form.by_drop(results[3])[:, 0])
+    return *fields, rates, u, engine
 
 
 def _with_true_gradients(
@@ -139,7 +146,7 @@ def _with_true_gradients(
 
 def prepared(plan: Plan, arrays: Arrays) -> Drops:
     """Check and arrange the arrays, and form the clusters, with a warning of what does not fit."""
-    drops = plan.form.with_times(plan.drops(arrays))
+    drops = plan.form.with_times(plan.drops(arrays), plan.bound == HARDENING)
     serving, dropped = form_clusters(drops, plan.scenario)
     dropped.warn(plan.scenario)
     if plan.checks_grid:
@@ -152,6 +159,9 @@ def warn_of_call(
 ) -> None:
     """Warn of what does not fit, from the drops' `characteristics` and their users with no link."""
     method.warn_of_estimates(has_variance)
+    method.warn_of_bound(plan.bound)
+    if plan.bound == HARDENING:
+        warn_of_few_fadings(plan.form.times)
     if "median_snr_db" in values:
         warn_of_scale(values["median_snr_db"], plan.scenario)
     if isinstance(method, NetworkMethod):

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from unfolded_ucf.base import limits
+from unfolded_ucf.base.arithmetic import squared
 from unfolded_ucf.base.machine import find_device
 from unfolded_ucf.base.settings import checked
 from unfolded_ucf.channels.clusters import form_clusters
@@ -23,6 +24,13 @@ from unfolded_ucf.library.arrays import RESULT_AXES
 from unfolded_ucf.library.engines import in_kernel, in_torch, prepared
 from unfolded_ucf.library.plan import Arrays, plan_for, power_and_noise
 from unfolded_ucf.problem.beamspace_problem import to_beamspace_problem
+from unfolded_ucf.problem.hardening import (
+    HARDENING,
+    joint_gains,
+    mean_gain_and_interference,
+    warn_of_few_fadings,
+)
+from unfolded_ucf.problem.rates import rate
 from unfolded_ucf.problem.receivers import channel_rates
 from unfolded_ucf.runs.job import Job
 from unfolded_ucf.runs.results import load_arrays, load_json
@@ -98,6 +106,8 @@ def precode(
     phase_error_deg: float = 0.0,
     max_rate: float | None = None,
     power_limit: str = "ap",
+    bound: str = "instantaneous",
+    uplink_power_w: float | None = None,
 ) -> Precoding:
     """Choose beams and precoders for channels `h`, and give the rates that they achieve.
 
@@ -130,6 +140,9 @@ def precode(
     phase_error_deg: the rms of each AP's phase error. The rates are then those of the mean powers.
     max_rate: the most that a stream can carry, in bit/s/Hz.
     power_limit: "ap", or "antenna" for a limit of `power_w` / N on each of an AP's N antennas.
+    bound: "hardening" for users who know only their mean gain over a drop's times. The rates then
+        have one entry for a drop, and the default model is the one for that bound.
+    uplink_power_w: a user's power, which regularises the book's precoders; 0.1 by default.
     """
     model = getattr(model, "_orig_mod", model)  # what torch.compile(model) wraps
     settings = {
@@ -154,6 +167,8 @@ def precode(
         "phase_error_deg": phase_error_deg,
         "max_rate": max_rate,
         "power_limit": power_limit,
+        "bound": bound,
+        "uplink_power_w": uplink_power_w,
     }
     arrays = (
         serving,
@@ -221,19 +236,17 @@ def compute_rates(
     subcarriers: int | None = None,
     phase_error_deg: float = 0.0,
     max_rate: float | None = None,
+    bound: str = "instantaneous",
 ) -> Any:
     """Compute rates [drop, user] in bit/s/Hz for precoders `w` in √W, shaped as `precode`'s.
 
     With `snr_db`, the noise is that far below `power_w`. With `phase_error_deg`, these are the
-    rates of the mean powers; for those of known phases, turn h by them.
+    rates of the mean powers; for those of known phases, turn h by them. Under the hardening
+    `bound`, a drop has one rate for each user, over all its times.
     """
-    settings: dict[str, Any] = {
-        "axes": axes,
-        "conjugate": conjugate,
-        "signal": signal,
-        "preset": preset,
-    }
-    settings |= {"subcarriers": subcarriers, "phase_error_deg": phase_error_deg}
+    settings: dict[str, Any] = {"axes": axes, "conjugate": conjugate, "signal": signal}
+    settings |= {"preset": preset, "subcarriers": subcarriers, "bound": bound}
+    settings |= {"phase_error_deg": phase_error_deg}
     power_w, noise_dbm = power_and_noise(settings, power_w, noise_dbm, snr_db)
     plan, h = plan_for(h, settings | {"max_rate": max_rate})
     drops, scenario = plan.drops(Arrays(h, power_w=power_w, noise_dbm=noise_dbm)), plan.scenario
@@ -244,6 +257,12 @@ def compute_rates(
         scenario.noise_w if drops.noise_w is None else drops.noise_w[:, None, None, :, None, None]
     )
     scaled = (drops.h.to(torch.complex128) * noise_w**-0.5).flatten(0, 1)
+    if bound == HARDENING:
+        warn_of_few_fadings(times := plan.form.times)
+        gains = plan.form.by_drop(joint_gains(scaled[:, :, :, 0], z[:, 0, :, :, 0])).flatten(0, 1)
+        mean, interference = mean_gain_and_interference(gains, times, 1.0)
+        rates = rate(squared(mean), interference)[::times].clamp_max(scenario.max_rate or math.inf)
+        return plan.form.drop_rates(rates.to(drops.h.real.dtype))
     rates = channel_rates(scaled, z.flatten(0, 1).flatten(2, 3), scenario.coherent_share(signal))
     rates = rates.clamp_max(scenario.max_rate * z.shape[4]) if scenario.max_rate else rates
     rates = rates.unflatten(0, z.shape[:2]).mean(1)

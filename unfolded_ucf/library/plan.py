@@ -29,6 +29,7 @@ from unfolded_ucf.library.arrays import RESULT_AXES, ArrayForm, as_tensor
 from unfolded_ucf.methods.method import Method, Task
 from unfolded_ucf.methods.networks import NetworkMethod
 from unfolded_ucf.methods.registry import METHODS
+from unfolded_ucf.problem.hardening import HARDENING, INSTANTANEOUS, check_hardening
 from unfolded_ucf.runs.job import Job
 from unfolded_ucf.unfolded.checkpoints import SHIPPED, Checkpoint, load_checkpoint, locate
 from unfolded_ucf.unfolded.network import Network
@@ -119,6 +120,7 @@ class Plan:
         beams: Any = None,
         signal: str = "coherent",
         objective: str = "sum_rate",
+        bound: str = INSTANTANEOUS,
         method: str = "mrt",
         options: Any = None,
         model: Any = None,
@@ -131,6 +133,7 @@ class Plan:
         self.compile = Job.check_one("compile", compile)
         tool = PRESETS[FileOptions.check_one("preset", preset)] if preset is not None else NO_PRESET
         self.objective = Job.check_one("objective", objective)
+        self.bound = Job.check_one("bound", bound)
         self.conjugate = _switch(conjugate) or tool.conjugate
         self.method = _configured(method, options, compile is not False)
         given = {key: value for key, value in keys.items() if value is not None}
@@ -153,14 +156,16 @@ class Plan:
         self.codebook = Codebook(*s.grid, self.rule.grid)
         self.checks_grid = s.grid[0] > 1 and s.chains < s.antennas
         """Whether to look if the other grid fits better, which is likely only with several rows."""
-        self._task = Task.of(s, signal, objective)
+        self._task = Task.of(s, signal, objective)._replace(bound=bound)
+        if bound == HARDENING:
+            check_hardening(s, signal, self.form.times)
         radio = self._task.has_phase_errors, s.max_rate, s.power_limit == "antenna"
         self.case = Case(objective).with_radio(*radio)
         self._model = model
         if self.method.uses_feedback:
             Method.check(self.method, self._task)
         if isinstance(self.method, NetworkMethod) and model is not Network:
-            self._model = locate(model, signal, has_variance, objective)
+            self._model = locate(model, signal, has_variance, objective, bound)
             if self._model.parent == SHIPPED:
                 self.method = _with_shipped(method, self._model, signal, compile is not False)
         self._is_ready = not isinstance(self.method, NetworkMethod) or self.method.sealed

@@ -11,6 +11,7 @@ from unfolded_ucf.base.errors import InputError, UnsupportedError, warn
 from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.classical.iterative import Solution
 from unfolded_ucf.problem.downlink import Downlink
+from unfolded_ucf.problem.hardening import HARDENING, INSTANTANEOUS, mean_over
 from unfolded_ucf.problem.receivers import achieved_rates
 from unfolded_ucf.tracking.episodes import Episodes
 from unfolded_ucf.tracking.rivals import Tuning, as_told
@@ -24,6 +25,7 @@ class Task(NamedTuple):
     objective: str
     coherent_share: float
     in_slots: bool = False
+    bound: str = INSTANTANEOUS
 
     @staticmethod
     def of(scenario: Scenario, signal: str, objective: str) -> "Task":
@@ -60,6 +62,8 @@ class Method:
     use_kernel: bool = False
     uses_feedback: bool = False
     """Whether it moves its precoders on the gains that users measure, which needs slots."""
+    keeps_mean_power: bool = False
+    """Whether it keeps an AP's power only on average over a drop, whose statistics it needs."""
 
     def __call__(self, downlink: Downlink) -> Solution:
         assert self.precoder is not None
@@ -114,6 +118,14 @@ class Method:
                 "well: set pilots.power_w or channels.error_key (error_variance= in the library)"
             )
 
+    def warn_of_bound(self, bound: str) -> None:
+        """Warn if the method maximises another rate than the one that is scored."""
+        if bound == HARDENING and self.depth and not self.options.climbs_bound:
+            warn(
+                f"method {self.name} maximises each fading's own rate, and loses much under "
+                "bound=hardening: use unfolded, lbfgs or p_mmse"
+            )
+
     @torch.no_grad()
     def check_result(self, downlink: Downlink, z: Tensor) -> None:
         """Refuse precoders that break the problem's constraints, and so would earn a false rate."""
@@ -122,7 +134,9 @@ class Method:
         if not (isinstance(z, Tensor) and z.is_complex() and z.shape == shape):
             raise InputError(f"method {name} must return a complex tensor shaped like problem.h")
         z = z.nan_to_num(0) if self.may_fail else z
-        if not (most := float(downlink.power_limit.usage(z).max())) <= 1 + 1e-4:
+        usage = downlink.power_limit.usage(z)
+        usage = mean_over(downlink.rows_per_drop, usage) if self.keeps_mean_power else usage
+        if not (most := float(usage.max())) <= 1 + 1e-4:
             raise InputError(
                 f"method {name} gave an AP power {most:g}: it must be finite and at most 1, so "
                 "scale it down"

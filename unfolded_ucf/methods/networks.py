@@ -17,8 +17,10 @@ from unfolded_ucf.kernel.rows import run_layers, suits_kernel
 from unfolded_ucf.kernel.trial import Case
 from unfolded_ucf.methods.method import Method, Task
 from unfolded_ucf.problem.downlink import Downlink
+from unfolded_ucf.problem.hardening import HARDENING
 from unfolded_ucf.problem.objectives import SUM_RATE
 from unfolded_ucf.unfolded.checkpoints import Checkpoint, check_signal
+from unfolded_ucf.unfolded.link_network import LinkNetwork
 from unfolded_ucf.unfolded.network import Network
 from unfolded_ucf.unfolded.ranges import warn_if_below_rzf
 
@@ -80,6 +82,8 @@ class NetworkMethod(Method):
         if task.objective != SUM_RATE.name and not self.network.supports_fairness:
             case, fix = f"objective={task.objective}", "use the default network"
             raise UnsupportedError(f"model=paper does not support {case}", fix, case)
+        if task.bound == HARDENING and not isinstance(self.network, LinkNetwork):
+            raise self.unsupported("bound=hardening with model=paper", "use the default network")
         if (own := self.network.objective.name) not in (task.objective, SUM_RATE.name):
             raise InputError(
                 f"this model was trained for objective={own}, not {task.objective}: set "
@@ -89,16 +93,24 @@ class NetworkMethod(Method):
     def warn_of_estimates(self, has_variance: bool) -> None:
         if not self.is_trained:
             return
-        super().warn_of_estimates(has_variance)
+        # A model for the hardening bound is the one for exact channels too.
+        super().warn_of_estimates(has_variance or self.network.bound == HARDENING)
         if has_variance and not self.is_robust:
             warn(
                 "this model takes the estimates for exact, and ignores their errors' variance: "
                 "choose the model named estimated, or train one with model.robust=true"
             )
 
+    def warn_of_bound(self, bound: str) -> None:
+        if self.network.bound != bound and self.is_trained:
+            warn(
+                f"this model was trained for bound={self.network.bound}, and loses much under "
+                f"bound={bound}: name no model, which picks the one that suits"
+            )
+
     def check_result(self, downlink: Downlink, z: Tensor) -> None:
         super().check_result(downlink, z)
-        if self.is_trained and self.depth == self.network.spec.layers:
+        if self.is_trained and self.depth == self.network.spec.layers and not downlink.hardening:
             warn_if_below_rzf(downlink, z)
 
 

@@ -4,7 +4,7 @@ from importlib import import_module
 
 from unfolded_ucf.methods.method import Method
 
-FILES = ("closed_form", "solvers", "yardsticks", "networks", "trackers")
+FILES = ("closed_form", "book", "solvers", "yardsticks", "networks", "trackers")
 """Each of these files in this folder lists its records as `METHODS`."""
 METHODS: dict[str, Method] = {
     method.name: method

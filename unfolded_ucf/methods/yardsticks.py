@@ -5,6 +5,7 @@ from unfolded_ucf.classical.iterative import Solution
 from unfolded_ucf.classical.socp import socp
 from unfolded_ucf.methods.method import Method, Task
 from unfolded_ucf.problem.downlink import Downlink
+from unfolded_ucf.problem.hardening import HARDENING
 from unfolded_ucf.problem.objectives import MAX_MIN
 
 
@@ -30,6 +31,8 @@ class Socp(Best):
             raise self.unsupported(f"objective={task.objective}", fix)
         if task.signal != "coherent" or task.user_antennas > 1:
             raise self.unsupported("noncoherent signals or users with several antennas", "use best")
+        if task.bound == HARDENING:
+            raise self.unsupported("bound=hardening", "use best")
         if task.has_phase_errors:
             raise self.unsupported("phase errors, which make the problem nonconvex", "use best")
 

@@ -10,9 +10,10 @@ from unfolded_ucf.base.arithmetic import squared
 from unfolded_ucf.beams.beamspace import Codebook, on_selected_beams
 from unfolded_ucf.beams.selection import BeamRule, choose_beams
 from unfolded_ucf.channels.drops import Drops
-from unfolded_ucf.channels.scenario import Scenario
+from unfolded_ucf.channels.scenario import UPLINK_POWER_W, Scenario
 from unfolded_ucf.problem.antenna_limit import AntennaLimit
 from unfolded_ucf.problem.downlink import Downlink, strongest_modes
+from unfolded_ucf.problem.hardening import HARDENING
 from unfolded_ucf.problem.objectives import OBJECTIVES, SUM_RATE
 from unfolded_ucf.problem.receivers import achieved_rates, diagonalised, mmse_combiners
 
@@ -48,9 +49,15 @@ class BeamspaceProblem(NamedTuple):
         arrays = {"power_w": self.power_w, "noise_dbm": noise_dbm, "phases_deg": degrees}
         return {name: x for name, x in arrays.items() if x is not None}
 
+    def under(self, bound: str) -> "BeamspaceProblem":
+        """Have methods climb that bound, and score them by it."""
+        known = self.known._replace(hardening=bound == HARDENING)
+        true = known if self.true is self.known else self.true._replace(hardening=known.hardening)
+        return self._replace(known=known, true=true)
+
     def unaware(self) -> "BeamspaceProblem":
-        """Tell the methods of a perfect radio, and still score them on the real one."""
-        known = self.known.with_ap_limit()._replace(max_rate=None)
+        """Tell the methods of a perfect radio and of no bound, and score them as before."""
+        known = self.known.with_ap_limit()._replace(max_rate=None, hardening=False)
         known = known._replace(coherent_share=float(known.coherent))
         return self._replace(known=known._replace(objective=OBJECTIVES[known.objective.name]))
 
@@ -60,6 +67,8 @@ class BeamspaceProblem(NamedTuple):
 
     def rates(self, z: Tensor) -> Tensor:
         """Compute what precoders achieve on the true channels, in float64: [row, user]."""
+        if self.true.hardening:  # which converts a few rows at a time
+            return achieved_rates(self.true, z).double()
         return achieved_rates(self.true.double(), z.to(torch.complex128))
 
     def transmission(self, z: Tensor, scenario: Scenario) -> tuple[Tensor, Tensor]:
@@ -80,12 +89,14 @@ def to_beamspace_problem(
     signal: str,
     objective: str = SUM_RATE.name,
     chosen: Tensor | None = None,
+    with_statistics: bool = False,
 ) -> BeamspaceProblem:
     """Select beams from what the APs know, and put the channels on them, scaled by √(P/σ²).
 
     The drops must have their clusters. An AP that serves nobody has only idle chains, and costs
     nothing. Both steps are here because they share the beamspace, which is most of their work.
-    Beams that were `chosen` earlier, [drop, AP, chain], are kept.
+    Beams that were `chosen` earlier, [drop, AP, chain], are kept. The statistics are what only the
+    book's precoders need.
     """
     assert drops.serving is not None
     count, each, aps, _, user_antennas, _ = drops.h.shape
@@ -118,7 +129,7 @@ def to_beamspace_problem(
     h = rows(seen)
     modes = strongest_modes(h, serving, scenario.streams)
     known = Downlink(h, serving, weights, modes, scenario.coherent_share(signal))
-    known = known._replace(max_rate=scenario.max_user_rate)
+    known = known._replace(max_rate=scenario.max_user_rate, rows_per_drop=each)
     if scenario.power_limit == "antenna":
         known = known._replace(power_limit=AntennaLimit(codebook.selected(all_beams, h)))
     known = true = known.with_objective(OBJECTIVES[objective])
@@ -127,12 +138,31 @@ def to_beamspace_problem(
     if drops.error is not None:
         error = (drops.error.double() * drops.link_gain(scenario)).to(weights.dtype)
         known = known._replace(error=error.repeat_interleave(each, 0))
+    if with_statistics:
+        known = _with_statistics(known, drops, scenario, codebook.selected(all_beams[::each], h))
     radio = drops.power_w, drops.noise_w, drops.phase_error
     power_w, noise_w, angle = (x if x is None else x.repeat_interleave(each, 0) for x in radio)
     if angle is not None:  # y = hᴴx e^(jφ)
         turned = true.h * (-1j * angle).exp()[..., None, None, None]
         true = true._replace(h=turned, coherent_share=float(true.coherent))
     return BeamspaceProblem(known, true, all_beams, codebook, power_w, noise_w, angle)
+
+
+def _with_statistics(known: Downlink, drops: Drops, scenario: Scenario, beams: Tensor) -> Downlink:
+    """Add β, and C on the `beams` [drop, AP, chain, antenna], in the units of `known`."""
+    gain = torch.as_tensor(drops.link_gain(scenario), dtype=torch.float64, device=beams.device)
+
+    def by_row(x: Tensor) -> Tensor:  # for one drop, however many rows, this makes no copy
+        return x[:, None].expand(-1, known.rows_per_drop, *x.shape[1:]).flatten(0, 1)
+
+    if drops.variance is not None:
+        known = known._replace(variance=by_row((drops.variance * gain).to(beams.real.dtype)))
+    if drops.error_covariance is not None:
+        onto = beams[:, :, None].cdouble()
+        scaled = onto.conj() @ (drops.error_covariance * gain[..., None, None]).cdouble() @ onto.mT
+        known = known._replace(error_covariance=by_row(scaled.to(beams.dtype)))
+    power_w = scenario.power_w if drops.power_w is None else float(drops.power_w.mean()) or 1.0
+    return known._replace(uplink_share=(scenario.uplink_power_w or UPLINK_POWER_W) / power_w)
 
 
 def _unit_mean_weights(drops: Drops) -> Tensor:

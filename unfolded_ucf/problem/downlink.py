@@ -41,6 +41,19 @@ class Downlink(NamedTuple):
     power_limit: PowerLimit = PER_AP
     max_rate: float | None = None
     """The most that a user gets over all its streams, in bit/s/Hz."""
+    rows_per_drop: int = 1
+    hardening: bool = False
+    """Whether rates are the hardening bound over each drop's rows. Then `take` only whole drops."""
+    variance: Tensor | None = None
+    error_covariance: Tensor | None = None
+    uplink_share: float = 1.0
+    """Only the book's precoders use these: β [row, AP, user], C [row, AP, user, chain, chain], and
+    a user's power over an AP's."""
+
+    @property
+    def fadings(self) -> int:
+        """The number of successive rows that share their rates."""
+        return self.rows_per_drop if self.hardening else 1
 
     @property
     def coherent(self) -> bool:

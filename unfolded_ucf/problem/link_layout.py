@@ -34,9 +34,15 @@ def members_in_turns(strength: Tensor, serving: Tensor, members: int, turns: int
     return torch.cat([ap[:, turn::turns] for turn in range(turns)], 1)
 
 
+def whole_drops(rows: int, rows_per_drop: int) -> int:
+    """Round a number of rows down to whole drops, but to at least one."""
+    return rows_per_drop * max(1, rows // rows_per_drop)
+
+
 def row_chunks(downlink: Downlink) -> list[slice]:
     """Split the rows so that they fit in memory, with all channels and a matrix for each link."""
     count, _, users, user_antennas, chains = downlink.h.shape
     links = max(1, int(downlink.serving.sum(1).max())) * users * downlink.streams
     size = limits.drops_per_chunk(links * chains * max(users * user_antennas, chains))
+    size = whole_drops(size, downlink.fadings)
     return [slice(first, first + size) for first in range(0, count, size)]

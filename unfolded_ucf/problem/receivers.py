@@ -14,6 +14,7 @@ from torch import Tensor
 from unfolded_ucf.base.arithmetic import eigenvectors, energy, squared
 from unfolded_ucf.base.precision import unrounded
 from unfolded_ucf.problem.downlink import Downlink
+from unfolded_ucf.problem.hardening import joint_gains, mean_gain_and_interference
 from unfolded_ucf.problem.rates import blend, rate, single_antenna_rates, split_powers
 
 SQUARINGS = 4
@@ -89,7 +90,16 @@ def channel_rates(h: Tensor, z: Tensor, share: float, noise: Tensor | float = 1.
 
 def user_rates(downlink: Downlink, z: Tensor) -> Tensor:
     """Compute the rates [row, user] of precoders z, with estimation errors counted as noise."""
+    if downlink.hardening:
+        mean, interference = hardening_terms(downlink, z)
+        return rate(squared(mean), interference).to(z.real.dtype)
     return channel_rates(downlink.h, z, downlink.coherent_share, downlink.noise(z))
+
+
+def hardening_terms(downlink: Downlink, z: Tensor, noise: float = 1.0) -> tuple[Tensor, Tensor]:
+    """Return each user's mean gain and its interference under the bound, [row, user]."""
+    gains = joint_gains(downlink.flat_h, z)
+    return mean_gain_and_interference(gains, downlink.fadings, downlink.noise(z, noise))
 
 
 def achieved_rates(true: Downlink, z: Tensor) -> Tensor:

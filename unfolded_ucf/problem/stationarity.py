@@ -5,6 +5,7 @@ from torch import Tensor
 
 from unfolded_ucf.base.arithmetic import real_inner, value_and_gradient
 from unfolded_ucf.problem.downlink import Downlink
+from unfolded_ucf.problem.hardening import mean_over
 from unfolded_ucf.problem.receivers import user_rates
 
 
@@ -25,4 +26,6 @@ def stationarity(downlink: Downlink, z: Tensor) -> Tensor:
     gradient = gradient * downlink.stream_serving[..., None]
     reached = real_inner(z.flatten(2), gradient.flatten(2))
     gap = downlink.power_limit.largest_gain(gradient) - reached
-    return gap.sum(-1).clamp_min(0) / torch.where(value != 0, value.abs(), 1)
+    return mean_over(downlink.fadings, gap.sum(-1)).clamp_min(0) / torch.where(
+        value != 0, value.abs(), 1
+    )

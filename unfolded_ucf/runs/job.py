@@ -17,6 +17,7 @@ from unfolded_ucf.files.formats import open_file
 from unfolded_ucf.files.options import FileOptions
 from unfolded_ucf.files.stored import Contents
 from unfolded_ucf.problem.downlink import SIGNALS
+from unfolded_ucf.problem.hardening import BOUNDS, INSTANTANEOUS
 from unfolded_ucf.problem.objectives import OBJECTIVES, SUM_RATE
 from unfolded_ucf.tracking.feedback import FeedbackLink
 
@@ -33,6 +34,7 @@ class Job(Settings):
     seed: int = within(0, 0, limits.SEED)
     signal: str = among("coherent", SIGNALS)
     objective: str = among(SUM_RATE.name, OBJECTIVES, hint=PLUGIN_HINT)
+    bound: str = among(INSTANTANEOUS, BOUNDS)
     device: str = "cpu"
     compile: bool | None = None
     plugins: tuple[str, ...] = ()
@@ -49,6 +51,11 @@ class Job(Settings):
                 raise unknown("key", f"scenario.{key}", (f"scenario.{k}" for k in _SCENARIO_KEYS))
             if value is not None:
                 self.scenario[key] = Scenario.check_one(key, value)
+        counts = (
+            self.scenario.get("coherence_symbols") or self.scenario.get("cluster") == "by_pilot"
+        )
+        if self.pilots.count and not (self.pilots.power_w or counts):
+            raise InputError("pilots.count has no effect by itself: set pilots.power_w too")
         if self.channels.estimate_key and self.pilots.power_w:
             raise InputError(
                 "channels.estimate_key and pilots.power_w both give estimates: set one"

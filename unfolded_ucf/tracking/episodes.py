@@ -57,7 +57,7 @@ def to_slots(drops: Drops, scenario: Scenario, rule: BeamRule, objective: str) -
     every = rule.every or scenario.times
 
     def by_period(x: Tensor) -> Tensor:
-        if x.is_complex():
+        if x.ndim == drops.h.ndim:
             return x.unflatten(1, (-1, every)).flatten(0, 1)
         return x.repeat_interleave(scenario.times // every, 0)
 

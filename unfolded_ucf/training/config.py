@@ -6,6 +6,7 @@ from pathlib import Path
 from unfolded_ucf.base import limits
 from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.base.settings import Settings, within
+from unfolded_ucf.problem.hardening import HARDENING
 from unfolded_ucf.runs.job import Job
 from unfolded_ucf.training.mixture import Mixture
 from unfolded_ucf.unfolded.network import PAPER_LAYER, NetworkSpec
@@ -70,7 +71,16 @@ class Training(Job):
         super().check()
         if self.beams.every and not self.model.tracks:
             raise InputError("beams.every counts slots, which only model=tracker has: unset it")
+        if self.bound == HARDENING and (self.model.tracks or self.model.layer == PAPER_LAYER):
+            raise InputError(
+                "bound=hardening is not for a tracker or model=paper: use model=shipped"
+            )
         if self.channels.split != "all":
             raise InputError("channels.split is for evaluation: training splits the file itself")
-        if any(p.pilot_power_db for p in self.mix.every_part()) and self.pilots.power_w is None:
-            raise InputError("mix.pilot_power_db is relative to pilots.power_w: set that too")
+        if (
+            any(p.pilot_power_db or p.pilot_count for p in self.mix.every_part())
+            and self.pilots.power_w is None
+        ):
+            raise InputError(
+                "mix.pilot_power_db and .pilot_count need pilots.power_w: set that too"
+            )

@@ -21,6 +21,7 @@ from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.channels.synthesis import draw, with_phase_errors
 from unfolded_ucf.files.channel_file import Demand
 from unfolded_ucf.problem.beamspace_problem import BeamspaceProblem, to_beamspace_problem
+from unfolded_ucf.problem.hardening import HARDENING, check_hardening
 from unfolded_ucf.tracking.episodes import (
     USUAL_SLOTS,
     WALKING_KMH,
@@ -33,6 +34,8 @@ from unfolded_ucf.training.mixture import ALL_KEYS, Mixture, merged_scenario
 
 MOST_ROWS = 8
 """Training chooses beams on this many subcarriers, and times, and learns from one of a drop's."""
+MOST_FADINGS = 16
+"""Under the hardening bound, it learns from all of a drop's times, up to this many."""
 Powered = TypeVar("Powered", Scenario, Pilots)
 
 
@@ -42,24 +45,25 @@ class ChannelData(lightning.LightningDataModule):
     def __init__(self, config: Training) -> None:
         super().__init__()
         self.config = config
-        most_rows = None if config.model.tracks else MOST_ROWS
+        self._hardening = config.bound == HARDENING
+        most_rows = None if config.model.tracks else MOST_FADINGS if self._hardening else MOST_ROWS
         self.file = config.open_channels(Demand(split=True, most_rows=most_rows))
         # What the user set is never drawn, and a file brings its own networks and powers.
         self.mix = Mixture() if self.file else config.mix
         self.given = config.given
-        for key in {"subcarriers", "times"} & set(self.given) if most_rows else ():
-            self.given[key] = min(MOST_ROWS, self.given[key])
-        if config.model.tracks:
-            self.given.setdefault("times", USUAL_SLOTS)
+        if config.model.tracks or self._hardening:
+            self.given.setdefault("times", most_rows or USUAL_SLOTS)
+        for key in {"subcarriers", "times"} & set(self.given):
+            self.given[key] = min(most_rows or limits.TIMES, self.given[key])
         self._power_is_drawn = not {"power_w", "noise_dbm", "snr_db"} & set(self.given)
         self.nominal = self.file.scenario if self.file else merged_scenario({}, self.given)
         if config.model.tracks:
             check_slots(self.nominal, config.signal, config.beams)
-        else:
-            config.beams.check_lasting()
         self.regimes = self._regimes()
         for drop_set in self.regimes.values():
             s = drop_set.scenario
+            if self._hardening:
+                check_hardening(s, config.signal, s.times)
             most = 2 * limits.DROP_ENTRIES // math.prod(s.shape)
             if config.trainer.batch_size > most:
                 raise InputError(
@@ -95,6 +99,9 @@ class ChannelData(lightning.LightningDataModule):
         pilots = config.pilots
         if part.pilot_power_db:
             pilots = _amplified(pilots, float(_between(part.pilot_power_db, shared, 1)))
+        if part.pilot_count:
+            low, high = part.pilot_count
+            pilots = replace(pilots, count=int(_between((low, high + 1), shared, 1)))
         drops = with_phase_errors(estimate(drops, pilots, scenario.noise_w, own), scenario, own)
         if part.power_db and self._power_is_drawn:
             gain = 10 ** (_between(part.power_db, own, count) / 20).view(-1, 1, 1, 1, 1, 1)
@@ -122,8 +129,8 @@ class ChannelData(lightning.LightningDataModule):
             return to_slots(a_slot_late(drops, scenario), scenario, config.beams, config.objective)
         drops = with_clusters(drops, scenario)
         batch = to_beamspace_problem(drops, scenario, config.beams, config.signal, config.objective)
-        if (rows := scenario.rows_per_drop) == 1:
-            return batch
+        if (rows := scenario.rows_per_drop) == 1 or self._hardening:
+            return batch.under(config.bound)
         drop = torch.arange(len(drops.h), device=drops.h.device)
         return batch.take(drop * rows + drop % rows)
 
@@ -199,8 +206,8 @@ def _loader(items: Any, make_batch: Callable[[Any], Any]) -> DataLoader[Any]:
 
 def _with_defaults(s: Scenario) -> Scenario:
     """Spell out the keys that are unset, so that equal scenarios compare equal."""
-    cluster = s.cluster or "nearest"
-    return replace(s, rf_chains=s.chains, cluster=cluster, cluster_size=s.cluster_members)
+    size = None if s.cluster == "by_pilot" else s.cluster_members
+    return replace(s, rf_chains=s.chains, cluster=s.cluster or "nearest", cluster_size=size)
 
 
 def _between(ends: tuple[float, ...], generator: torch.Generator, count: int) -> torch.Tensor:

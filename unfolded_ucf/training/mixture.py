@@ -31,7 +31,8 @@ class Mixture(Settings):
     """A mixture gives scenario keys ranges and choices. An empty list leaves a key as it is.
 
     power_db is drawn per drop, in dB over the scenario's power, and pilot_power_db per batch, in
-    dB over `pilots.power_w`. Each of `parts` takes its `share` of the batches, replaces the keys
+    dB over `pilots.power_w`. So is pilot_count, which stands for `pilots.count`.
+    Each of `parts` takes its `share` of the batches, replaces the keys
     that it names, and may thin its batches by `batch_scale`.
 
     `scenario` fixes any other keys. A part with those is another workload: it takes over no range
@@ -49,6 +50,7 @@ class Mixture(Settings):
     weight_spread: tuple[float, ...] = within((), 1, 1_000)
     power_db: tuple[float, ...] = within((), -100, 100)
     pilot_power_db: tuple[float, ...] = within((), -100, 100)
+    pilot_count: tuple[int, ...] = within((), 1, limits.USERS)
     phase_error_deg: tuple[float, ...] = within((), 0, 180)
     max_rate: tuple[float, ...] = within((), 0.01, 100)
     antenna_phase_error_deg: tuple[float, ...] = within((), 0, 180)
@@ -64,7 +66,7 @@ class Mixture(Settings):
     parts: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     def check(self) -> None:
-        for key in (*RANGES, *RADIO_RANGES, "power_db", "pilot_power_db"):
+        for key in (*RANGES, *RADIO_RANGES, "power_db", "pilot_power_db", "pilot_count"):
             ends = getattr(self, key)
             if ends and (len(ends) != 2 or ends[0] > ends[1]):
                 raise InputError(f"mix.{key}={list(ends)} is no range: give [low,high], or []")
@@ -110,6 +112,8 @@ def merged_scenario(drawn: Mapping[str, Any], given: Mapping[str, Any]) -> Scena
     values = {**drawn, **given}
     if "rows" in given or "columns" in given:
         values["antennas"] = given.get("antennas", Scenario.antennas)
+    if values.get("cluster") == "by_pilot" and "cluster_size" not in given:
+        values.pop("cluster_size", None)
     pool = "users" if values.get("cluster") == "ap_strongest" else "aps"
     for small, large in (("rf_chains", "antennas"), ("cluster_size", pool)):
         room = values.get(large, getattr(Scenario, large))

@@ -11,6 +11,7 @@ from torch.utils.checkpoint import checkpoint as recomputed
 from unfolded_ucf.base import limits
 from unfolded_ucf.problem.beamspace_problem import BeamspaceProblem
 from unfolded_ucf.problem.downlink import Downlink
+from unfolded_ucf.problem.link_layout import whole_drops
 from unfolded_ucf.problem.objectives import SUM_RATE
 from unfolded_ucf.training.config import Training
 from unfolded_ucf.training.validation import baseline_rates, rates_by_layer, reference_for
@@ -67,7 +68,7 @@ class RateMaximiser(lightning.LightningModule):
         receivers = users * user_antennas
         entries = max(links, aps * chains) * receivers * chains
         size = limits.drops_per_chunk(entries * self.network.spec.layers // 40 + 1, most=count)
-        if size == count:
+        if (size := whole_drops(size, known.fadings)) == count:
             return self.loss(known, true)
         # One piece's activations at a time, computed again in the backward pass.
         pieces = [recomputed(self.loss, *p[:2], use_reentrant=False) for p in batch.split(size)]
@@ -77,7 +78,7 @@ class RateMaximiser(lightning.LightningModule):
     def reference(self, first: BeamspaceProblem) -> str:
         """Name the baseline in whose percent a regime is validated."""
         known = first.known
-        return reference_for(known.user_antennas, known.coherent_share, self.config.objective)
+        return reference_for(known.user_antennas, known.coherent_share, self.config)
 
     def baselines(self, chunks: list[BeamspaceProblem], untrained: Network) -> dict[str, float]:
         """Return the mean objective of each baseline."""

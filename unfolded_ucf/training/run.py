@@ -63,10 +63,11 @@ class Run:
         else:
             network = build_network(config.model, config.signal, config.seed, objective)
         network.set_objective(objective, seeded_generator(config.seed, "train", "weights"))
+        network.bound = config.bound
         if nominal.user_antennas > 1 and not network.supports_user_antennas:
             raise InputError("model=paper does not support users' antennas: use another model")
         share = nominal.coherent_share(config.signal)
-        self.reference = reference_for(nominal.user_antennas, share, config.objective)
+        self.reference = reference_for(nominal.user_antennas, share, config)
         self.reference = episodes.REFERENCE if config.model.tracks else self.reference
         network.freeze_unlearned()
         if not any(parameter.requires_grad for parameter in network.parameters()):

@@ -6,15 +6,18 @@ from torch import Tensor
 from unfolded_ucf.methods.registry import METHODS
 from unfolded_ucf.methods.solvers import LBFGS, WMMSE
 from unfolded_ucf.problem.beamspace_problem import BeamspaceProblem
+from unfolded_ucf.problem.hardening import INSTANTANEOUS
 from unfolded_ucf.problem.objectives import SUM_RATE
 from unfolded_ucf.problem.receivers import user_rates
+from unfolded_ucf.runs.job import Job
 from unfolded_ucf.unfolded.network import Network
 
 
-def reference_for(user_antennas: int, coherent_share: float, objective: str) -> str:
+def reference_for(user_antennas: int, coherent_share: float, job: Job) -> str:
     """Name the solver that validation compares with: for the sum-rate `wmmse`, if it applies."""
     applies = user_antennas == 1 or WMMSE.supports_user_antennas(coherent_share)
-    return (WMMSE if applies and objective == SUM_RATE.name else LBFGS).name
+    is_plain = (job.objective, job.bound) == (SUM_RATE.name, INSTANTANEOUS)
+    return (WMMSE if applies and is_plain else LBFGS).name
 
 
 def baseline_rates(

@@ -72,6 +72,14 @@ class AirInterface:
         from_errors = links.error_interference(z)
         return Measurement(gains, wanted, interference + from_errors, from_errors)
 
+    def known_gain(self, links: "Links", gains: Tensor) -> Tensor:
+        """Return the part of its own gain that each link's user knows, and so can decode."""
+        return links.own_gain(gains)
+
+    def leaks(self, links: "Links", gains: Tensor) -> tuple[Tensor, Tensor]:
+        """Return a mask of the gains that interfere, and the gains less what users know of them."""
+        return 1 - links.is_own[:, :, :, :1], gains
+
     def feed_back(self, feedback: Feedback) -> Feedback:
         """Send the users' reports. Noncoherent gains are each AP's own, and cost nothing."""
         free = None if self.coherent else getattr(feedback, "gains", None)
@@ -108,6 +116,29 @@ class AirInterface:
             return cluster_members(serving, members)
         strength = h.detach().square().sum((3, 4))
         return self.send(members_in_turns(strength, serving, members, turns), 0)
+
+
+class HardeningAir(AirInterface):
+    """The air of one layer under the hardening bound, with its means over the drop's fadings.
+
+    They are the gain m and the powers of a `Measurement`, all [row, user]. What a user's own gain
+    differs from m is one more leak.
+    """
+
+    def __init__(self, mean: Tensor, interference: Tensor, from_errors: Tensor) -> None:
+        super().__init__(1.0)
+        self._mean = torch.stack([mean.real, mean.imag], 1)[:, :, None, None]
+        self._powers = squared(mean), interference, from_errors
+
+    def measure(self, links: "Links", z: Tensor) -> Measurement:
+        return Measurement(self.received_gains(links, z), *self._powers)
+
+    def known_gain(self, links: "Links", gains: Tensor) -> Tensor:
+        return self._mean
+
+    def leaks(self, links: "Links", gains: Tensor) -> tuple[Tensor, Tensor]:
+        is_own = links.is_own[:, :, :, :1]
+        return torch.ones_like(is_own), gains - is_own * self._mean
 
 
 class MeasuredAir(AirInterface):

@@ -15,6 +15,7 @@ from unfolded_ucf.base.settings import PLUGIN_HINT
 from unfolded_ucf.base.storage import check_stamp, load_tensors, reading, replacing, stamp
 from unfolded_ucf.channels.randomness import seeded_generator
 from unfolded_ucf.problem.downlink import SIGNALS
+from unfolded_ucf.problem.hardening import BOUNDS, HARDENING, INSTANTANEOUS
 from unfolded_ucf.problem.objectives import OBJECTIVES, SUM_RATE, Objective
 from unfolded_ucf.unfolded.link_network import LinkNetwork
 from unfolded_ucf.unfolded.network import PAPER_LAYER, Network, NetworkSpec
@@ -51,7 +52,9 @@ class Checkpoint:
     def untrained(self) -> Network:
         """Build the same network with its initial parameters."""
         own, seed = self.network, self.config["seed"]
-        return build_network(own.spec, own.signal, seed, own.objective).requires_grad_(False)
+        network = build_network(own.spec, own.signal, seed, own.objective)
+        network.bound = own.bound
+        return network.requires_grad_(False)
 
     def save(self, path: Path) -> None:
         """Write the checkpoint, so that a crash leaves the earlier file whole."""
@@ -59,6 +62,7 @@ class Checkpoint:
             "model": self.network.spec.plain(),
             "signal": self.network.signal,
             "objective": self.network.objective.name,
+            "bound": self.network.bound,
             "state_dict": {k: v.cpu() for k, v in self.network.state_dict().items()},
             "config": self.config,
             "global_step": self.step,
@@ -73,7 +77,11 @@ class Checkpoint:
 
 
 def locate(
-    name: str | Path | None, signal: str, knows_errors: bool = False, objective: str = SUM_RATE.name
+    name: str | Path | None,
+    signal: str,
+    knows_errors: bool = False,
+    objective: str = SUM_RATE.name,
+    bound: str = INSTANTANEOUS,
 ) -> Path:
     """Find a shipped model by name, or else take `name` as a path. None is the model that suits.
 
@@ -81,7 +89,7 @@ def locate(
     always the plain one.
     """
     shipped = _shipped(signal)
-    usual = "estimated" if knows_errors else "default"
+    usual = HARDENING if bound == HARDENING else "estimated" if knows_errors else "default"
     text = usual if name is None else str(name)
     for key in (f"{text}-{objective}", text.removesuffix(f"-{SUM_RATE.name}")):
         if key in shipped:
@@ -120,6 +128,7 @@ def _load(path: Path, signal: str | None) -> Checkpoint:
         network.load_state_dict(contents["state_dict"])
         if not all(parameter.isfinite().all() for parameter in network.parameters()):
             raise ValueError("a parameter is not finite")
+        network.bound = BOUNDS[BOUNDS.index(contents.get("bound", INSTANTANEOUS))]
         ranges = contents["trained_for"].items()
         network.trained_for = {key: [float(low), float(high)] for key, (low, high) in ranges}
         config, step = dict(contents["config"]), int(contents["global_step"])

@@ -177,7 +177,7 @@ class Layer(nn.Module):
         self, links: Links, z: Tensor, feedback: Feedback, penalty: LeakagePenalty
     ) -> Gradient:
         """Step 2: s = (ω_i / T_i) X_ii h_i, and the gradient r = s − Σ_{k≠i} w_k X_ki h_k."""
-        own_gain = links.own_gain(feedback.gains)
+        own_gain = links.air.known_gain(links, feedback.gains)
         signal = complex_product(own_gain * by_stream(feedback.pull), links.own)
         total = signal - links.combine(penalty.gradient)
         if not self._robust:
@@ -252,9 +252,9 @@ class Layer(nn.Module):
 
 
 def _at_full_price(links: Links, feedback: Feedback, gains: Tensor) -> LeakagePenalty:
-    others = 1 - links.is_own[:, :, :, :1]
-    gradient = by_user(feedback.price) * others * gains
-    return LeakagePenalty(gradient, by_user(feedback.curvature) * others)
+    interferes, leaks = links.air.leaks(links, gains)
+    gradient = by_user(feedback.price) * interferes * leaks
+    return LeakagePenalty(gradient, by_user(feedback.curvature) * interferes)
 
 
 def _with_local_share(

@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -24,8 +24,16 @@ from unfolded_ucf.unfolded.air import AirInterface
 from unfolded_ucf.unfolded.coordinates import AntennaCoordinates
 from unfolded_ucf.unfolded.fairness import Reweighting
 from unfolded_ucf.unfolded.layer import LAYERS
-from unfolded_ucf.unfolded.links import Links, gather_links, inner, scatter_links
+from unfolded_ucf.unfolded.links import (
+    Links,
+    dense_precoders,
+    gather_links,
+    inner,
+    real_pairs,
+    scatter_links,
+)
 from unfolded_ucf.unfolded.network import Network, NetworkSpec, Runner
+from unfolded_ucf.unfolded.over_fadings import iterates_over_fadings
 from unfolded_ucf.unfolded.shrinkage import Shrinkage
 from unfolded_ucf.unfolded.start import Start
 from unfolded_ucf.unfolded.state import State
@@ -33,6 +41,15 @@ from unfolded_ucf.unfolded.state import State
 COMBINER_DB = 20.0
 """The noise that combiners assume before the first layer, which falls to the truth by the last.
 Early interference is soon gone, so a combiner should not turn away from its signal to avoid it."""
+
+
+class Stage(NamedTuple):
+    """All that is kept from one layer to the next."""
+
+    state: State
+    fair: FairnessWeights
+    combiners: Tensor
+    axes: AntennaCoordinates | None
 
 
 class LinkNetwork(Network):
@@ -47,15 +64,17 @@ class LinkNetwork(Network):
         self.reweighting = nn.ModuleList()
 
     def solve(self, downlink: Downlink, depth: int | None) -> Tensor:
-        (count, aps, users, _, chains), members = downlink.h.shape, largest_cluster(downlink)
-        # The links of a chunk of this size stay in the processor's cache.
-        size = limits.drops_per_chunk(8 * members * (users * downlink.streams) ** 2 * chains)
+        (count, aps, *_), members = downlink.h.shape, largest_cluster(downlink)
+        size, stages = _rows_at_once(downlink), None if depth is None else depth + 1
+        if downlink.hardening:
+            last = deque(islice(iterates_over_fadings(self, downlink, size), stages), 1)[0]
+            return downlink.power_limit.fit(last())
         found = []
         for first in range(0, count, size):
             part = downlink.take(slice(first, first + size))
             links, iterates = self.begin(part, members)
-            z = deque(islice(iterates, None if depth is None else depth + 1), 1)[0]
-            found.append(part.power_limit.fit(dense_precoders(z, links, aps)))
+            z = deque(islice(iterates, stages), 1)[0]
+            found.append(part.power_limit.fit(dense_precoders(z, links.ap, aps)))
         return found[0] if len(found) == 1 else torch.cat(found)
 
     def solve_real(self, h: Tensor, serving: Tensor, weights: Tensor, members: int) -> Tensor:
@@ -67,14 +86,19 @@ class LinkNetwork(Network):
         ap = air.assign_turns(h, serving, members, self.spec.turns)
         links = gather_links(h, ap, weights, air)
         weights = weights * (inner(links.own, links.own) > 0).flatten(1, 3).any(1)
-        z = deque(self._iterates(links, self.objective, weights), 1)[0]
+        sizes = h[:, :, :, None, :, 0]  # only its shape is read, and export has no complex numbers
+        downlink = Downlink(sizes, serving, weights, weights[..., None, None], air.coherent_share)
+        z = deque(self._iterates(links, downlink._replace(objective=self.objective)), 1)[0]
         return scatter_links(z, ap, h.shape[1])
 
     def rates_by_layer(self, known: Downlink, true: Downlink, first: int = 0) -> Iterator[Tensor]:
+        if known.hardening:  # in training, which keeps all the links for its gradient anyway
+            stages = islice(iterates_over_fadings(self, known, len(known.h)), first, None)
+            return (user_rates(true, true.power_limit.fit(z())) for z in stages)
         links, iterates = self.begin(known, largest_cluster(known))
         iterates = islice(iterates, first, None)
         if known.user_antennas > 1 or true.power_limit is not PER_AP:
-            dense = (dense_precoders(z, links, known.h.shape[1]) for z in iterates)
+            dense = (dense_precoders(z, links.ap, known.h.shape[1]) for z in iterates)
             return (user_rates(true, true.power_limit.fit(z)) for z in dense)
         air = AirInterface(true.coherent_share)
         if true is not known or self.shrinkage:
@@ -92,57 +116,60 @@ class LinkNetwork(Network):
     ) -> tuple[Links, Iterator[Tensor]]:
         """Set the links up, and return them with the precoders of the start and of each layer."""
         air = air or AirInterface(downlink.coherent_share, self.spec.robust)
-        downlink = self.shrinkage(downlink) if self.shrinkage else downlink.without_errors()
         weights = air.send(downlink.weights, downlink.weights.numel())
         modes = air.send(downlink.modes, len(weights) * downlink.combiner_scalars)
-        downlink = downlink._replace(weights=weights, modes=modes)
+        downlink = self.as_seen(downlink)._replace(weights=weights, modes=modes)
+        links = self.links_of(downlink, members, air)
+        return links, self._iterates(links, downlink)
+
+    def as_seen(self, downlink: Downlink) -> Downlink:
+        """Return the problem as the layers see it: with better estimates, or as if exact."""
+        return self.shrinkage(downlink) if self.shrinkage else downlink.without_errors()
+
+    def links_of(self, downlink: Downlink, members: int, air: AirInterface) -> Links:
+        """Gather the links of a problem that is `as_seen`."""
         streams = downlink.per_stream()
         ap = air.assign_turns(real_pairs(streams.flat_h), streams.serving, members, self.spec.turns)
         links = gather_links(real_pairs(streams.flat_h), ap, streams.weights, air, streams.error)
         if self.spec.memory and downlink.coherent:
             links = links._replace(reach=air.send(links.reach, links.reach.numel()))
-        changes = downlink.user_antennas > 1 or downlink.power_limit is not PER_AP
-        return links, self._iterates(
-            links, downlink.objective, weights, downlink if changes else None
-        )
+        return links
 
-    def _iterates(
-        self, links: Links, objective: Objective, weights: Tensor, downlink: Downlink | None = None
-    ) -> Iterator[Tensor]:
-        """Yield each stage's link vector z. It is not yet `fit` to a limit on each antenna.
+    def _iterates(self, links: Links, downlink: Downlink) -> Iterator[Tensor]:
+        """Yield each stage's link vector z. It is not yet `fit` to a limit on each antenna."""
+        yield (stage := self.first_stage(links, downlink)).state.z
+        for number in range(self.spec.layers):
+            yield (stage := self.advance(links, stage, number, downlink)).state.z
 
-        `downlink` is given if the layers see changing channels, through the users' combiners or in
-        the antennas' coordinates.
-        """
-        start, *layers = self.stages().values()
-        state, fair = self.run(start, links), FairnessWeights.of(weights)
-        combiners, axes = downlink.modes if downlink else weights, None
-        yield state.z
-        for number, layer in enumerate(layers):
-            now = links
-            if downlink:
-                z = dense_precoders(state.z, links, downlink.h.shape[1])
-                if downlink.user_antennas > 1:
-                    noise = falling_noise(COMBINER_DB, len(layers))[number]
-                    combiners = links.air.combiners(downlink, z, combiners, noise)
-                h = downlink.per_stream(combiners).flat_h
-                if isinstance(limit := downlink.power_limit, AntennaLimit):
-                    axes = AntennaCoordinates.before_layer(limit, z, axes, number, len(layers))
-                    h, state = axes.channels(h), _mapped(state, axes.into, links)
-                now = gather_links(real_pairs(h), links.ap, links.weights, links.air)
-                now = now._replace(reach=links.reach, error=links.error)
-            if objective is not SUM_RATE:
-                users = weights.shape[1]
-                rates, streams = now.air.rates(now, state.z, users), now.weights.shape[1] // users
-                last, fair = fair.priority, fair.prioritised(objective, rates, weights)
-                if learned := self.reweighting_of(number):
-                    fair = learned(fair, last, rates, now.cluster[:, ::streams])
-                else:
-                    fair = fair.updated(objective.forgetting, objective.step_size)
-                now = now._replace(weights=fair.weights.repeat_interleave(streams, 1))
-            state = self.run(layer, now, state)
-            state = _mapped(state, axes.back, links) if axes else state
-            yield state.z
+    def first_stage(self, links: Links, downlink: Downlink) -> Stage:
+        """Run the start."""
+        fair = FairnessWeights.of(downlink.weights)
+        return Stage(self.run(self.start, links), fair, downlink.modes, None)
+
+    def advance(self, links: Links, stage: Stage, number: int, downlink: Downlink) -> Stage:
+        """Run that layer, counted from 0, after new combiners, coordinates and users' weights."""
+        (state, fair, combiners, axes), now, count = stage, links, self.spec.layers
+        if downlink.user_antennas > 1 or downlink.power_limit is not PER_AP:
+            z = dense_precoders(state.z, links.ap, downlink.h.shape[1])
+            if downlink.user_antennas > 1:
+                noise = falling_noise(COMBINER_DB, count)[number]
+                combiners = links.air.combiners(downlink, z, combiners, noise)
+            h = downlink.per_stream(combiners).flat_h
+            if isinstance(limit := downlink.power_limit, AntennaLimit):
+                axes = AntennaCoordinates.before_layer(limit, z, axes, number, count)
+                h, state = axes.channels(h), _mapped(state, axes.into, links)
+            now = gather_links(real_pairs(h), links.ap, links.weights, links.air)
+            now = now._replace(reach=links.reach, error=links.error)
+        if (objective := downlink.objective) is not SUM_RATE:
+            rates, streams = now.air.rates(now, state.z, fair.counted.shape[1]), downlink.streams
+            last, fair = fair.priority, fair.prioritised(objective, rates, downlink.weights)
+            if learned := self.reweighting_of(number):
+                fair = learned(fair, last, rates, now.cluster[:, ::streams])
+            else:
+                fair = fair.updated(objective.forgetting, objective.step_size)
+            now = now._replace(weights=fair.weights.repeat_interleave(streams, 1))
+        state = self.run(self.stages()[number + 1], now, state)
+        return Stage(_mapped(state, axes.back, links) if axes else state, fair, combiners, axes)
 
     def reweighting_of(self, number: int) -> Any:
         """Return the `Reweighting` of that layer, counted from 0; or None, for the sum-rate."""
@@ -176,15 +203,12 @@ class LinkNetwork(Network):
         return other
 
 
-def dense_precoders(z: Tensor, links: Links, aps: int) -> Tensor:
-    """Return a link vector as complex precoders [row, AP, stream, chain]."""
-    return torch.view_as_complex(scatter_links(z, links.ap, aps))
+def _rows_at_once(downlink: Downlink) -> int:
+    """Return the number of rows whose links stay in the processor's cache."""
+    _, _, users, _, chains = downlink.h.shape
+    entries = largest_cluster(downlink) * (users * downlink.streams) ** 2 * chains
+    return limits.drops_per_chunk(8 * entries)
 
 
 def _mapped(state: State, change: Callable[[Tensor, Tensor], Tensor], links: Links) -> State:
     return state._replace(z=change(state.z, links.ap), previous=change(state.previous, links.ap))
-
-
-def real_pairs(h: Tensor) -> Tensor:
-    """View a complex tensor as real, with a last axis of its two parts."""
-    return torch.view_as_real(h.resolve_conj().contiguous())

@@ -15,11 +15,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from unfolded_ucf.base import limits
 from unfolded_ucf.base.precision import in_transform, unrounded
 from unfolded_ucf.unfolded.air import AirInterface
 
 FLOOR = 1e-12
 """This is added to what padding makes zero. With much less, gradients would overflow float32."""
+MATRIX_LINKS = 400
+"""Up to this many links a drop, a sum over each AP's links is a product with a matrix."""
 
 
 class Links(NamedTuple):
@@ -33,8 +36,8 @@ class Links(NamedTuple):
     """h_i, the channel to the link's own user: a link vector."""
     is_own: Tensor
     """1 where the user is the stream's, else 0: [1, 1, user, member, stream]."""
-    same_ap: Tensor
-    """1 where two links share an AP: [drop, link, member, stream]."""
+    ap_matrix: Tensor | None
+    """`same_ap`, unless there are so many links that a sum by index is faster."""
     load: Tensor
     """n_l, the number of users that the AP serves: a link scalar, 1 for padding."""
     cluster: Tensor
@@ -51,6 +54,11 @@ class Links(NamedTuple):
     """The only way to learn anything that depends on other APs' channels."""
     penalty_log: list[Any] | None = None
     """`Layer.update` returns only z, so it leaves here the leakage penalty that the state keeps."""
+
+    @property
+    def same_ap(self) -> Tensor:
+        """1 where two links share an AP: [drop, link, member, stream]."""
+        return _same_ap(self.ap).to(self.h.dtype) if self.ap_matrix is None else self.ap_matrix
 
     def gains(self, z: Tensor) -> Tensor:
         """Compute h_kᴴ z for every user k: link vector → link gains."""
@@ -87,9 +95,21 @@ class Links(NamedTuple):
 
     def ap_sum(self, x: Tensor) -> Tensor:
         """Sum a link scalar over the links of each link's AP."""
+        if self.ap_matrix is None:
+            return _ap_sum_by_index(x, self.ap)
         if torch.compiler.is_compiling():  # which fuses this, but would call BLAS once per drop
             return (self.same_ap * x.flatten(1)[:, :, None, None]).sum(1)[:, None, None]
         return unrounded(torch.bmm, x.flatten(1)[:, None], self.same_ap.flatten(2)).view(x.shape)
+
+
+def _same_ap(ap: Tensor) -> Tensor:
+    return (ap.flatten(1)[:, :, None, None] == ap[:, None]) & (ap >= 0)[:, None]
+
+
+def _ap_sum_by_index(x: Tensor, ap: Tensor) -> Tensor:
+    index = ap.flatten(1) + 1  # padding adds up in place 0
+    sums = x.new_zeros(len(x), limits.APS + 1).scatter_add(1, index, x.flatten(1))
+    return (sums.gather(1, index) * (index > 0)).view(x.shape)
 
 
 def _gains(h: Tensor, z: Tensor) -> Tensor:
@@ -172,7 +192,8 @@ def gather_links(
     modulus = (power + 1e-30).sqrt()
     user = torch.arange(users, device=h.device)
     is_own = (user[:, None, None] == user).to(h.dtype).expand(1, 1, users, members, users)
-    same_ap = (ap.flatten(1)[:, :, None, None] == ap[:, None]).to(h.dtype) * present[:, None]
+    matrix = _same_ap(ap).to(h.dtype) if members * users <= MATRIX_LINKS else None
+    load = _ap_sum_by_index(present, ap) if matrix is None else matrix.sum(1)
     variance = h.new_zeros(count, members, users, users)
     if error is not None:
         variance = error[drop, ap.clamp_min(0)] * (ap >= 0)[..., None]
@@ -181,8 +202,8 @@ def gather_links(
         bound=modulus * modulus.sum(3, keepdim=True),
         own=planes.diagonal(dim1=2, dim2=5).contiguous(),
         is_own=is_own.contiguous(),
-        same_ap=same_ap,
-        load=same_ap.sum(1).clamp_min(1)[:, None, None],
+        ap_matrix=matrix,
+        load=load.clamp_min(1)[:, None, None],
         cluster=present.sum(1).clamp_min(1),
         weights=weights,
         reach=power.sum(3).sum(3)[:, 0],
@@ -201,3 +222,13 @@ def scatter_links(z: Tensor, ap: Tensor, aps: int) -> Tensor:
     # Padding is zero, so adding it to AP 0 changes nothing.
     dense = z.new_zeros(count * aps * users, chains * 2).index_add_(0, row.flatten(), values)
     return dense.view(count, aps, users, chains, 2)
+
+
+def dense_precoders(z: Tensor, ap: Tensor, aps: int) -> Tensor:
+    """Return a link vector as complex precoders [row, AP, stream, chain]."""
+    return torch.view_as_complex(scatter_links(z, ap, aps))
+
+
+def real_pairs(h: Tensor) -> Tensor:
+    """View a complex tensor as real, with a last axis of its two parts."""
+    return torch.view_as_real(h.resolve_conj().contiguous())

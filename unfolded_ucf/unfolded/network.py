@@ -13,6 +13,7 @@ from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.base.settings import PLUGIN_HINT, among, within
 from unfolded_ucf.classical.wsmse import CORRECTIONS
 from unfolded_ucf.problem.downlink import Downlink
+from unfolded_ucf.problem.hardening import INSTANTANEOUS
 from unfolded_ucf.problem.objectives import SUM_RATE, Objective
 from unfolded_ucf.problem.problem import Problem, to_downlink
 from unfolded_ucf.unfolded.layer import LAYERS, Layer, LayerSpec
@@ -73,6 +74,8 @@ class Network(nn.Module):
         self.spec, self.signal, self.run = spec, signal, Runner()
         self.objective: Objective = SUM_RATE
         """What it is trained for. One for the sum-rate serves the others too, by reweighting."""
+        self.bound = INSTANTANEOUS
+        """The bound that it is trained for."""
         self.trained_for: dict[str, list[float]] = {}
         """The [low, high] that it was trained for, of each quantity in `ranges.py`."""
 

@@ -18,17 +18,18 @@ from unfolded_ucf.problem.reweighting import FairnessWeights
 from unfolded_ucf.unfolded.air import AirInterface, MeasuredAir
 from unfolded_ucf.unfolded.coordinates import AntennaCoordinates
 from unfolded_ucf.unfolded.layer import LAYERS
-from unfolded_ucf.unfolded.link_network import dense_precoders, real_pairs
 from unfolded_ucf.unfolded.links import (
     FLOOR,
     Links,
     by_stream,
     by_user,
     complex_product,
+    dense_precoders,
     gather_channels,
     gather_links,
     gather_vector,
     inner,
+    real_pairs,
 )
 from unfolded_ucf.unfolded.network import Network, NetworkSpec
 from unfolded_ucf.unfolded.prediction import Belief, Predictor
@@ -114,7 +115,7 @@ class TrackerNetwork(Network):
         """Find the first precoders, which need no feedback, from the first estimates."""
         h, error = downlink.flat_h, downlink.error_or_zero
         links = _links(downlink, h, AirInterface(1.0), error)
-        z = dense_precoders(self.start(links).z, links, h.shape[1])
+        z = dense_precoders(self.start(links).z, links.ap, h.shape[1])
         gains = z.new_zeros(len(z), z.shape[2], z.shape[2])
         fair = FairnessWeights.of(downlink.weights)
         return Track(z, torch.zeros_like(z), gains, Belief.first(h, error), fair)
@@ -143,7 +144,7 @@ class TrackerNetwork(Network):
             z = state.z.lerp(z, delay**-DELAY_EXPONENT)
             z = z * back_off(links.ap_sum(inner(z, z)))
         found = (antennas.back(x, links.ap) if antennas else x for x in (z, z - state.z))
-        z, move = (dense_precoders(x, links, h.shape[1]) for x in found)
+        z, move = (dense_precoders(x, links.ap, h.shape[1]) for x in found)
         return Track(z, move, gains, belief, fair, antennas)
 
     def with_new_beams(self, track: Track, old: Tensor, new: Tensor, downlink: Downlink) -> Track:

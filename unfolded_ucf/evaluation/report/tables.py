@@ -65,12 +65,15 @@ def print_comparison(results: dict[str, Any], measure: str) -> None:
     drops = counted(results["drops"], "drop") + f" of {' × '.join(sizes)}" * bool(sizes)
     units = f"bit/s/Hz with 95% intervals; all comparisons go by the {measure}"
     radio = [f"{key}={x}" for key in RADIO_KEYS if (x := scenario[key]) != getattr(Scenario, key)]
+    radio += ["the hardening bound"] * (results["bound"] == "hardening")
     radio += ["of which no method is told"] * (bool(radio) and not results["config"]["aware"])
     say(f"{', '.join([drops, results['signal'], *radio])}; {units}")
     print_table(list(rows[0]), [list(row.values()) for row in rows])
     for line in comparison_warnings(results["below_closed_form"]):
         say(line)
     _print_air(results)
+    if names := results["mean_power_only"]:
+        say(mean_power_note(names))
     if lost := results["users_without_link"]:
         say(
             f"{lost:,} user(s) have no link, and rate 0: the least rate and the geometric mean "
@@ -88,6 +91,11 @@ def print_comparison(results: dict[str, Any], measure: str) -> None:
     for name, m in methods.items():
         if "converged" in m:
             say(f"{name}: {m['converged']:.0%} converged; {m['iterations']:.1f} iterations a drop")
+
+
+def mean_power_note(names: Iterable[str]) -> str:
+    """Return the line that goes under a table with any of the book's precoders."""
+    return f"These keep an AP's power only on average, and not in each fading: {', '.join(names)}"
 
 
 def _print_air(results: dict[str, Any]) -> None:

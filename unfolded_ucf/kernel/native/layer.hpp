@@ -5,6 +5,7 @@
 class Stages {
  public:
   Table<C> z, previous;  // [block][chain]
+  Table<C> force;        // [group][user]
   Measured users;
 
   // Make room for these links.
@@ -12,7 +13,7 @@ class Stages {
     const int K = links.users, R = links.chains, B = links.blocks;
     z.resize(B, R), previous.resize(B, R), gradient_.resize(B, R), scratch_.resize(1, R),
         v_.resize(K);
-    force_.zeros(links.groups, K), curvature_.resize(links.groups, K);
+    force.zeros(links.groups, K), curvature_.resize(links.groups, K);
     for (auto* x :
          {&link_power_, &slope_, &signal_slope_, &power_, &multiplier_, &damping_, &error_penalty_})
       x->resize(B);
@@ -89,7 +90,7 @@ class Stages {
   std::vector<V> weights;  // [group]
 
  private:
-  Table<C> gradient_, force_, blended_, scratch_, changed_;
+  Table<C> gradient_, blended_, scratch_, changed_;
   Table<V> curvature_, shared_curvature_;
   std::vector<V> pull_, price_, curved_price_, log_kappa_, snr_, noise_;  // [group]
   std::vector<V> link_power_, slope_, signal_slope_, power_, multiplier_, damping_,
@@ -118,15 +119,15 @@ class Stages {
     const float* m = layer.memory;  // bias, slope, cluster, keep, soften
     const V bias = m[0] + m[2] * log(links.cluster[g]);
     FOR (k, links.users)
-      curvature_[g][k] = links.is_own(g, k) ? V{} : all(links.of_user(curved_price_, k));
+      curvature_[g][k] = users.if_leak(links, g, k, links.of_user(curved_price_, k));
     if (!model.is.memory) return;
     // In short loops, so that the processor works on several users at once.
     V* over = v_.data();  // in the end 1 / θ, and then its logarithm
     FOR (k, links.users) over[k] = log(links.of_user(price_, k) * links.reach[g][k] + 1e-8f);
     FOR (k, links.users) over[k] = 1 + exp(bias + links.of_user(log_kappa_, k) + m[1] * over[k]);
     FOR (k, links.users) {
-      const V theta = 1 / over[k], price = links.is_own(g, k) ? V{} : all(links.of_user(price_, k));
-      force_[g][k] = theta * price * users.joint(links, g)[k] + (1 - theta) * m[3] * force_[g][k];
+      const V theta = 1 / over[k], price = users.if_leak(links, g, k, links.of_user(price_, k));
+      force[g][k] = theta * price * users.joint(links, g)[k] + (1 - theta) * m[3] * force[g][k];
       over[k] = log(over[k]);
     }
     FOR (k, links.users) curvature_[g][k] *= exp(-m[4] * over[k]);
@@ -137,7 +138,7 @@ class Stages {
     shared_curvature_.resize(links.groups, links.users), blended_.resize(1, links.users);
     FOR (g, links.groups)
       FOR (k, links.users) {
-        const V full = links.is_own(g, k) ? V{} : all(links.of_user(curved_price_, k));
+        const V full = users.if_leak(links, g, k, links.of_user(curved_price_, k));
         shared_curvature_[g][k] = links.share * curvature_[g][k];
         curvature_[g][k] = shared_curvature_[g][k] + (1 - links.share) * full;
       }
@@ -147,19 +148,18 @@ class Stages {
   void find_gradient(const Links& links, const ucf_model& model, int b) {
     const int g = b / links.depth, R = links.chains;
     FOR (k, model.is.memory ? 0 : links.users)
-      force_[g][k] =
-          (links.is_own(g, k) ? V{} : all(links.of_user(price_, k))) * users.of(links, b)[k];
+      force[g][k] = users.if_leak(links, g, k, links.of_user(price_, k)) * users.of(links, b)[k];
     const bool blends = model.is.memory && links.has_phase_errors;
     FOR (k, blends ? links.users : 0) {  // c F + (1 − c) w g
-      const V price = links.is_own(g, k) ? V{} : all(links.of_user(price_, k));
-      blended_[0][k] = all(links.share) * (force_[g][k] - price * users.joint(links, g)[k]) +
+      const V price = users.if_leak(links, g, k, links.of_user(price_, k));
+      blended_[0][k] = all(links.share) * (force[g][k] - price * users.joint(links, g)[k]) +
                        price * users.of(links, b)[k];
     }
     V error_penalty{}, signal_slope{};
     FOR (k, model.is.robust ? links.users : 0)
       error_penalty += links.of_user(price_, k) * links.error[b][k];
     const C signal = pull_[g] * users.own(links, b);
-    links.combine(b, blends ? blended_[0] : force_[g], [&](int n, C leaks) {
+    links.combine(b, blends ? blended_[0] : force[g], [&](int n, C leaks) {
       const C pull = signal * links.own[b][n];
       gradient_[b][n] = pull - leaks - error_penalty * z[b][n];
       signal_slope += real_dot(z[b][n], pull);
@@ -219,7 +219,7 @@ class Stages {
       const auto [log_a, log_c, log_d, log_eta, e, q, nu] = coefficients(links, model, layer, b);
       const V lambda = exp(log_a) * multiplier_[b], own = exp(log_c) * pull_[g];
       const V ridge = lambda + exp(log_d) * damping_[b] + error_penalty_[b];
-      FOR (k, K) v_[k] = links.is_own(g, k) ? own : curvature_[g][k];
+      FOR (k, K) v_[k] = curvature_[g][k] + (links.is_own(g, k) ? own : V{});
       C *target = gradient_[b], *step = scratch_[0];
       FOR (n, R) target[n] = target[n] - lambda * z[b][n];
       if (turn > 0) {

@@ -247,6 +247,13 @@ struct Links {
   }
 };
 
+// A user's means over a drop's fadings: of its own gain, of all that arrives, and of the errors'
+// part.
+struct Means {
+  Double gain{};
+  double total = 0, from_errors = 0;
+};
+
 // What users measure, for precoders [block][chain].
 struct Measured {
   // [block][user]. If coherent, a group's first block has the sum X; but with phase errors, each
@@ -262,6 +269,7 @@ struct Measured {
   }
   C own(const Links& links, int b) const {
     const int g = b / links.depth, last = std::min(links.users, (g + 1) * links.period);
+    if (!known_.empty()) return known_[g];
     C total{};
     for (int k = g * links.period; k < last; ++k)
       total = total + (links.is_own(g, k) ? all(1) : V{}) * of(links, b)[k];
@@ -271,7 +279,7 @@ struct Measured {
   // With `reports` [user][stream], the users have measured X, and z is not looked at.
   void measure(const Links& links, const Table<C>& z, bool robust = false, float noise = 1,
                const Single* reports = nullptr) {
-    gains.resize(links.blocks, links.users), others_.assign(links.users, V{});
+    known_.clear(), gains.resize(links.blocks, links.users), others_.assign(links.users, V{});
     if (links.share < 1) joint_.resize(links.groups, links.users);
     wanted.assign(links.groups, V{}), from_errors = wanted;
     interference.assign(links.groups, all(noise));
@@ -313,6 +321,36 @@ struct Measured {
       }
   }
 
+  // The price of a stream's gain at user k, or 0 where that is no leak.
+  V if_leak(const Links& links, int g, int k, float price) const {
+    return known_.empty() ? (links.is_own(g, k) ? V{} : all(price)) : all(price);
+  }
+
+  void add_to(const Links& links, std::vector<Means>& means, double share) const {
+    FOR (k, links.users) {
+      const C x = joint(links, k / links.period)[k];
+      const Double gain{x.re[k % links.period], x.im[k % links.period]};
+      means[k].gain = means[k].gain + share * gain;
+      means[k].total += share * (norm(gain) + links.of_user(interference, k));
+      means[k].from_errors += share * links.of_user(from_errors, k);
+    }
+  }
+
+  // Under the hardening bound, a user knows only its mean gain, and the rest is one more leak.
+  void harden(const Links& links, const std::vector<Means>& means) {
+    known_.assign(links.groups, C{});
+    FOR (g, links.groups)
+      FOR (j, W)
+        if (const int k = links.stream[g][j]; k < links.users) {
+          const Means& mean = means[k];
+          C& leak = gains[g * links.depth][k];
+          leak.re[j] -= known_[g].re[j] = mean.gain.re,
+                        leak.im[j] -= known_[g].im[j] = mean.gain.im;
+          wanted[g][j] = norm(mean.gain), from_errors[g][j] = mean.from_errors;
+          interference[g][j] = std::max(1.0, mean.total - norm(mean.gain));
+        }
+  }
+
   // Of a user with that many streams, in bit/s/Hz.
   double rate(const Links& links, int user, int streams = 1) const {
     double total = 0;
@@ -323,5 +361,6 @@ struct Measured {
 
  private:
   std::vector<V> others_;
-  Table<C> joint_;  // X, [group][user]
+  Table<C> joint_;        // X, [group][user]
+  std::vector<C> known_;  // m, [group]; or empty, if users know their gains
 };

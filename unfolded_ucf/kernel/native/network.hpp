@@ -24,10 +24,15 @@ class Network {
     stages.start(links, model);
   }
 
-  void run(const ucf_model& model, Row row, int depth) {
+  // With better estimates, or as if exact.
+  Row as_seen(const ucf_model& model, Row row) {
     if (!model.is.robust) row.error = nullptr;
     if (row.error) shrink(model, row);
-    start(model, row);
+    return row;
+  }
+
+  void run(const ucf_model& model, Row row, int depth) {
+    start(model, row = as_seen(model, row));
     if (row.modes) combiners_.u.assign(row.modes, row.modes + links.users * row.user_antennas);
     if (row.beams) antennas.gather(row, links);
     FOR (n, depth) {

@@ -4,6 +4,7 @@
 #include <memory>
 
 #include "drop.hpp"
+#include "fadings.hpp"
 
 #ifndef UCF_SOURCES
 #define UCF_SOURCES ""
@@ -72,7 +73,7 @@ void check_model(const ucf_model* model, int objective, bool tracks = false) {
 }
 
 // A program that was built against an earlier header has fewer fields.
-ucf_options completed(const ucf_options* given) {
+ucf_options completed(const ucf_options* given, bool takes_fadings = false) {
   ucf_options options{};
   require(!given || (given->size >= 8 && size_t(given->size) <= sizeof options),
           "set the options' size to sizeof(ucf_options), of a header no newer than this library");
@@ -80,9 +81,12 @@ ucf_options completed(const ucf_options* given) {
   require(options.phase_error_deg >= 0 && options.phase_error_deg <= 180 && options.max_rate >= 0 &&
               options.max_rate <= 100,
           "give a phase_error_deg of 0 to 180, and a max_rate of at most 100, or 0 for none");
+  require(takes_fadings || options.fadings <= 1, "only ucf_layers_with takes fadings");
   return options;
 }
 
+// work(pipeline, row_at, take, n) is called for each row n, or for the first of each drop's
+// fadings.
 template <class F>
 void for_each_row(const ucf_rows* r, const ucf_options& options, int64_t first, int64_t last,
                   F work) {
@@ -96,8 +100,14 @@ void for_each_row(const ucf_rows* r, const ucf_options& options, int64_t first, 
   require(!options.limit_antennas || (options.beams && options.antennas >= r->chains && N <= 1024),
           "a limit on each antenna needs the beams, and from one antenna a chain up to 1,024");
   const size_t K = r->users, pairs = r->aps * K, Q = r->user_antennas, S = r->streams;
+  const int each = std::max(1, options.fadings);
+  require(each == 1 || (r->coherent && Q == 1 && !N && !options.phase_error_deg),
+          "fadings are for coherent signals to single antennas, with no phase errors or limit on "
+          "each antenna");
+  require(first % each == 0 && last % each == 0 && entries * each <= 1 << 29,
+          "give the rows of whole drops, and fewer fadings if they are very many");
   with_buffers(entries + 1.0 * r->aps * r->chains * N, [&](Pipeline& pipeline) {
-    for (int64_t n = first; n < last; ++n) {
+    auto row_at = [&](int64_t n) {
       Row row{r->aps,
               r->users,
               r->user_antennas,
@@ -113,10 +123,13 @@ void for_each_row(const ucf_rows* r, const ucf_options& options, int64_t first, 
       row.take(options), row.antennas = N;
       if (N)
         row.beams = reinterpret_cast<const Single*>(options.beams) + n * r->aps * r->chains * N;
-      const Table<C>& z = work(pipeline, row);
+      return row;
+    };
+    auto take = [&](int64_t n, const Table<C>& z) {
       pipeline.network.links.scatter(z, r->aps,
                                      reinterpret_cast<Single*>(r->z) + n * pairs * S * r->chains);
-    }
+    };
+    for (int64_t n = first; n < last; n += each) work(pipeline, row_at, take, n);
   });
 }
 
@@ -191,17 +204,22 @@ const char* ucf_layers(const ucf_model* model, int32_t depth, const ucf_rows* ro
   return ucf_layers_with(model, depth, nullptr, rows, first, last);
 }
 
-const char* ucf_layers_with(const ucf_model* model, int32_t depth, const ucf_options* options,
+const char* ucf_layers_with(const ucf_model* model, int32_t depth, const ucf_options* given,
                             const ucf_rows* rows, int64_t first, int64_t last) {
   return guarded([&] {
     check_model(model, rows ? rows->objective : 0);
     require(uint32_t(depth) <= model->is.layers, "the model has fewer layers than that depth");
     require(!rows || !rows->coherent == !model->is.coherent, "the model is for the other signal");
-    for_each_row(rows, completed(options), first, last,
-                 [&](Pipeline& pipeline, const Row& row) -> auto& {
-                   pipeline.network.run(*model, row, depth);
-                   return pipeline.network.stages.z;
-                 });
+    const ucf_options options = completed(given, true);
+    for_each_row(
+        rows, options, first, last, [&](Pipeline& pipeline, auto row_at, auto take, int64_t n) {
+          Network& network = pipeline.network;
+          if (options.fadings <= 1)
+            return network.run(*model, row_at(n), depth), take(n, network.stages.z);
+          run_over_fadings(
+              *model, network, options.fadings, depth, [&](int t) { return row_at(n + t); },
+              [&](int t) { take(n + t, network.stages.z); });
+        });
   });
 }
 
@@ -222,10 +240,11 @@ const char* ucf_lbfgs_with(int32_t iterations, int32_t memory, double anneal_db,
             "give 0 to 100,000 iterations, a memory of 1 to 100, and 0 to 100 dB of annealing");
     require(!rows || (!rows->modes && rows->objective == UCF_SUM_RATE),
             "this lbfgs is for the sum-rate of single-antenna users");
-    for_each_row(rows, options, first, last, [&](Pipeline& pipeline, const Row& row) -> auto& {
-      pipeline.lbfgs.run(row, pipeline.network.links, iterations, memory, anneal_db);
-      return pipeline.lbfgs.z;
-    });
+    for_each_row(
+        rows, options, first, last, [&](Pipeline& pipeline, auto row_at, auto take, int64_t n) {
+          pipeline.lbfgs.run(row_at(n), pipeline.network.links, iterations, memory, anneal_db);
+          take(n, pipeline.lbfgs.z);
+        });
   });
 }
 

@@ -60,6 +60,8 @@ typedef struct {
    * [row, AP, chain, antenna], orthonormal but for the zeros of idle chains. */
   int32_t antennas;
   const float* beams;
+  /* Only for ucf_layers_with: for the hardening bound, how many successive rows are one drop's. */
+  int32_t fadings;
 } ucf_options;
 
 /* ucf_precode with those options, which may be NULL. */

@@ -1,0 +1,17 @@
+# @package _global_
+# The users' rates in both of the cell-free book's layouts, under the hardening bound.
+defaults:
+  - /scenario: book_setup
+study:
+  drops: 8
+  cases:
+    "100 APs of 4 antennas": {}
+    "400 APs of 1 antenna": {scenario.aps: 400, scenario.antennas: 1}
+  y: [sum_rate, user_rate_p5]
+  plot_cdfs: true
+  schemes:
+    lp_mmse: lp_mmse
+    p_rzf: p_rzf
+    p_mmse: p_mmse
+    unfolded: unfolded
+    fair: {label: "unfolded, fair", method: unfolded, objective: proportional_fair}
