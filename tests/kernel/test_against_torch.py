@@ -329,3 +329,26 @@ def test_a_trackers_slots_agree(kernel, network, seed):
         weights = np.arange(users) if slot == 3 else None
         for tracker in (native, eager):
             tracker.step(h, gains, weights=weights)
+
+
+@pytest.mark.parametrize("seed", range(9))
+def test_the_layers_over_fadings_agree(kernel, network, seed):
+    rng = np.random.default_rng(seed)
+    objective = list(OBJECTIVES.values())[seed % 3]
+    aps, users, antennas = (int(rng.integers(1, most)) for most in (9, 20, 5))
+    shape = (3, 4, aps, users, antennas)
+    h = (rng.normal(size=shape) + 1j * rng.normal(size=shape)) * rng.uniform(
+        0, 9, (3, 1, aps, users, 1)
+    )
+    keys = {"axes": "drop time ap user antenna", "bound": "hardening", "noise_dbm": 30}
+    keys |= {
+        "model": some_network(rng, network, "coherent", objective),
+        "objective": objective.name,
+    }
+    keys |= {
+        "error_variance": rng.uniform(0, 1, (aps, users)),
+        "max_rate": 2.0 if seed > 6 else None,
+    }
+    native, eager = (ucf.precode(h, compile=x, **keys) for x in (None, False))
+    assert native.engine == kernel.engine
+    assert np.median(abs(native.w - eager.w).max((1, 2, 3))) < 1e-3
