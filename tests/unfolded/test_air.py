@@ -113,7 +113,7 @@ def test_a_variants_update_gets_the_penalty_of_its_own_arguments(change, downlin
 @pytest.mark.parametrize("kind", [SimpleNamespace, lambda **fields: tuple(fields.values())])
 def test_a_variant_may_report_in_a_type_of_its_own(kind):
     feedback = kind(price=torch.ones(1, 3))
-    assert AirInterface(coherent=False).feed_back(feedback) is feedback
+    assert AirInterface(coherent_share=0.0).feed_back(feedback) is feedback
 
 
 def test_a_state_is_a_named_tuple_of_the_fields_that_it_has():

@@ -83,7 +83,7 @@ class FairnessWeights {
     const double lift = 0.01 * mean_of(row, [&](int k) { return rate(k) / unit(k); }) + 1e-12;
     auto share = [&](int k) { return rate(k) / unit(k) + lift; };
     const double level = exp(mean_of(row, [&](int k) { return log(share(k)); }));
-    auto log_sinr = [](double rate) { return rate * LN2 + log(-std::expm1(-rate * LN2)); };
+    auto log_sinr = [](double bits) { return bits * LN2 + log(-std::expm1(-bits * LN2)); };
     FOR (k, row.users)
       if (row.weights[k] > 0)
         priority_[k] = max_min ? log_sinr(level * unit(k)) - log_sinr(share(k) * unit(k))
