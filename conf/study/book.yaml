@@ -1,11 +1,12 @@
 # @package _global_
 # The users' rates in both of the cell-free book's layouts, under the hardening bound.
 defaults:
-  - /scenario: book_setup
+  - override /scenario: book_setup
+scenario: {aps: null, antennas: null}  # which the cases set
 study:
   drops: 8
   cases:
-    "100 APs of 4 antennas": {}
+    "100 APs of 4 antennas": {scenario.aps: 100, scenario.antennas: 4}
     "400 APs of 1 antenna": {scenario.aps: 400, scenario.antennas: 1}
   y: [sum_rate, user_rate_p5]
   plot_cdfs: true

@@ -106,8 +106,8 @@ def test_objectives_and_limits_are_served(radio):
 
     (plain, _), (fair, _) = settled(), settled(objective="max_min")
     assert fair.min(-1).mean() > 1.05 * plain.min(-1).mean()
-    capped, _ = settled(max_rate=7)
-    assert capped.clip(max=7).mean() > plain.clip(max=7).mean()
+    capped, _ = settled(max_rate=10)
+    assert capped.clip(max=10).mean() > plain.clip(max=10).mean()
     limited, tracker = settled(power_limit="antenna")
     assert (abs(tracker.w) ** 2).sum(2).max() < 1.0001 / 16 and limited.mean() > 0.88 * plain.mean()
     _, tracker = settled(power_w=(power := np.array([4, 1, 0.1, 1, 0, 2, 1, 1])))
