@@ -9,7 +9,7 @@ import torch
 
 import unfolded_ucf as ucf
 from unfolded_ucf.base import limits
-from unfolded_ucf.files.channel_file import ChannelFile
+from unfolded_ucf.files.channel_file import ChannelFile, Demand
 from unfolded_ucf.files.options import FileOptions
 from unfolded_ucf.unfolded.checkpoints import load_checkpoint
 
@@ -77,6 +77,15 @@ def test_times_count_as_drops_where_nothing_else_can_work(cli, monkeypatch):
     )
     monkeypatch.setattr(limits, "TIMES", 4)
     assert "too many times for one drop" in mrt_of(cli, *saved())[1].err
+
+
+@pytest.mark.parametrize(("drops", "times_as_drops"), [(2, None), (1, False)])
+def test_times_do_not_become_drops_by_way_of_the_band(tmp_path, drops, times_as_drops):
+    np.save(path := tmp_path / "a.npy", H[:drops])
+    axes = "drop", "time", "subcarrier", "user", "antenna"
+    options = FileOptions(path=str(path), axes=axes, times_as_drops=times_as_drops)
+    scenario = ChannelFile(options, {}, Demand(drops=12)).scenario
+    assert (scenario.times, scenario.subcarriers) == (5, 4)
 
 
 @pytest.mark.filterwarnings("error::unfolded_ucf.InputWarning")

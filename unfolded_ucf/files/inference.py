@@ -108,14 +108,18 @@ def _with_drops(
         )
         return layout
 
-    band, count = by_time.axes.length("subcarrier"), by_time.axes.length("drop")
-    if band > 1 and (demand.drops > count or not demand.can_split(count, options)):
-        return instead(by_subcarrier, "subcarrier", f"only {count} drop(s)")
-    if band > 1 and not options.axes and _is_too_large(by_time):
-        return instead(by_subcarrier, "subcarrier", "too large a band for one drop")
-    if options.times_as_drops or channels.axes.length("time") == 1:
+    times, count, band = map(channels.axes.length, ("time", "drop", "subcarrier"))
+    has_times = times > 1 and not options.times_as_drops
+    if band > 1 and not (has_times and options.times_as_drops is False):
+        # Several drops with times are all scored: the first rows would be of one geometry.
+        wants_more = demand.drops > count * times and not (has_times and count > 1)
+        if wants_more or not demand.can_split(count * times, options):
+            return instead(by_subcarrier, "subcarrier", f"only {count * times} drop(s)")
+        if not options.axes and _is_too_large(by_time):
+            return instead(by_subcarrier, "subcarrier", "too large a band for one drop")
+    if not has_times:
         return by_time
-    finder, count = SideArrayFinder(file, options, channels, []), channels.axes.length("drop")
+    finder = SideArrayFinder(file, options, channels, [])
     beside = [ways[0] for kind in ("serving", "weights") if (ways := finder.find(kind))]
     beside += filter(None, (finder.find_radio(kind, given) for kind in RADIO_KEYS))
     if changing := [array.layout for array in beside if array.changes_with_time()]:
