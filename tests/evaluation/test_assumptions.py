@@ -13,6 +13,7 @@ schemes:
   one: {method: mrt, label: same}
   two: {method: rzf, label: same}
   three: {method: zf, label: ""}
+  1.50: {method: mrt, label: same (two), scenario.noise_dbm: -60}
 cases:
   "3.1": {scenario.power_w: 1}
   "3.10": {scenario.power_w: 0.001}
@@ -23,14 +24,22 @@ cases:
 def test_labels_are_text_and_twins_stay_apart(cli):
     Path("conf/study").mkdir(parents=True)
     Path("conf/study/mine.yaml").write_text(STUDY)
-    table = cli("evaluate", "--config-dir", "conf", *QUICK, "study=mine", "run_dir=out").out
+    said = cli("evaluate", "--config-dir", "conf", *QUICK, "study=mine", "run_dir=out")
+    table = said.out
+    assert said.err.count("a label of study.schemes as 1.5 and not as text") == 1
     with next(Path("out").glob("*.csv")).open() as file:
         rates = {(r["value"], r["scheme"]): float(r["sum_rate"]) for r in csv.DictReader(file)}
     for case in ("3.1", "3.10", "007"):
         line = next(x.split() for x in table.splitlines() if x.split()[:1] == [case])
-        schemes = "same (one)", "same (two)", "three"
+        schemes = "same (one)", "same (two) (two)", "three", "same (two) (1.5)"
         assert line[1:] == [f"{rates[case, scheme]:.2f}" for scheme in schemes]
-    assert len(set(rates.values())) == 9 and "None" not in table
+    assert len(set(rates.values())) == 12 and "None" not in table
+
+
+def test_a_null_label_is_refused_with_its_cause(refused):
+    Path("conf/study").mkdir(parents=True)
+    Path("conf/study/mine.yaml").write_text("schemes: {null: mrt}")
+    assert "key type 'NoneType'" in refused("evaluate", "--config-dir", "conf", "study=mine")
 
 
 def test_users_with_an_array_are_said_to_get_one_stream(cli):

@@ -16,7 +16,7 @@ from unfolded_ucf.cli.folders import CONF
 
 def explain(error: Exception, defaults: dict[str, Any]) -> str:
     """Put an error into one line. `defaults` is the command's whole config."""
-    text = " ".join(str(error).split())
+    text = " ".join((str(error) or str(error.__cause__ or error.__context__)).split())
     if isinstance(error, InputError):
         return str(error)
     if isinstance(error, MissingConfigException):

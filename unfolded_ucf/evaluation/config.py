@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from unfolded_ucf.base import limits
-from unfolded_ucf.base.errors import InputError
+from unfolded_ucf.base.errors import InputError, warn
 from unfolded_ucf.base.settings import PLUGIN_HINT, Settings, among, flatten, within
 from unfolded_ucf.methods.method import Method
 from unfolded_ucf.methods.registry import METHODS
@@ -55,6 +55,16 @@ class Study(Settings):
     plot_slots: bool = False
     rounds: int = within(5, 1, 1000)
     export: bool = False
+
+    def __post_init__(self) -> None:
+        for group, labels in (("cases", self.cases), ("schemes", self.schemes)):
+            labels = labels if isinstance(labels, dict) else {}
+            if misread := [label for label in labels if isinstance(label, float | bool)]:
+                warn(
+                    f"YAML read a label of study.{group} as {misread[0]} and not as text, so one "
+                    'of the same value would replace it: quote such labels, as in "3.10" or "no"'
+                )
+        super().__post_init__()
 
     def check(self) -> None:
         if not self.name.replace("-", "").replace("_", "").replace(".", "").isalnum():

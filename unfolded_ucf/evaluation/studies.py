@@ -242,8 +242,9 @@ def _panels_and_labels(schemes: dict[str, dict[str, Any]]) -> dict[str, tuple[st
     for key, scheme in schemes.items():
         panel, label = ("" if (x := scheme.get(n)) is None else str(x) for n in ("panel", "label"))
         found[key] = panel, label or key or scheme["method"]
-    twins = {pair for pair, count in Counter(found.values()).items() if count > 1}
-    return {k: (x[0], f"{x[1]} ({k})") if x in twins else x for k, x in found.items()}
+    while twins := {pair for pair, count in Counter(found.values()).items() if count > 1}:
+        found = {k: (x[0], f"{x[1]} ({k})") if x in twins else x for k, x in found.items()}
+    return found
 
 
 def load_study(path: Path) -> Study:
