@@ -103,10 +103,26 @@ def test_no_mask_is_lost_and_no_text_counts_as_true():
             ucf.precode(**keys)
     with pytest.raises(ucf.InputError, match="conjugate"):
         ucf.precode(H, conjugate="false")
+    for key, value in {"conjugate": np.array([1, 0]), "noise_dbm": np.ma.masked}.items():
+        with pytest.raises(ucf.InputError, match=f"{key} must be"):
+            ucf.precode(H, **{key: value})
+
+
+def test_a_mask_may_be_a_sparse_tensor():
+    assert ucf.precode(H, SERVING.to_sparse()).w.equal(ucf.precode(H, SERVING).w)
+
+
+def test_a_setting_may_be_a_tensor_that_changes_unless_it_has_a_gradient():
+    power = torch.tensor(1.0)
+    for _ in range(2):
+        assert ucf.precode(H, power_w=power).w.equal(ucf.precode(H, power_w=float(power)).w)
+        power *= 2
+    with pytest.raises(ucf.InputError, match="power_w must be a finite number"):
+        ucf.precode(H, power_w=power.requires_grad_())
 
 
 def test_whole_numbers_may_come_as_matlab_or_numpy_have_them():
-    for chains in (4.0, np.float64(4), np.array([[4.0]])):
+    for chains in (4.0, np.float64(4), np.array([[4.0]]), torch.tensor(4)):
         assert ucf.precode(H, rf_chains=chains).beams.shape == (2, 4, 4)
     assert ucf.draw_channels(np.int64(2), np.int32(0), **SMALL | {"aps": 4.0}).h.equal(H)
     with pytest.raises(ucf.InputError, match="whole number"):

@@ -11,8 +11,10 @@ from dataclasses import asdict, dataclass, field, fields
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from torch import Tensor
 
 from unfolded_ucf.base.errors import InputError, unknown
+from unfolded_ucf.base.precision import in_transform
 
 _KINDS = {bool: "true or false", int: "a whole number", float: "a finite number", str: "text"}
 PLUGIN_HINT = ". For one of your own, name its file with plugins=[FILE.py]"
@@ -85,6 +87,19 @@ def checked(key: str, value: Any, kind: type, low: float | None = None, high: fl
     return _checked_scalar(key, value, kind, {} if low is None else {"range": (low, high)})
 
 
+def unwrapped(value: Any) -> Any:
+    """Take one number out of its array, as SciPy reads MATLAB's 8 as [[8.0]].
+
+    It stays inside if that would lose its mask or its gradient, and is then refused.
+    """
+    if isinstance(value, np.ndarray | np.generic):
+        is_plain = value.size == 1 and not np.ma.is_masked(value)
+    else:
+        is_single = isinstance(value, Tensor) and value.numel() == 1
+        is_plain = is_single and not (value.requires_grad or in_transform())
+    return value.item() if is_plain else value
+
+
 def flatten(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """Turn nested dicts into one dict with dotted keys."""
     flat = {}
@@ -122,8 +137,7 @@ def _checked(key: str, value: Any, hint: Any, rules: Mapping[str, Any]) -> Any:
 
 
 def _checked_scalar(key: str, value: Any, kind: type, rules: Mapping[str, Any]) -> Any:
-    if isinstance(value, np.ndarray | np.generic) and value.size == 1:
-        value = value.item()  # SciPy reads MATLAB's 8 as [[8.0]]
+    value = unwrapped(value)
     whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
     real = isinstance(value, numbers.Real) and not isinstance(value, bool)
     fits = {

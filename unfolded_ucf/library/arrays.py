@@ -41,6 +41,8 @@ def as_tensor(array: Any, name: str, device: torch.device | None = None) -> Tens
                 f"{name} is batched by vmap, which cannot follow our checks and choices by value: "
                 "leave vmap out, and give the batch as the first axis, the drops'"
             )
+        if array.layout is not torch.strided:
+            array = array.to_dense()
     else:
         if type(array) is not np.ndarray:
             array = _plain_array(array, name)
@@ -140,7 +142,7 @@ class ArrayForm:
 
     def for_kernel(self, array: Any, name: str, called: str = "") -> Tensor:
         """Lay h, `serving` or `weights` out in memory as the kernel reads it, if it is not yet."""
-        tensor = array if isinstance(array, Tensor) else as_tensor(array, name)
+        tensor = as_tensor(array, name)
         tensor = tensor if tensor.is_cpu else tensor.cpu()
         is_lazy = tensor.is_conj() or tensor.is_neg()  # then its memory holds other values
         if is_lazy or (tensor.dtype, tensor.shape) != self._kernel_layouts.get(name):

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from unfolded_ucf.base.errors import InputError, unknown, warn
 from unfolded_ucf.base.machine import find_device
-from unfolded_ucf.base.settings import checked
+from unfolded_ucf.base.settings import checked, unwrapped
 from unfolded_ucf.beams.beamspace import Codebook
 from unfolded_ucf.beams.selection import BeamRule
 from unfolded_ucf.channels.drops import Drops, check_channels
@@ -51,7 +51,9 @@ def plan_for(h: Any, settings: dict[str, Any], device: Any = None) -> tuple["Pla
     if plan is None:
         if len(PLANS) > 1000:
             PLANS.clear()
-        plan = PLANS[key] = Plan(tensor, out_device, **settings)
+        plan = Plan(tensor, out_device, **settings)
+        if not any(isinstance(value, Tensor) for value in values):  # which may change in place
+            PLANS[key] = plan
     return plan, tensor
 
 
@@ -76,8 +78,10 @@ def power_and_noise(
 
 
 def _has_several(value: Any, name: str) -> bool:
-    """Tell an array from one number, which may be in an array too. A tensor may need a gradient."""
-    if not (isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0):
+    """Tell whether this has a value for each AP or user. NumPy's [[x]] is MATLAB's one number."""
+    if isinstance(value, list | tuple):
+        return True
+    if getattr(value, "ndim", 0) == 0:
         return False
     return isinstance(value, Tensor) or as_tensor(value, name).numel() != 1
 
@@ -246,8 +250,9 @@ def _power_scale(preset: str | None, subcarriers: Any) -> int:
 
 def _switch(conjugate: Any) -> bool:
     """Take 0, 1 and None as well as a bool, but no text: "false" would count as true."""
-    value = conjugate.item() if getattr(conjugate, "size", None) == 1 else conjugate
-    return bool(value) if value in (None, 0, 1) else checked("conjugate", value, bool)
+    value = unwrapped(conjugate)
+    is_switch = value is None or (isinstance(value, int | float) and value in (0, 1))
+    return bool(value) if is_switch else checked("conjugate", value, bool)
 
 
 def _configured(name: str, options: Any, use_kernel: bool) -> Method:
