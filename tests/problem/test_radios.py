@@ -181,6 +181,19 @@ def test_what_cannot_be_is_refused(keys, words):
         ucf.precode(**{"h": H} | keys)
 
 
+def test_powers_and_noises_may_be_lists_of_one_or_narrow_integers():
+    one = H[:, :1, :1]
+    listed, plain = (ucf.precode(one, None, 8, *x).rates for x in (([2], [-80]), (2, -80)))
+    np.testing.assert_allclose(listed, plain, 1e-4)
+    assert total(noise_dbm=NOISES.astype(np.int8)) == total(noise_dbm=NOISES)
+
+
+def test_one_power_or_noise_in_a_file_is_not_passed_over_in_silence(cli):
+    np.savez("a.npz", h=H[:1], power_w=2.0, noise_dbm=-70.0)
+    said = cli("evaluate", "channels.path=a.npz", "methods=[mrt]", "scenario.power_w=2").err
+    assert "give it as scenario.noise_dbm" in said and "'power_w'" not in said
+
+
 def test_a_file_may_have_the_powers_and_noises(cli, refused, plain_rates):
     np.savez("a.npz", h=H, power_w=POWERS, noise_dbm=np.tile(NOISES, (6, 1)).T, p=POWERS)
     keys = "channels.path=a.npz", "methods=[unfolded]"

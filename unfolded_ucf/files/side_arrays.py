@@ -82,7 +82,14 @@ class SideArrayFinder:
             raise InputError(f"channels.{kind}_key and {keys[0]} both set the SNR: give one")
         key = None if asked else self.file.key_near(name, self.channels.key)
         entry = self.file.contents.get(key or name)
-        if key is None or not isinstance(entry, StoredArray) or math.prod(entry.shape) == 1:
+        if key is None or not isinstance(entry, StoredArray):
+            return next(iter(self.find(kind)), None)
+        if math.prod(entry.shape) == 1:
+            if not keys:
+                self.guesses.append(
+                    f"{self.file.name(key)} is not used, as it is one number: give it as "
+                    f"scenario.{name}, or set channels.{kind}_key=none"
+                )
             return next(iter(self.find(kind)), None)
         if not keys and not entry.is_complex and any(self._readings(key, entry, kind)):
             changes: dict[str, Any] = {f"{kind}_key": key}
