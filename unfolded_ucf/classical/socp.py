@@ -35,7 +35,7 @@ LEVEL_MARGIN = 1e-3
 
 
 class SolveError(Exception):
-    """Clarabel did not reach an optimum."""
+    """One drop's solve failed, or its precoders do not give the level that it promised."""
 
 
 @torch.no_grad()

@@ -44,7 +44,7 @@ class Objective:
         return "weighted " * weighted + self.label
 
     def log_priority(self, rates: Tensor, weights: Tensor) -> Tensor:
-        """Say how much more weight each user needs, in nepers: by default ln(∂ value / ∂ rate)."""
+        """Return the logarithm of each user's priority: by default ln(∂ value / ∂ rate)."""
         raise NotImplementedError
 
 
