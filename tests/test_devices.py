@@ -1,7 +1,5 @@
 """Code must follow its input's device. With no GPU here, a stand-in keeps a GPU's rules."""
 
-from collections import defaultdict
-
 import numpy as np
 import pytest
 import torch
@@ -119,8 +117,10 @@ def test_evaluation_runs_on_the_device(cli, monkeypatch):
 
 def test_trackers_follow_the_device(cli, monkeypatch):
     monkeypatch.setattr(torch.accelerator, "synchronize", lambda _: None)
-    monkeypatch.setattr("unfolded_ucf.tracking.rivals.CHOICES", defaultdict(tuple))
+    monkeypatch.setattr("unfolded_ucf.tracking.rivals.CHOICES", {})
+    monkeypatch.setattr("unfolded_ucf.tracking.rivals.SMOOTHINGS", ["doppler"])
     keys = "methods=[rzf,wsmse_tracker,tracker]", "drops=1", "scenario.times=4", "beams.every=2"
+    keys += "scenario.aps=4", "scenario.users=3"
     cli("evaluate", *keys, "run_dir=a")
     gains = torch.ones(len(H), 4, 4) * 1e-5j
     expected = ucf.Tracker(H, compile=False).step(H, gains, reselect=True)

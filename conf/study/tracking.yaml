@@ -10,7 +10,7 @@ study:
   vary:
     scenario:
       speed_kmh: [0, 3, 10, 30, 60]
-      coherence_symbols: [500, 1000, 2000, 4000, 8000]
+      coherence_symbols: [1000, 2000, 4000, 8000]
     feedback:
       bits: [4, 6, 8, 12]
   y: [settled_sum_rate]

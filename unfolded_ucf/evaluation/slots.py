@@ -15,7 +15,7 @@ from unfolded_ucf.tracking.rivals import Tuning, as_told, best_tuning, smoothed
 from unfolded_ucf.unfolded.checkpoints import load_checkpoint, locate
 from unfolded_ucf.unfolded.prediction import Predictor
 
-TUNING_DROPS, TUNING_SLOTS = 12, 4
+TUNING_DROPS, TUNING_SLOTS = 8, 5
 """A rival is tuned on the first drops that it is then scored on, which can only favour it. One
 without feedback is tried on this many of their later slots."""
 

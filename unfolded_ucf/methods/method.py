@@ -76,7 +76,7 @@ class Method:
     @property
     def tuned(self) -> tuple[str, ...]:
         """The fields of a `Tuning` that are chosen for it in slots."""
-        return "smoothing", "error_factor" if self.is_robust else "noise_db"
+        return "smoothing", *["error_factor"] * self.is_robust, "noise_db"
 
     def with_options(self, options: Any, use_kernel: bool = False) -> Self:
         """Return this method with other settings, of the type of its own."""

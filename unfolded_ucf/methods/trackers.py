@@ -60,7 +60,7 @@ class WsmseTracker(OnFeedback):
 
     @property
     def tuned(self) -> tuple[str, ...]:
-        return "step", "smoothing", "noise_db"
+        return "smoothing", "noise_db", "step"
 
     def in_slots(self, episodes: Episodes, tuning: Tuning) -> Solution:
         return Solution(tracked_by_wsmse(episodes, Wsmse(), tuning))

@@ -1,12 +1,11 @@
 """What the tracker's rivals get in slots: smoothed estimates, and settings that are tuned."""
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from unfolded_ucf.base.arithmetic import squared
 from unfolded_ucf.beams.beamspace import onto_new_beams
 from unfolded_ucf.classical.linear import rzf
 from unfolded_ucf.classical.wsmse import Wsmse, WsmseIteration
@@ -16,18 +15,17 @@ from unfolded_ucf.tracking.episodes import Episodes
 from unfolded_ucf.unfolded.prediction import Belief, Predictor
 from unfolded_ucf.unfolded.tracker import NUDGE
 
-DOPPLER = "doppler"
-CHOICES = {
-    "smoothing": (0.0, 0.5, 0.75, 0.9, DOPPLER),
-    "step": (1.0, 0.5, 0.25, 0.1),
-    "noise_db": (0, 5, 10, 15, 20),
-    "error_factor": (1.0, 0.3, 0.1, 3.0),
+SMOOTHINGS: tuple[float | str, ...] = 0.0, 0.5, 0.8, "doppler"
+CHOICES: dict[str, tuple[Any, ...]] = {
+    "noise_db": (5, 10, 15, 20, 25),
+    "step": (0.5, 0.25, 0.1),
+    "error_factor": (1.0, 0.3, 0.1, 0.03, 0.01),
 }
-SURPRISE_RATE = 0.2
+"""The values that are tried after a setting's default, in this order."""
 
 
 class Tuning(NamedTuple):
-    """A rival's settings, each of which is one of its `CHOICES`."""
+    """A rival's settings."""
 
     smoothing: float | str = 0.0
     """The forgetting factor of the estimates' running mean; or the tracker's own predictor."""
@@ -35,52 +33,43 @@ class Tuning(NamedTuple):
     """The share of an iteration's move that is taken, on measured gains."""
     noise_db: float = 0
     """The method assumes this much more noise, and so spends less on nulls that will not hold."""
-    error_factor: float = 1.0
+    error_factor: float = 3.0
     """A method for estimates is told this multiple of the errors' variance."""
 
 
 def best_tuning(names: Sequence[str], value: Callable[[Tuning], float]) -> Tuning:
-    """Find the best choice of each of these settings in turn, and go over them all twice."""
-    values = {(best := Tuning()): value(best)}
-    for name in [*names] * 2:
-        for choice in CHOICES[name]:
-            if (other := best._replace(**{name: choice})) not in values:  # type: ignore[arg-type]
-                values[other] = value(other)
-        best = max(values, key=values.__getitem__)
-    return best
+    """For each smoothing, move each of the other named settings for as long as that gains."""
+    ends = {}
+    for smoothing in SMOOTHINGS:
+        highest = value(best := Tuning(smoothing))
+        for name in names:
+            for choice in CHOICES.get(name, ()):
+                if not (found := value(other := best._replace(**{name: choice}))) > highest:
+                    break
+                best, highest = other, found
+        ends[best] = highest
+    return max(ends, key=ends.__getitem__)
 
 
 def smoothed(episodes: Episodes, smoothing: float | str, predictor: Predictor) -> Episodes:
-    """Replace each slot's estimates by a prediction from all so far, and their errors by its own.
-
-    That error is by how much the last predictions missed the estimates, less the estimates' own
-    variance; but at least a tenth of that variance.
-    """
-    columns = zip(*_predictions(episodes, smoothing, predictor), strict=True)
-    h, error = (torch.stack([first, first, *rest], 1).flatten(0, 1) for first, *rest in columns)
-    known = episodes.problem.known._replace(h=h[:, :, :, None], error=error)
-    return episodes._replace(problem=episodes.problem._replace(known=known))
-
-
-def _predictions(
-    episodes: Episodes, smoothing: float | str, predictor: Predictor
-) -> Iterator[tuple[Tensor, Tensor]]:
+    """Replace each slot's estimates by a prediction from all so far."""
     now = episodes.at(1)
     error = now.known.error_or_zero
-    belief, surprise = Belief.first(now.known.flat_h, error), 2 * error
-    yield (h := belief.ahead), error
+    belief = Belief.first(h := now.known.flat_h, error)
+    found = [h, h]
     for slot in range(2, episodes.slots):
         last, now = now, episodes.at(slot)
         estimate = now.known.flat_h
         if not last.beams.equal(now.beams):
             belief = belief.on_new_beams(last.beams, now.beams, Belief.first(estimate, error))
             h = onto_new_beams(h, last.beams, now.beams, estimate)
-        surprise = surprise.lerp(squared(estimate - h).mean(-1), SURPRISE_RATE)
         if isinstance(smoothing, str):
             belief, (_, h, _) = predictor(belief, estimate, error)
         else:
             h = estimate + min(smoothing, 1 - 1 / slot) * (h - estimate)
-        yield h, (surprise - error).maximum(0.1 * error)
+        found.append(h)
+    known = episodes.problem.known._replace(h=torch.stack(found, 1).flatten(0, 1)[:, :, :, None])
+    return episodes._replace(problem=episodes.problem._replace(known=known))
 
 
 def as_told(known: Downlink, tuning: Tuning) -> Downlink:
