@@ -44,15 +44,16 @@ model-$1-deep-max_min: model-$1-default-max_min
 model-$1-deep-proportional_fair: model-$1-deep
 endef
 $(foreach signal,coherent noncoherent,$(eval $(call STARTS,$(signal))))
+model-coherent-hardening-max_min: model-coherent-hardening
 
 $(MODELS:%=model-%): model-%: install
 	OMP_NUM_THREADS=1 $(BIN)/python train.py experiment=$* run_dir='$(RUN_DIR)/$*'
 	cp '$(RUN_DIR)/$*/checkpoints/best.ckpt' unfolded_ucf/models/$*.ckpt
 
 # Draw the manual's figures again, and run the tutorial. Some have a time axis: keep the machine idle.
-STUDIES := layers complexity convergence power antennas csi streams bandwidth fairness radios
+STUDIES := layers complexity convergence power antennas csi streams bandwidth fairness radios tracking
 figures: install
 	$(BIN)/python evaluate.py run_dir='$(RUN_DIR)' drops=1 seed=1
-	for study in $(STUDIES); do $(BIN)/python evaluate.py run_dir='$(RUN_DIR)' study=$$study || exit; done
-	for name in drop layers_learned fairness_cdfs $(STUDIES); do cp '$(RUN_DIR)'/$$name.png docs/figures || exit; done
+	for study in $(STUDIES) book; do $(BIN)/python evaluate.py run_dir='$(RUN_DIR)' study=$$study || exit; done
+	for name in drop layers_learned fairness_cdfs book_cdfs $(STUDIES); do cp '$(RUN_DIR)'/$$name.png docs/figures || exit; done
 	PATH='$(abspath $(BIN))':"$$PATH" $(BIN)/jupyter-execute --inplace docs/tutorial.ipynb

@@ -93,6 +93,8 @@ def shrunk(command, words):
         # Two models of a sweep will do, as test_manual.py checks that each one exists.
         forced += [",".join(word.split(",")[:2]) for word in words if word.startswith("model=")]
         spare = ["trainer.batch_size=2"]
+        if "experiment=coherent-tracker" in words:  # whose mixture takes minutes to validate
+            forced += ["scenario.times=3", "~mix.parts", "mix.speed_kmh=[]", *SMALL]
         if not given & {"channels.path", "experiment"}:
             spare += ["mix=none", *SMALL]
     elif "replot" in given:
@@ -103,6 +105,10 @@ def shrunk(command, words):
             spare += SMALL
         if "study" not in given:
             spare += ["methods=[rzf,unfolded]"]  # `best` takes seconds at any size
+        if "study=book" in words:  # whose cases set the APs
+            spare = ["scenario.users=3", "scenario.times=2", "methods=[lp_mmse]"]
+        if any(word.startswith("scenario.speed_kmh") for word in words):
+            forced += ["scenario.times=4", "methods=[rzf,tracker]"]
         if "study=speed" in words:
             forced += ["study.rounds=1", "steps=1", "scenario.power_w=0.01", "compile=false"]
     replaced = {word.partition("=")[0] for word in forced}
@@ -209,7 +215,7 @@ def matlab_cells(*shape):
 
 
 def book(_):
-    h = gains(3 * 4, 2, 2, size=1)
+    h = gains(3 * 4, 50, 2, size=1)
     scipy.io.savemat("book.mat", {"H": h, "Hhat": 0.9 * h, "D": np.ones((3, 2))})
 
 
@@ -276,6 +282,8 @@ GIVEN = {
 # What must hold of the names after a snippet with this text.
 THEN = {
     "result = unfolded_ucf.precode(h, serving": lambda n: n.result.rates.sum(-1).mean() > 50,
+    "tracker.step(now, gains)": lambda n: n.rates.sum(-1).mean() > 75,
+    'bound="hardening")  # as': lambda n: torch.allclose(n.rates, n.result.rates, atol=1e-3),
     "aoti_load_package": lambda n: 0.1 < n.z.square().sum((1, 2, 3)).max() < 1.001,
 }
 

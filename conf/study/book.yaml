@@ -15,4 +15,4 @@ study:
     p_rzf: p_rzf
     p_mmse: p_mmse
     unfolded: unfolded
-    fair: {label: "unfolded, fair", method: unfolded, objective: proportional_fair}
+    max_min: {label: "unfolded, max-min", method: unfolded, objective: max_min}

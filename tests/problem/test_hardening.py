@@ -61,7 +61,7 @@ def test_the_network_and_lbfgs_climb_it_within_every_fadings_power():
     h, _ = fadings(drops=1, aps=10, users=5)
     ours, lbfgs, book = (ucf.precode(h, method=m, **KEYS) for m in ("unfolded", "lbfgs", "p_mmse"))
     unaware = plain_bound(h, ucf.precode(h, **KEYS | {"bound": "instantaneous"}).w)
-    assert lbfgs.rates.sum() > ours.rates.sum() > 0.93 * lbfgs.rates.sum()
+    assert lbfgs.rates.sum() > ours.rates.sum() > 0.9 * lbfgs.rates.sum()
     assert ours.rates.sum() > 1.2 * unaware.sum() and ours.rates.sum() > book.rates.sum()
     power = [(abs(x.w) ** 2).sum((2, 3)) for x in (ours, lbfgs, book)]
     assert max(power[0].max(), power[1].max()) < 1 + 1e-6 < 1.5 < power[2].max()

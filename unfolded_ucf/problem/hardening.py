@@ -15,7 +15,7 @@ from unfolded_ucf.problem.rates import split_powers
 
 BOUNDS = INSTANTANEOUS, HARDENING = "instantaneous", "hardening"
 ENOUGH_FADINGS = 50
-"""With fewer, the bound of precoders that were fitted to them is over about 1% too high."""
+"""With fewer, the bound of precoders that were fitted to them is over about 0.5% too high."""
 
 
 def mean_over(fadings: int, x: Tensor) -> Tensor:
@@ -60,5 +60,5 @@ def warn_of_few_fadings(times: int) -> None:
     if times < ENOUGH_FADINGS:
         warn(
             f"over only {times} times, the hardening bound comes out too high, by roughly "
-            f"{3 / times:.2f} bit/s/Hz a user: give {ENOUGH_FADINGS} or more"
+            f"{1.3 / times:.2f} bit/s/Hz a user: give {ENOUGH_FADINGS} or more"
         )
