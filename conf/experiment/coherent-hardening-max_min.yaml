@@ -9,3 +9,4 @@ trainer:
   validate_every: 700
 optimizer:
   lr: 0.015
+  sum_rate: 1  # or it would hold back the other users where that gains the weakest next to nothing

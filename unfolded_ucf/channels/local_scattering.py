@@ -50,7 +50,7 @@ def spatial_correlation(azimuth: Tensor, elevation: Tensor, antennas: int) -> Te
 def correlated_fading(covariance: Tensor, scenario: Scenario, generator: Generator) -> Tensor:
     """Draw h, shaped as `Drops.h`, with that covariance [drop, AP, user, antenna, antenna]."""
     white = complex_normal(generator, len(covariance), *scenario.shape)
-    return apply_to_links(_root(covariance.cdouble()), white)
+    return apply_to_links(_root(covariance.to(torch.complex128)), white)
 
 
 def apply_to_links(matrices: Tensor, h: Tensor) -> Tensor:

@@ -10,8 +10,7 @@ from unfolded_ucf.base.storage import VERSIONS, check_version, reading, replacin
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 _TEXT = ("scheme", "panel", "method", "vary", "mode", "stage", "engine")
-_TEXT += ("user_rate_quantiles", "sum_rate_by_slot")
-_ADVICE = ("below_closed_form", "fix")
+_SERIES, _ADVICE = ("user_rate_quantiles", "sum_rate_by_slot"), ("below_closed_form", "fix")
 
 
 def save_rows(path: Path, rows: Sequence[dict[str, Any]]) -> None:
@@ -37,7 +36,7 @@ def load_rows(path: Path) -> list[dict[str, Any]]:
 
 def _is_text(column: str, row: dict[str, Any]) -> bool:
     """Say whether a cell is always text, as a case's name is, even if it is "3.10" or "007"."""
-    return column in _TEXT + _ADVICE or (column == "value" and row["vary"] == "case")
+    return column in (*_TEXT, *_SERIES, *_ADVICE) or (column == "value" and row["vary"] == "case")
 
 
 def _guarded(cell: Any, is_text: bool) -> Any:
@@ -49,7 +48,7 @@ def _guarded(cell: Any, is_text: bool) -> Any:
 
 def _cell(column: str, row: dict[str, str]) -> Any:
     value = row[column] if _is_text(column, row) else _parsed(row[column])
-    if isinstance(value, str) and column not in (*_TEXT, *_ADVICE, "value"):
+    if isinstance(value, str) and column not in (*_TEXT, *_SERIES, *_ADVICE, "value"):
         raise ValueError(f"{column} holds {value!r}, which is no number")
     return value.removeprefix("'") if isinstance(value, str) else value
 

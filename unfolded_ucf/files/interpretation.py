@@ -98,7 +98,7 @@ class Interpretation(NamedTuple):
             values = checks.checked_variance(raw[field], raw[field].shape, array.layout.name)
             parts[field] = (array.per_link(values) * self.power_scale).expand(links)
         if self.error_covariance:
-            matrices = raw["covariance"][:, 0].cdouble() * self.power_scale
+            matrices = raw["covariance"][:, 0].to(torch.complex128) * self.power_scale
             matrices = (matrices.conj_physical() if self.conjugate else matrices).expand(
                 *links, -1, -1
             )

@@ -1,7 +1,7 @@
 """A tracker's slots in the kernel, from the antennas' estimates to their precoders."""
 
 from ctypes import addressof, c_char
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -38,13 +38,13 @@ class KernelTrack(NamedTuple):
     ) -> "KernelTrack":
         """Take these from the next slot on."""
         error, weights = (x if x is None else x.double().contiguous() for x in (error, weights))
-        dense = {"beams": beams.contiguous(), "serving": serving.contiguous()}
-        return self._replace(error=error, weights=weights, **dense)
+        beams, serving = beams.contiguous(), serving.contiguous()
+        return self._replace(error=error, weights=weights, beams=beams, serving=serving)
 
     def advance(self, estimate: Tensor, gains: Tensor | None) -> np.ndarray:
         """Run a slot, or begin if there are no gains. Both are contiguous, of the setup's type."""
         setup = self.setup
-        w = np.empty(estimate.numel(), np.complex128 if setup.is_double else np.complex64)
+        w: Any = np.empty(estimate.numel(), np.complex128 if setup.is_double else np.complex64)
         arrays = estimate, self.error, gains, self.weights, self.beams, self.serving, self.state
         pointers = [x if x is None else x.data_ptr() for x in arrays]
         slot = Slot(*pointers, addressof(c_char.from_buffer(w)), self.delay_slots)

@@ -28,7 +28,10 @@ def joint_gains(h: Tensor, z: Tensor) -> Tensor:
     size = limits.drops_per_chunk(h[0].numel(), len(h))  # so that no copy holds all the fadings
     pieces = zip(h.split(size), z.split(size), strict=True)
     return torch.cat(
-        [torch.einsum("dlkn,dlin->dki", a.cdouble().conj(), b.cdouble()) for a, b in pieces]
+        [
+            torch.einsum("dlkn,dlin->dki", a.to(torch.complex128).conj(), b.to(torch.complex128))
+            for a, b in pieces
+        ]
     )
 
 

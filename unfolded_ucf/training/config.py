@@ -34,7 +34,11 @@ class TrainerConfig(Settings):
 
 @dataclass(frozen=True, kw_only=True)
 class OptimizerConfig(Settings):
-    """Adam warms up, then decays by a cosine. `every_layer` weighs earlier layers' losses."""
+    """Adam warms up, then decays by a cosine.
+
+    every_layer: the weight of the earlier layers' losses.
+    sum_rate: the weight of the sum-rate's loss, beside that of another objective.
+    """
 
     section = "optimizer."
 
@@ -43,6 +47,7 @@ class OptimizerConfig(Settings):
     warmup_steps: int = within(20, 1, limits.ITERATIONS)
     clip_norm: float = within(1.0, 1e-12, 1e12)
     every_layer: float = within(0.0, 0, 1000)
+    sum_rate: float = within(0.0, 0, 1000)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -48,7 +48,11 @@ class RateMaximiser(lightning.LightningModule):
         value = true.objective.smooth(rates, true.weights)
         value = value / rates.shape[-1] if true.objective.name == SUM_RATE.name else value
         sign = torch.where(value < 0, -1, 1)  # a user's own objective may be negative
-        return 10 * sign * value.abs().log1p()
+        utility = 10 * sign * value.abs().log1p()
+        if weight := self.config.optimizer.sum_rate:
+            mean_rate = SUM_RATE(true.capped(rates), true.weights) / rates.shape[-1]
+            utility = utility + 10 * weight * mean_rate.log1p()
+        return utility
 
     def loss(self, known: Downlink, true: Downlink) -> tuple[Tensor, Tensor]:
         """Return each drop's loss and objective, both [drop]."""
