@@ -9,4 +9,4 @@ trainer:
   validate_every: 700
 optimizer:
   lr: 0.015
-  sum_rate: 1  # or it would hold back the other users where that gains the weakest next to nothing
+  sum_rate: 1  # or it holds back all the other users, for next to no gain to the weakest
