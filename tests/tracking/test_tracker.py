@@ -70,9 +70,10 @@ def test_it_recovers_from_a_bad_report_within_ten_slots(radio, fault):
     assert level(air.run(tracker, 10)[-1]) > 0.98 * level(twin_air.run(twin, 10)[-1])
 
 
-def test_a_user_whose_reports_stop_is_served_from_the_estimates(radio):
+@pytest.mark.parametrize("objective", ["sum_rate", "max_min"])
+def test_a_user_whose_reports_stop_is_served_from_the_estimates(radio, objective):
     air = radio(drops=8)
-    before = air.run(tracker := start(air), 20)[10:].mean((0, 1))
+    before = air.run(tracker := start(air, objective=objective), 20)[10:].mean((0, 1))
     lost = np.arange(4)[:, None] == 0
     after = air.run(tracker, 60, lambda gains: np.where(lost, np.nan, gains))[40:].mean((0, 1))
     assert after[0] > 0.5 * before[0] and after[1:].sum() > 0.95 * before[1:].sum()

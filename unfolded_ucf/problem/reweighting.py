@@ -39,11 +39,17 @@ class FairnessWeights(NamedTuple):
         is_same = (fresh.counted == self.counted).all(-1, keepdim=True)
         return FairnessWeights._make(a.where(is_same, b) for a, b in zip(self, fresh, strict=True))
 
-    def prioritised(self, objective: Objective, rates: Tensor, own: Tensor) -> "FairnessWeights":
-        """Set the priorities that follow from these rates, under the users' `own` weights."""
+    def prioritised(
+        self, objective: Objective, rates: Tensor, own: Tensor, is_known: Tensor | None = None
+    ) -> "FairnessWeights":
+        """Set the priorities that follow from these rates, under the users' `own` weights.
+
+        A user whose rate is not known gets the mean priority of the others.
+        """
+        counted = self.counted if is_known is None else self.counted * is_known
         priority = objective.log_priority(rates, own.to(rates.dtype))
-        priority = priority.to(self.priority.dtype) * self.counted
-        priority = (priority - priority.sum(-1, keepdim=True) / self._count()) * self.counted
+        priority = priority.to(self.priority.dtype) * counted
+        priority = (priority - priority.sum(-1, keepdim=True) / _count(counted)) * counted
         if objective.forgetting == 1:  # then priorities add up from layer to layer
             priority = priority * (1 + (priority / MAX_PRIORITY).square()).rsqrt()
         return self._replace(priority=priority)
@@ -52,8 +58,9 @@ class FairnessWeights(NamedTuple):
         """Set ln ω ← ρ ln ω + τ · priority, scaled to mean 1. No ω falls under about 1e-6."""
         log = forgetting * self.log_weights + step * self.priority
         total = log.masked_fill(self.counted == 0, -1e4).logsumexp(-1, keepdim=True)
-        log = (log - total + self._count().log()).clamp_min(-14) * self.counted
+        log = (log - total + _count(self.counted).log()).clamp_min(-14) * self.counted
         return self._replace(log_weights=log)
 
-    def _count(self) -> Tensor:
-        return self.counted.sum(-1, keepdim=True).clamp_min(1)
+
+def _count(counted: Tensor) -> Tensor:
+    return counted.sum(-1, keepdim=True).clamp_min(1)

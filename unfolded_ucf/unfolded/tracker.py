@@ -124,7 +124,8 @@ class TrackerNetwork(Network):
         """Take new estimates, and the gains [drop, user, stream] measured `delay` slots ago."""
         estimate = downlink.flat_h, downlink.error_or_zero
         belief, (before, h, error) = self.predictor(track.belief, *estimate)
-        gains, antennas = _with_lost_reports(reports, track.gains), None
+        is_heard = torch.view_as_real(reports.detach()).abs().amax(-1) <= LARGEST_GAIN
+        gains, antennas = reports.where(is_heard, _in_place_of_lost(track.gains)), None
         air = MeasuredAir(gains + NUDGE * torch.eye(gains.shape[1], device=gains.device))
         if isinstance(limit := downlink.power_limit, AntennaLimit):
             antennas = AntennaCoordinates.before_layer(limit, track.z, track.antennas, 0, 1)
@@ -134,7 +135,8 @@ class TrackerNetwork(Network):
         if antennas:
             z, move = antennas.into(z, links.ap), antennas.into(move, links.ap)
         if (objective := downlink.objective) is not SUM_RATE:
-            fair = fair.prioritised(objective, air.rates(links, z, h.shape[2]), downlink.weights)
+            rates, is_known = air.rates(links, z, h.shape[2]), is_heard.diagonal(dim1=1, dim2=2)
+            fair = fair.prioritised(objective, rates, downlink.weights, is_known)
             pace = WEIGHTS_PACE / delay
             fair = fair.updated(1 - pace * (1 - objective.forgetting), pace * objective.step_size)
             links = links._replace(weights=fair.weights)
@@ -177,7 +179,6 @@ def _links(downlink: Downlink, h: Tensor, air: AirInterface, error: Tensor) -> L
     return gather_links(real_pairs(h), ap, downlink.weights, air, error)
 
 
-def _with_lost_reports(reports: Tensor, last: Tensor) -> Tensor:
+def _in_place_of_lost(last: Tensor) -> Tensor:
     """A lost own gain stays as it was. A lost leak halves, since the APs have acted on it."""
-    is_heard = torch.view_as_real(reports.detach()).abs().amax(-1) <= LARGEST_GAIN
-    return reports.where(is_heard, last * (1 + torch.eye(last.shape[1], device=last.device)) / 2)
+    return last * (1 + torch.eye(last.shape[1], device=last.device)) / 2

@@ -48,11 +48,12 @@ class FairnessWeights {
   }
 
   // ln ω ← ρ ln ω + τ · priority, scaled to mean 1. `trained` is the layer's, if it has ρ and τ.
+  // A user whose rate is not known gets the mean priority of the others.
   void update(const Row& row, const Links& links, const Measured& users,
-              const LayerWeights* trained, float pace = 1) {
+              const LayerWeights* trained, float pace = 1, const uint8_t* is_known = nullptr) {
     FOR (k, row.users) rate_[k] = users.rate(links, k, row.streams);
     last_priority_ = priority_;
-    find_priority(row);
+    find_priority(row, is_known);
     double top = -1e30;
     FOR (k, row.users)
       if (row.weights[k] > 0) {
@@ -78,7 +79,7 @@ class FairnessWeights {
  private:
   std::vector<double> rate_, priority_, last_priority_, log_;
 
-  void find_priority(const Row& row) {
+  void find_priority(const Row& row, const uint8_t* is_known) {
     const bool max_min = row.objective == UCF_MAX_MIN;
     const double scale = mean_of(row, [&](int k) { return row.weights[k]; });
     auto unit = [&](int k) { return max_min ? row.weights[k] / scale : 1; };
@@ -100,9 +101,11 @@ class FairnessWeights {
     FOR (k, climbs_cap(row) ? row.users : 0)
       if (row.weights[k] > 0)
         priority_[k] += log(1 / (1 + std::exp(4 * (rate_[k] - row.max_rate))) + 0.01);
-    const double mean = mean_of(row, [&](int k) { return priority_[k]; });
+    auto known = [&](int k) { return !is_known || is_known[k]; };
+    const double mean = mean_of(row, [&](int k) { return known(k) * priority_[k]; }) /
+                        std::max(1e-30, mean_of(row, known));
     FOR (k, row.users) {
-      const double priority = priority_[k] - mean;
+      const double priority = known(k) * (priority_[k] - mean);
       priority_[k] = max_min ? priority / sqrt(1 + priority * priority / 9) : priority;
     }
   }

@@ -3,6 +3,8 @@
 #include "network.hpp"
 #include "prediction.hpp"
 
+constexpr float NUDGE = 0.2f, LARGEST_GAIN = 1e6f, DELAY_EXPONENT = 0.8f, WEIGHTS_PACE = 0.25f;
+
 // A drop's state, in the caller's floats.
 struct Track {
   Single *z, *move, *gains;  // [AP][user][chain] twice, and [user][stream]
@@ -53,13 +55,15 @@ class Tracker {
     links.by_link(track.z, row.aps, stages.z), links.by_link(track.move, row.aps, stages.previous);
     stages.users.measure(links, stages.z, false, 1, heard(row.users, reports, track.gains));
     network.fair.resume(row, track.weights);
-    if (moves_weights(row)) network.fair.update(row, links, stages.users, nullptr, 0.25f / delay);
+    if (moves_weights(row))
+      network.fair.update(row, links, stages.users, nullptr, WEIGHTS_PACE / delay,
+                          own_arrived_.data());
     std::copy_n(network.fair.weights.data(), row.users, track.weights);
     network.set_weights(row);
     FOR (b, links.blocks) carry(model.carry, row, links, stages, b);
     stages.layer(links, model, model.layers[0]);
     if (delay > 1) {
-      const V share = all(std::pow(delay, -0.8f));
+      const V share = all(std::pow(delay, -DELAY_EXPONENT));
       FOR (b, links.blocks)
         FOR (n, row.chains)
           stages.z[b][n] = (1 - share) * stages.previous[b][n] + share * stages.z[b][n];
@@ -74,6 +78,7 @@ class Tracker {
   Predictor predictor_;
   SeriesSolver series_;
   std::vector<Single> heard_;
+  std::vector<uint8_t> own_arrived_;
   std::vector<C> before_, lost_, target_;
   std::vector<V> v_;
   std::vector<float> old_;
@@ -88,12 +93,13 @@ class Tracker {
 
   // A lost own gain stays as it was, and a lost leak halves. Own gains get their nudge.
   const Single* heard(int users, const Single* reports, Single* last) {
-    heard_.resize(users * users);
+    heard_.resize(users * users), own_arrived_.resize(users);
     FOR (n, users * users) {
       const bool own = n % (users + 1) == 0;
-      const bool arrived = abs(reports[n].re) <= 1e6f && abs(reports[n].im) <= 1e6f;
+      const bool arrived = abs(reports[n].re) <= LARGEST_GAIN && abs(reports[n].im) <= LARGEST_GAIN;
       heard_[n] = last[n] = arrived ? reports[n] : (own ? 1.f : 0.5f) * last[n];
-      heard_[n].re += own * 0.2f;
+      heard_[n].re += own * NUDGE;
+      if (own) own_arrived_[n / users] = arrived;
     }
     return heard_.data();
   }
