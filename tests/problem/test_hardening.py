@@ -126,8 +126,10 @@ def test_passes_and_sums_by_index_change_nothing(monkeypatch):
     np.testing.assert_allclose(ucf.precode(h, **keys).w, whole, atol=1e-9)
 
 
+@pytest.mark.filterwarnings("error:outside the range.*pilot_power_w")
 def test_what_would_mislead_warns_or_is_refused():
     h, _ = fadings()
+    ucf.precode(h, **KEYS)  # exact channels are not outside the model's range
     for x, keys, message in [
         (h[:, :10], {}, "only 10 times"),
         (h, {"model": "default"}, "trained for bound=instantaneous, and loses"),

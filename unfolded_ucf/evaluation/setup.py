@@ -43,7 +43,7 @@ from unfolded_ucf.tracking.episodes import (
     to_slots,
 )
 from unfolded_ucf.unfolded.checkpoints import Checkpoint, load_checkpoint, locate
-from unfolded_ucf.unfolded.ranges import MEASURED_DROPS, characterise, warn_if_outside
+from unfolded_ucf.unfolded.ranges import MEASURED_DROPS, characterise
 
 DEFAULT_DROPS = 200
 HARDENING_DROPS, USUAL_FADINGS = 10, 100
@@ -236,7 +236,7 @@ class Setup:
         return record
 
     def _model_record(
-        self, method: Method, values: dict[str, float], found: Survey | None
+        self, method: NetworkMethod, values: dict[str, float], found: Survey | None
     ) -> dict[str, object]:
         checkpoint = self.checkpoint(method)
         if seen := found.count_seen(checkpoint.seen) if found else 0:
@@ -250,7 +250,7 @@ class Setup:
         return {
             "model": self.model_path(method).name,
             "drops_seen_in_training": seen,
-            "outside_trained_range": warn_if_outside(values, checkpoint.network.trained_for),
+            "outside_trained_range": method.warn_of_range(values),
         }
 
     def scenario_record(self) -> dict[str, object]:

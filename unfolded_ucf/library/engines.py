@@ -165,7 +165,7 @@ def warn_of_call(
     if "median_snr_db" in values:
         warn_of_scale(values["median_snr_db"], plan.scenario)
     if isinstance(method, NetworkMethod):
-        ranges.warn_if_outside(values, method.network.trained_for)
+        method.warn_of_range(values)
     if unserved and plan.objective != SUM_RATE.name:
         left_out = f"objective={plan.objective} leaves them out"
         warn(f"{unserved:,} user(s) have no link, and rate 0: {left_out}")

@@ -104,7 +104,6 @@ class Tracker:
         drops = self._drops._replace(serving=problem.known.serving)
         unserved = int((~problem.known.serving.any(1)).sum())
         values = characterise(drops, plan.scenario, Pilots())
-        values.pop("pilot_power_w", None)
         warn_of_call(plan, method, values, unserved, has_variance=True)
 
         self._show_beams()

@@ -22,7 +22,7 @@ from unfolded_ucf.problem.objectives import SUM_RATE
 from unfolded_ucf.unfolded.checkpoints import Checkpoint, check_signal
 from unfolded_ucf.unfolded.link_network import LinkNetwork
 from unfolded_ucf.unfolded.network import Network
-from unfolded_ucf.unfolded.ranges import warn_if_below_rzf
+from unfolded_ucf.unfolded.ranges import warn_if_below_rzf, warn_if_outside
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -90,11 +90,21 @@ class NetworkMethod(Method):
                 f"objective={own}, or choose another model"
             )
 
+    @property
+    def _suits_exact_channels(self) -> bool:
+        """Trackers and models for the hardening bound serve exact channels as well as estimates."""
+        return self.network.spec.tracks or self.network.bound == HARDENING
+
+    def warn_of_range(self, values: dict[str, float]) -> list[str]:
+        """Warn of the drops' `characteristics` that the model never saw, and return them."""
+        if self._suits_exact_channels:
+            values = {k: v for k, v in values.items() if (k, v) != ("pilot_power_w", 0)}
+        return warn_if_outside(values, self.network.trained_for)
+
     def warn_of_estimates(self, has_variance: bool) -> None:
         if not self.is_trained:
             return
-        # A model for the hardening bound is the one for exact channels too.
-        super().warn_of_estimates(has_variance or self.network.bound == HARDENING)
+        super().warn_of_estimates(has_variance or self._suits_exact_channels)
         if has_variance and not self.is_robust:
             warn(
                 "this model takes the estimates for exact, and ignores their errors' variance: "
