@@ -126,6 +126,12 @@ def test_passes_and_sums_by_index_change_nothing(monkeypatch):
     np.testing.assert_allclose(ucf.precode(h, **keys).w, whole, atol=1e-9)
 
 
+def test_lp_mmse_has_gradients_where_links_are_missing():
+    h = torch.from_numpy(fadings(drops=1)[0]).requires_grad_()
+    ucf.precode(h, method="lp_mmse", cluster_size=2, **KEYS).rates.sum().backward()
+    assert h.grad.isfinite().all()
+
+
 @pytest.mark.filterwarnings("error:outside the range.*pilot_power_w")
 def test_what_would_mislead_warns_or_is_refused():
     h, _ = fadings()

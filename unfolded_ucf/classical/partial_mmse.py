@@ -28,7 +28,8 @@ def lp_mmse(downlink: Downlink) -> Tensor:
         errors = (_error_covariance(part) * part.serving[..., None, None]).sum(2)
         return torch.linalg.solve(_loaded(own.mT @ own.conj() + errors, part), own.mT).mT
 
-    v, shares = _in_pieces(combiners, downlink), _link_gains(downlink).sqrt()
+    v = _in_pieces(combiners, downlink)
+    shares = (_link_gains(downlink) + 1e-30).sqrt() * downlink.serving  # √0 has no gradient
     power = shares / shares.sum(2, keepdim=True).clamp_min(1e-30)
     return _scaled(v, power, mean_over(downlink.rows_per_drop, energy(v)), downlink)
 
