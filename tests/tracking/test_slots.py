@@ -118,6 +118,8 @@ def test_a_files_times_drive_it_and_rivals_are_a_slot_late(cli, radio, plain_rat
         scored = plain_rates(h.reshape(w.shape), w).sum(-1).mean()
         assert results()["methods"][name]["sum_rate"] == pytest.approx(scored, rel=1e-4)
     late = results()["methods"]["rzf_equal"]["sum_rate"]
+    pool = "channels.sample_users=2", "drops=1", "methods=[tracker]"
+    assert "1 drop of 8 times" in cli("evaluate", *keys, *pool).out
     cli("evaluate", *keys, "methods=[rzf_equal]", "run_dir=r", "overwrite=true")
     assert late < 0.95 * results()["methods"]["rzf_equal"]["sum_rate"]
 

@@ -58,9 +58,9 @@ class Inputs:
         self._files: dict[object, ChannelFile | None] = {}
         self._surveys: dict[object, tuple[Dropped, Survey | None]] = {}
 
-    def file(self, config: Evaluation) -> ChannelFile | None:
+    def file(self, config: Evaluation, needs_times: bool) -> ChannelFile | None:
         """Open the config's channel file, if it has one."""
-        demand = Demand(split=config.channels.split != "all", drops=config.drops or 1)
+        demand = Demand(config.channels.split != "all", config.drops or 1, times=needs_times)
         key = (config.channels, demand, *config.given.items())
         if key not in self._files:
             self._files[key] = config.open_channels(demand, self._open)
@@ -89,11 +89,12 @@ class Setup:
         self._usual_drops = usual_drops
         self.config, self.device = config, find_device(config.device)
         self._inputs = inputs or Inputs()
-        self.file = self._inputs.file(config)
         # A wrong path is a mistake even where no method needs it.
         self._own = load_checkpoint(config.model_path, config.signal) if config.checkpoint else None
         self._checkpoints = {config.model_path: self._own} if self._own else {}
-        self.scenario, self.in_slots = self._scenario()
+        asks_for_slots = self._asks_for_slots()
+        self.file = self._inputs.file(config, asks_for_slots or self.hardening)
+        self.scenario, self.in_slots = self._scenario(asks_for_slots)
         self.drop_set = self._drop_set()
         usual = rows_per_chunk(self.scenario)
         self.rows = min(config.batch_size or usual, 16 * usual)  # more would only risk the memory
@@ -259,9 +260,9 @@ class Setup:
         values |= {"rf_chains": self.scenario.chains, "snr_db": self.config.given.get("snr_db")}
         return {k: v for k, v in values.items() if not (self.file and k in SYNTHESIS_KEYS)}
 
-    def _scenario(self) -> tuple[Scenario, bool]:
-        """Return the scenario, and whether a drop's times are run as slots."""
-        config, given, own = self.config, self.config.given, self._own
+    def _asks_for_slots(self) -> bool:
+        """Tell whether `slots`, a method or the checkpoint needs a drop's times run as slots."""
+        config, own = self.config, self._own
         kinds = {METHODS[name].uses_feedback for name in config.methods or ()}
         if own and kinds == {not own.network.spec.tracks} and config.slots is None:
             fix = "name the method tracker" if own.network.spec.tracks else "name unfolded too"
@@ -270,18 +271,23 @@ class Setup:
         must = tracks if config.slots is None else config.slots
         if self.hardening and must:
             raise InputError("bound=hardening is not for slots or a tracker: choose one of the two")
+        return must
+
+    def _scenario(self, asks_for_slots: bool) -> tuple[Scenario, bool]:
+        """Return the scenario, and whether a drop's times are run as slots."""
+        config, given = self.config, self.config.given
         if config.pilots.power_w:
             given = {"uplink_power_w": config.pilots.power_w} | given
         if self.hardening:
             given = {"times": USUAL_FADINGS} | given
-        elif must or "speed_kmh" in given:
+        elif asks_for_slots or "speed_kmh" in given:
             given = {"times": USUAL_SLOTS, "speed_kmh": WALKING_KMH} | given
         scenario = self.file.scenario if self.file else Scenario.build(given)
         scenario = replace(
             scenario, uplink_power_w=given.get("uplink_power_w", scenario.uplink_power_w)
         )
         may = config.slots is None and not self.hardening and scenario.speed_kmh is not None
-        if in_slots := must or (may and not obstacle_to_slots(scenario, config.signal)):
+        if in_slots := asks_for_slots or (may and not obstacle_to_slots(scenario, config.signal)):
             check_slots(scenario, config.signal, config.beams)
         else:
             config.beams.check_lasting()

@@ -28,6 +28,8 @@ class Demand(NamedTuple):
     split: bool = False
     drops: int = 1
     most_rows: int | None = None
+    times: bool = False
+    """Whether a drop's times must stay together, as they must in slots and for a bound."""
 
     def can_split(self, count: int, options: FileOptions) -> bool:
         """Tell whether so many drops leave some to train on, if they are to be split at all."""
@@ -90,6 +92,8 @@ def _with_drops(
     guesses: list[str],
 ) -> Layout:
     """Count each time as a drop, or each subcarrier too, if asked or if nothing else can work."""
+    if demand.times and options.times_as_drops is None:
+        options = replace(options, times_as_drops=False)
     by_time = channels._replace(axes=channels.axes.renamed(time="drop"))
     by_subcarrier = channels._replace(
         axes=by_time.axes.renamed(subcarrier="drop"),
@@ -124,7 +128,8 @@ def _with_drops(
     beside += filter(None, (finder.find_radio(kind, given) for kind in RADIO_KEYS))
     if changing := [array.layout for array in beside if array.changes_with_time()]:
         if options.times_as_drops is False:
-            raise InputError(f"{changing[0].name} changes with time: unset channels.times_as_drops")
+            fix = "give one for all times" if demand.times else "unset channels.times_as_drops"
+            raise InputError(f"{changing[0].name} changes with time: {fix}")
         return instead(by_time, "time", f"a {changing[0].key!r} that changes with time")
     if options.times_as_drops is None:
         if count == 1 < demand.drops or not demand.can_split(count, options):

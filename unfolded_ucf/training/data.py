@@ -47,11 +47,12 @@ class ChannelData(lightning.LightningDataModule):
         self.config = config
         self._hardening = config.bound == HARDENING
         most_rows = None if config.model.tracks else MOST_FADINGS if self._hardening else MOST_ROWS
-        self.file = config.open_channels(Demand(split=True, most_rows=most_rows))
+        needs_times = config.model.tracks or self._hardening
+        self.file = config.open_channels(Demand(split=True, most_rows=most_rows, times=needs_times))
         # What the user set is never drawn, and a file brings its own networks and powers.
         self.mix = Mixture() if self.file else config.mix
         self.given = config.given
-        if config.model.tracks or self._hardening:
+        if needs_times:
             self.given.setdefault("times", most_rows or USUAL_SLOTS)
         for key in {"subcarriers", "times"} & set(self.given):
             self.given[key] = min(most_rows or limits.TIMES, self.given[key])
