@@ -140,6 +140,12 @@ def test_an_array_of_the_workspace_that_does_not_fit_is_named(cli, workspace):
         "evaluate", *FILE, "channels.path=book.mat", "scenario.antennas=3", "methods=[p_mmse]"
     ).err
     assert "'C' is not used, as it has shape [3, 3, 5]" in err and "'p' is not used" in err
+    keys = "channels.path=book.mat", "scenario.antennas=3", "methods=[p_mmse]", "overwrite=true"
+    cli("evaluate", *FILE, *keys, "channels.estimate_key=null", "pilots.power_w=0.1")
+    # Our 4 pilots are charged, and not the file's 2.
+    assert json.loads(Path("r/results.json").read_text())["data_share"]["p_mmse"] == 0.98
+    scipy.io.savemat("book.mat", workspace[0] | {"C": np.triu(np.ones((4, 5, 3, 3))).T})
+    assert "no covariance" in cli("evaluate", *FILE, *keys, status=2).err
 
 
 def test_the_books_own_results_are_matched_and_beaten(cli, shared):

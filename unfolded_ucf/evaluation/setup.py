@@ -160,7 +160,9 @@ class Setup:
     def data_share(self, method: Method) -> float:
         """Return the share of a block's symbols that pilots and feedback leave for data."""
         s, config = self.scenario, self.config
-        count = config.pilots.count or (self.file.interpretation.pilot_count if self.file else None)
+        count = config.pilots.count
+        if self.file and not (count or config.pilots.power_w):  # else the pilots are ours
+            count = self.file.interpretation.pilot_count
         spent: float = (count or s.users) * s.user_antennas  # whose pilots are sent in turn
         spent += method.uses_feedback * config.feedback.symbols_per_slot(s.users)
         return max(0.0, 1 - spent / s.coherence_symbols) if s.coherence_symbols else 1.0

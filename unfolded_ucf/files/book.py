@@ -54,7 +54,9 @@ def _power(found: Interpretation, finder: SideArrayFinder, key: str) -> dict[str
 
 
 def _pilots(found: Interpretation, finder: SideArrayFinder, key: str) -> dict[str, Any]:
-    return {"pilot_count": round(_number(finder, key))}
+    if not (count := _number(finder, key)).is_integer():
+        raise InputError("it is not a whole number of pilots: make it one, or remove it")
+    return {"pilot_count": int(count)}
 
 
 def _number(finder: SideArrayFinder, key: str) -> float:

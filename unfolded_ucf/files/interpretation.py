@@ -106,4 +106,15 @@ class Interpretation(NamedTuple):
             mean = mean.where(matrices.isfinite().all(dim=(3, 4)), torch.nan)
             parts["error"] = checks.checked_variance(mean, links, self.error_covariance.name)
             parts["error_covariance"] = matrices
+            _check_covariance(matrices[0], mean[0], self.error_covariance.name)
         return Drops(**parts)
+
+
+def _check_covariance(matrices: Tensor, variance: Tensor, name: str) -> None:
+    """Refuse matrices that are, beyond rounding, not Hermitian or not positive semidefinite."""
+    skew = (matrices - matrices.mH).abs().amax((-2, -1))
+    if (skew.maximum(-torch.linalg.eigvalsh(matrices)[..., 0]) > 1e-3 * variance).any():
+        raise InputError(
+            f"{name} holds a matrix that is no covariance: give Hermitian ones with no negative "
+            "eigenvalue, as [antenna, antenna, AP, user], or remove it"
+        )
