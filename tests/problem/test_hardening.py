@@ -160,6 +160,8 @@ def test_what_would_mislead_warns_or_is_refused():
 def test_training_climbs_it_and_evaluation_deducts_the_pilots(cli, tiny):
     keys = "bound=hardening", "scenario.times=8"
     cli("train", *tiny, *keys, "trainer.max_steps=30", "optimizer.warmup_steps=1", "run_dir=t")
+    more = "init=t/checkpoints/last.ckpt", "trainer.max_steps=1", "scenario.times=2"
+    assert "bound=hardening" in cli("train", *tiny, *more).out
     keys += *tiny[1:5], "checkpoint=t/checkpoints/last.ckpt", "scenario.coherence_symbols=30"
     done = cli(
         "evaluate", *keys, "methods=[untrained,unfolded]", "save_precoders=true", "run_dir=r"

@@ -86,7 +86,7 @@ def _resumed(config: Training) -> tuple[Training, Checkpoint]:
 
 
 def _initialised(config: Training) -> tuple[Training, Checkpoint]:
-    """Load the model that is to be fine-tuned, and give the config its architecture."""
+    """Load the model that is to be fine-tuned, and give the config its architecture and bound."""
     path = checkpoints.locate(config.init, config.signal, objective=config.objective)
     earlier = checkpoints.load_checkpoint(path, config.signal)
     network, named = earlier.network, _named(config)
@@ -100,7 +100,9 @@ def _initialised(config: Training) -> tuple[Training, Checkpoint]:
     for key, value in named.items():
         if stored.get(key, value) != value:
             raise InputError(f"init={config.init} has {key}={stored[key]}: leave {key} unset")
-    return replace(config, model=network.spec), replace(earlier, network=network)
+    is_chosen = "bound" in named or config.bound != Training.bound
+    bound = config.bound if is_chosen else earlier.network.bound
+    return replace(config, model=network.spec, bound=bound), replace(earlier, network=network)
 
 
 def _with_new_layer(trained: Network, config: Training) -> Network:

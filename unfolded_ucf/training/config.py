@@ -69,8 +69,6 @@ class Training(Job):
 
     def check(self) -> None:
         super().check()
-        if self.beams.every and not self.model.tracks:
-            raise InputError("beams.every counts slots, which only model=tracker has: unset it")
         if self.bound == HARDENING and (self.model.tracks or self.model.layer == PAPER_LAYER):
             raise InputError(
                 "bound=hardening is not for a tracker or model=paper: use model=shipped"

@@ -60,6 +60,8 @@ class ChannelData(lightning.LightningDataModule):
         self.nominal = self.file.scenario if self.file else merged_scenario({}, self.given)
         if config.model.tracks:
             check_slots(self.nominal, config.signal, config.beams)
+        else:
+            config.beams.check_lasting()
         self.regimes = self._regimes()
         for drop_set in self.regimes.values():
             s = drop_set.scenario
