@@ -14,6 +14,8 @@ from unfolded_ucf.channels.drop_set import DropSet
 from unfolded_ucf.channels.estimation import Pilots
 from unfolded_ucf.channels.randomness import complex_normal
 from unfolded_ucf.channels.scenario import Scenario
+from unfolded_ucf.evaluation.config import Evaluation
+from unfolded_ucf.evaluation.setup import Setup
 from unfolded_ucf.evaluation.study_csv import load_rows
 from unfolded_ucf.tracking.episodes import Episodes, a_slot_late, to_slots
 from unfolded_ucf.tracking.feedback import FeedbackLink
@@ -134,6 +136,13 @@ def test_air_time_is_charged_and_batches_change_nothing(cli):
         net = results()["methods"][name]["sum_rate"]
         assert net == pytest.approx(share * gross[name]["sum_rate"], rel=1e-3)
     assert FeedbackLink(leaks=2).symbols_per_slot(8) == 8 + 8 * (8 + 2 * (8 + 3)) / 2
+
+
+def test_keys_that_do_nothing_warn():
+    idle = {"feedback": {"bits": 4}, "scenario": {"slot_ms": 1}, "pilots": {"assignment": "greedy"}}
+    with pytest.warns(ucf.InputWarning) as found:
+        Setup(Evaluation.build(idle | {"methods": ["mrt"], "drops": 1})).announce()
+    assert sum(" nothing " in str(x.message) for x in found) == 3
 
 
 @pytest.mark.parametrize(

@@ -216,6 +216,7 @@ class Setup:
         ):
             obstacle = obstacle_to_slots(s, self.config.signal)
             self._inputs.say(f"Each time is precoded with no delay, since {obstacle}")
+        self._warn_of_idle_keys()
         if self.hardening:
             warn_of_few_fadings(s.times)
         elif self.config.channels.preset == "cell_free_book":
@@ -237,6 +238,15 @@ class Setup:
         for method in trained:  # a tracker comes last, and so is the one on record
             record |= self._model_record(method, characterise(first, s, self.config.pilots), found)
         return record
+
+    def _warn_of_idle_keys(self) -> None:
+        config = self.config
+        if config.feedback != Evaluation.feedback and not self.in_slots:
+            warn("the feedback keys do nothing outside slots: name the method tracker")
+        if "slot_ms" in config.given and self.scenario.speed_kmh is None:
+            warn("scenario.slot_ms does nothing unless users move: set scenario.speed_kmh")
+        if config.pilots.assignment != "in_turn" and not config.pilots.count:
+            warn("pilots.assignment does nothing while no pilot is shared: set pilots.count")
 
     def _model_record(
         self, method: NetworkMethod, values: dict[str, float], found: Survey | None

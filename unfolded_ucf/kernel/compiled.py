@@ -29,7 +29,8 @@ def known_options() -> dict[str, Any]:
 def use_compiler(network: Network, tell: Callable[[str], None], training: bool = False) -> bool:
     """Have the network compile when torch next runs it. If it cannot, warn and leave it eager."""
     if not isinstance(network, LinkNetwork):
-        warn("model=paper is complex arithmetic, which torch cannot compile: running eagerly")
+        name = "a tracker" if network.spec.tracks else "model=paper"
+        warn(f"{name} is complex arithmetic, which torch cannot compile: running eagerly")
     elif not compiler():
         warn("no C++ compiler found (install g++, or set CXX): running eagerly")
     else:

@@ -283,7 +283,7 @@ def _check_supported(plan: Plan) -> None:
     if s.user_antennas > 1:
         raise InputError(
             f"a Tracker is for users with one antenna, and these have {s.user_antennas}: give the "
-            "channels after their combiners, or use precode"
+            "channels of one slot, after their combiners, or use precode"
         )
     if s.subcarriers > 1:
         raise InputError(

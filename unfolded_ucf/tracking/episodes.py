@@ -29,7 +29,8 @@ def obstacle_to_slots(scenario: Scenario, signal: str) -> str:
         cause = "slots are for coherent signals to users with one antenna"
         return f"{cause}: set signal=coherent and scenario.user_antennas=1"
     if scenario.subcarriers > 1:
-        return f"slots are for one subcarrier: keep one of the {scenario.subcarriers}"
+        cause = f"slots are for one subcarrier, and there are {scenario.subcarriers}"
+        return f"{cause}: set scenario.subcarriers=1, or save a file with only one"
     if scenario.times < 3:
         cause = f"a drop has {scenario.times} time(s), and slots need at least 3"
         return f"{cause}: raise scenario.times, or give a file with a time axis"
