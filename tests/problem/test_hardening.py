@@ -126,8 +126,16 @@ def test_passes_and_sums_by_index_change_nothing(monkeypatch):
     np.testing.assert_allclose(ucf.precode(h, **keys).w, whole, atol=1e-9)
 
 
+def test_lp_mmse_has_gradients_where_links_are_missing():
+    h = torch.from_numpy(fadings(drops=1)[0]).requires_grad_()
+    ucf.precode(h, method="lp_mmse", cluster_size=2, **KEYS).rates.sum().backward()
+    assert h.grad.isfinite().all()
+
+
+@pytest.mark.filterwarnings("error:outside the range.*pilot_power_w")
 def test_what_would_mislead_warns_or_is_refused():
     h, _ = fadings()
+    ucf.precode(h, **KEYS)  # exact channels are not outside the model's range
     for x, keys, message in [
         (h[:, :10], {}, "only 10 times"),
         (h, {"model": "default"}, "trained for bound=instantaneous, and loses"),
@@ -152,6 +160,8 @@ def test_what_would_mislead_warns_or_is_refused():
 def test_training_climbs_it_and_evaluation_deducts_the_pilots(cli, tiny):
     keys = "bound=hardening", "scenario.times=8"
     cli("train", *tiny, *keys, "trainer.max_steps=30", "optimizer.warmup_steps=1", "run_dir=t")
+    more = "init=t/checkpoints/last.ckpt", "trainer.max_steps=1", "scenario.times=2"
+    assert "bound=hardening" in cli("train", *tiny, *more).out
     keys += *tiny[1:5], "checkpoint=t/checkpoints/last.ckpt", "scenario.coherence_symbols=30"
     done = cli(
         "evaluate", *keys, "methods=[untrained,unfolded]", "save_precoders=true", "run_dir=r"

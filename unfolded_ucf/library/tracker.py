@@ -104,7 +104,6 @@ class Tracker:
         drops = self._drops._replace(serving=problem.known.serving)
         unserved = int((~problem.known.serving.any(1)).sum())
         values = characterise(drops, plan.scenario, Pilots())
-        values.pop("pilot_power_w", None)
         warn_of_call(plan, method, values, unserved, has_variance=True)
 
         self._show_beams()
@@ -284,7 +283,7 @@ def _check_supported(plan: Plan) -> None:
     if s.user_antennas > 1:
         raise InputError(
             f"a Tracker is for users with one antenna, and these have {s.user_antennas}: give the "
-            "channels after their combiners, or use precode"
+            "channels of one slot, after their combiners, or use precode"
         )
     if s.subcarriers > 1:
         raise InputError(

@@ -47,11 +47,12 @@ class ChannelData(lightning.LightningDataModule):
         self.config = config
         self._hardening = config.bound == HARDENING
         most_rows = None if config.model.tracks else MOST_FADINGS if self._hardening else MOST_ROWS
-        self.file = config.open_channels(Demand(split=True, most_rows=most_rows))
+        needs_times = config.model.tracks or self._hardening
+        self.file = config.open_channels(Demand(split=True, most_rows=most_rows, times=needs_times))
         # What the user set is never drawn, and a file brings its own networks and powers.
         self.mix = Mixture() if self.file else config.mix
         self.given = config.given
-        if config.model.tracks or self._hardening:
+        if needs_times:
             self.given.setdefault("times", most_rows or USUAL_SLOTS)
         for key in {"subcarriers", "times"} & set(self.given):
             self.given[key] = min(most_rows or limits.TIMES, self.given[key])
@@ -59,6 +60,8 @@ class ChannelData(lightning.LightningDataModule):
         self.nominal = self.file.scenario if self.file else merged_scenario({}, self.given)
         if config.model.tracks:
             check_slots(self.nominal, config.signal, config.beams)
+        else:
+            config.beams.check_lasting()
         self.regimes = self._regimes()
         for drop_set in self.regimes.values():
             s = drop_set.scenario
