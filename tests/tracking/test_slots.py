@@ -79,7 +79,7 @@ def test_true_channels_reach_the_tracker_only_through_late_gains(delay):
 
     def sent(drops, feedback):
         problem = to_slots(a_slot_late(drops, scenario), scenario, BeamRule(every=5), "sum_rate")
-        z = Episodes(problem, feedback, noise(2, 10, 3, 3)).tracked_by(ucf.load_model("tracker"))
+        z = Episodes(problem, feedback, noise(2, 10, 1, 3, 3)).tracked_by(ucf.load_model("tracker"))
         return z.unflatten(0, (2, 10))
 
     def first_change(field, feedback):
@@ -126,6 +126,28 @@ def test_a_files_times_drive_it_and_rivals_are_a_slot_late(cli, radio, plain_rat
     assert late < 0.95 * results()["methods"]["rzf_equal"]["sum_rate"]
 
 
+def test_each_subcarrier_of_a_file_is_tracked_by_itself(cli, radio):
+    air = radio(drops=2, turn=0.2)
+    h = np.stack([air.advance() or air.h for _ in range(8)], 1)
+    np.savez("one.npz", h=h[:, :, None])
+    np.savez("two.npz", h=np.stack([h, h * 1j ** np.arange(8)[:, None, None]], 2))
+    keys = "channels.axes=[drop,time,subcarrier,ap,user,antenna]", "beams.every=4", "run_dir=r"
+    found = []
+    for name in ("one", "two"):
+        cli(
+            "evaluate",
+            f"channels.path={name}.npz",
+            *keys,
+            "methods=[rzf,tracker]",
+            "overwrite=true",
+        )
+        found.append(results()["sum_rate_by_slot"])
+    for name, by_slot in found[0].items():  # a phase for each AP changes only the reports' noise
+        np.testing.assert_allclose(
+            found[1][name], by_slot, rtol=0.05 if name == "tracker" else 1e-3
+        )
+
+
 def test_air_time_is_charged_and_batches_change_nothing(cli):
     keys = *SMALL, "methods=[rzf_equal,tracker]", "scenario.times=6", "drops=3", "overwrite=true"
     cli("evaluate", *keys, "run_dir=r")
@@ -149,7 +171,6 @@ def test_keys_that_do_nothing_warn():
     ("keys", "message"),
     [
         ("methods=[tracker] signal=noncoherent", "for coherent signals"),
-        ("methods=[tracker] scenario.subcarriers=2", "one subcarrier"),
         ("methods=[tracker] scenario.times=2", "at least 3"),
         ("methods=[tracker] slots=false", "without slots=false"),
         ("methods=[tracker] beams.every=7", "does not fit 40 slots"),
@@ -166,6 +187,7 @@ def test_what_cannot_run_in_slots_is_refused(refused, keys, message):
 def test_training_through_episodes_gains_and_the_study_runs_its_model(cli):
     keys = "trainer.max_steps=12", "trainer.batch_size=4", "optimizer.warmup_steps=1"
     keys += "scenario.times=8", "scenario.speed_kmh=30", "trainer.validation_drops=4"
+    keys += ("scenario.subcarriers=2",)
     cli("train", "model=tracker", "mix=none", *SMALL, *keys, "run_dir=t")
     small = "study.vary.scenario.speed_kmh=[30]", "study.vary.scenario.coherence_symbols=null"
     small += "study.vary.feedback.bits=null", "methods=[untrained_tracker,tracker]", "drops=8"

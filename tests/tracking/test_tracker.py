@@ -1,6 +1,7 @@
 """`unfolded_ucf.Tracker`, driven by a radio that is written apart from the package."""
 
 import copy
+import pickle
 import re
 import subprocess
 from collections import deque
@@ -183,6 +184,7 @@ H = np.full((2, 3, 2, 4), 1e-5j)
         (lambda: ucf.Tracker(H, axes="time ap user antenna"), "has 2 times"),
         (lambda: ucf.Tracker(H, model="deep"), "no tracker"),
         (lambda: ucf.Tracker(H, delay_slots=0), "delay_slots"),
+        (lambda: pickle.dumps(ucf.Tracker(H)), "with compile=False"),
         (lambda: ucf.precode(H, model="tracker"), "is a tracker"),
         (lambda: ucf.precode(H, method="tracker"), "use unfolded_ucf.Tracker"),
         (lambda: ucf.precode(H, beams={"every": 5}), "counts slots"),

@@ -74,7 +74,9 @@ def _wanted(drops: Drops, scenario: Scenario, snr: Tensor) -> Tensor:
 def _by_pilot(gains: Tensor, pilot: Tensor | None) -> Tensor:
     """Let each user's strongest AP serve it, and every AP its strongest user on each pilot."""
     if pilot is None:
-        raise InputError("scenario.cluster=by_pilot needs pilots: set pilots.count")
+        raise InputError(
+            "scenario.cluster=by_pilot needs pilots, as the commands have: set pilots.count"
+        )
     index = pilot[:, None].expand_as(gains)
     strongest = torch.zeros_like(gains).scatter_reduce(2, index, gains, "amax")
     return (gains == strongest.gather(2, index)) | _best(gains, 1, dim=1)

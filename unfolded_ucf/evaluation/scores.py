@@ -54,7 +54,8 @@ class Scores:
     """The users' own weights, or else 1."""
     has_link: np.ndarray
     """Whether a user has any link. Only the sums and the percentile count the others."""
-    in_slots: bool = False
+    slots: int = 0
+    """The number of a drop's slots, or 0 if its times were not run as such."""
     weighted: bool = False
     selection_seconds: float = 0.0
     traced: slice | None = None
@@ -67,7 +68,8 @@ class Scores:
 
     def by_slot(self, name: str) -> np.ndarray:
         """Return the sum-rates [slot, drop]."""
-        return self.methods[name].rates.sum(-1, dtype=float).reshape(-1, self.rows_per_drop).T
+        sums = self.methods[name].rates.sum(-1, dtype=float)
+        return sums.reshape(len(self.weights), self.slots, -1).mean(-1).T
 
     def values(self, name: str) -> np.ndarray:
         """Return each drop's objective value, by which every comparison goes."""
@@ -93,9 +95,8 @@ class Scores:
             "geometric_mean_rate": _measure(PROPORTIONAL_FAIR, rates, self.has_link),
             "objective_value": values,
         }
-        if self.in_slots:
-            sums = torch.from_numpy(score.rates.sum(-1, dtype=float))
-            samples["settled_sum_rate"] = second_half(sums, self.rows_per_drop).mean(1).numpy()
+        if self.slots:
+            samples["settled_sum_rate"] = self.by_slot(name)[second_half(self.slots)].mean(0)
         figures: dict[str, float | None] = {}
         for key, sample in samples.items():
             figures |= {key: mean(sample), INTERVALS[key]: interval(sample)}

@@ -66,7 +66,7 @@ def score(
     objective, done = OBJECTIVES[setup.config.objective], 0
     scores = Scores({}, each, objective, np.ones((count, users)), np.ones((count, users), bool))
     joins_rows = setup.in_slots or setup.hardening  # then a few rows by themselves mean nothing
-    scores.in_slots, solving = setup.in_slots, Solving(setup)
+    scores.slots, solving = setup.in_slots * setup.scenario.times, Solving(setup)
     for name, method in setup.methods.items():
         has_gap = method.depth and not (objective.is_nonsmooth or joins_rows)
         gaps = np.empty(count * each) if has_gap else None

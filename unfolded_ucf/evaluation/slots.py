@@ -15,9 +15,9 @@ from unfolded_ucf.tracking.rivals import Tuning, as_told, best_tuning, smoothed
 from unfolded_ucf.unfolded.checkpoints import load_checkpoint, locate
 from unfolded_ucf.unfolded.prediction import Predictor
 
-TUNING_DROPS, TUNING_SLOTS = 8, 5
+TUNING_DROPS, TUNING_ROWS = 8, 5
 """A rival is tuned on the first drops that it is then scored on, which can only favour it. One
-without feedback is tried on this many of their later slots."""
+without feedback is tried on this many of their later rows."""
 
 
 class Solving:
@@ -43,9 +43,9 @@ class Solving:
         return self.tunings[method.name]
 
     def _best(self, method: Method) -> Tuning:
-        problem, slots = self._first.problem, self._first.slots
-        rows = second_half(torch.arange(len(problem.beams), device=self.setup.device), slots)
-        rows = rows[:, :: 1 if method.uses_feedback else max(1, rows.shape[1] // TUNING_SLOTS)]
+        problem = self._first.problem
+        rows = self._first.rows[:, second_half(self._first.slots)].flatten(1)
+        rows = rows[:, :: 1 if method.uses_feedback else max(1, rows.shape[1] // TUNING_ROWS)]
         sample = problem.take(rows := rows.flatten())
 
         def value(tuning: Tuning) -> float:
@@ -76,8 +76,8 @@ class Solving:
     def _episodes(self, problem: BeamspaceProblem, first_row: int) -> Episodes:
         """Each drop has a generator of its own, so that its noise is the same in any chunk."""
         config, s = self.setup.config, self.setup.scenario
-        first = first_row // s.times
-        numbers = range(first, first + len(problem.beams) // s.times)
+        first, shape = first_row // s.rows_per_drop, (s.times, s.subcarriers, s.users, s.users)
+        numbers = range(first, first + len(problem.beams) // s.rows_per_drop)
         generators = (seeded_generator(config.seed, "test", n, "feedback") for n in numbers)
-        noise = torch.stack([complex_normal(x, s.times, s.users, s.users) for x in generators])
+        noise = torch.stack([complex_normal(x, *shape) for x in generators])
         return Episodes(problem, config.feedback, noise.to(self.setup.device))

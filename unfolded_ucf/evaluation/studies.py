@@ -59,6 +59,8 @@ class Sweep:
                 continue  # past this method's last iteration
             for other in self._wanted_yardsticks():  # which may have no support here
                 self._setup(replace(setup.config, methods=(other,)), {})
+            if self.study.plot_slots and not setup.in_slots:
+                raise InputError("study.plot_slots needs slots: set slots=true")
             setup.announce()
             self.points.append(point)
             self._note_inputs(setup)

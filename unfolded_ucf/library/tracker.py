@@ -159,6 +159,13 @@ class Tracker:
         other.w, other.beams, other.serving = copy.deepcopy((self.w, self.beams, self.serving))
         return other
 
+    def __getstate__(self) -> dict[str, Any]:
+        if isinstance(self._track, KernelTrack):
+            raise InputError(
+                "the kernel's state cannot be pickled: make the Tracker with compile=False"
+            )
+        return vars(self)
+
     def _step_in_kernel(
         self, track: KernelTrack, h: Tensor, gains: Tensor, changes: dict[str, Any], is_due: bool
     ) -> None:

@@ -28,9 +28,6 @@ def obstacle_to_slots(scenario: Scenario, signal: str) -> str:
     if signal != "coherent" or scenario.user_antennas > 1:
         cause = "slots are for coherent signals to users with one antenna"
         return f"{cause}: set signal=coherent and scenario.user_antennas=1"
-    if scenario.subcarriers > 1:
-        cause = f"slots are for one subcarrier, and there are {scenario.subcarriers}"
-        return f"{cause}: set scenario.subcarriers=1, or save a file with only one"
     if scenario.times < 3:
         cause = f"a drop has {scenario.times} time(s), and slots need at least 3"
         return f"{cause}: raise scenario.times, or give a file with a time axis"
@@ -48,9 +45,10 @@ def check_slots(scenario: Scenario, signal: str, rule: BeamRule) -> None:
 
 def a_slot_late(drops: Drops, scenario: Scenario) -> Drops:
     """Give each slot the estimate of the slot before, and form the clusters from the first."""
-    known = drops.known
-    serving = with_clusters(drops._replace(h=known[:, :1], estimate=None), scenario).serving
-    return drops._replace(estimate=torch.cat([known[:, :1], known[:, :-1]], 1), serving=serving)
+    known, first = drops.known, drops.known[:, : scenario.subcarriers]
+    serving = with_clusters(drops._replace(h=first, estimate=None), scenario).serving
+    late = torch.cat([first, known[:, : -scenario.subcarriers]], 1)
+    return drops._replace(estimate=late, serving=serving)
 
 
 def to_slots(drops: Drops, scenario: Scenario, rule: BeamRule, objective: str) -> BeamspaceProblem:
@@ -59,30 +57,41 @@ def to_slots(drops: Drops, scenario: Scenario, rule: BeamRule, objective: str) -
 
     def by_period(x: Tensor) -> Tensor:
         if x.ndim == drops.h.ndim:
-            return x.unflatten(1, (-1, every)).flatten(0, 1)
+            return x.unflatten(1, (-1, every * scenario.subcarriers)).flatten(0, 1)
         return x.repeat_interleave(scenario.times // every, 0)
 
     periods = drops.map(by_period)
-    first = periods._replace(h=periods.known[:, :1], estimate=None)
+    first = periods._replace(h=periods.known[:, : scenario.subcarriers], estimate=None)
     beams = to_beamspace_problem(first, scenario, rule, "coherent").beams
     return to_beamspace_problem(periods, scenario, rule, "coherent", objective, beams)
 
 
 class Episodes(NamedTuple):
-    """Whole drops, whose rows are their slots."""
+    """Whole drops, whose rows are their slots. Each subcarrier is tracked by itself."""
 
     problem: BeamspaceProblem
     feedback: FeedbackLink
     noise: Tensor
-    """CN(0, 1) noise for the users' measurements, [drop, slot, user, stream]."""
+    """CN(0, 1) noise for the users' measurements, [drop, slot, subcarrier, user, stream]."""
 
     @property
     def slots(self) -> int:
         return self.noise.shape[1]
 
+    @property
+    def rows(self) -> Tensor:
+        """The rows' numbers, [drop, slot, subcarrier]."""
+        return torch.arange(len(self.problem.beams), device=self.noise.device).view(
+            self.noise.shape[:3]
+        )
+
     def at(self, slot: int) -> BeamspaceProblem:
-        """Return that slot of each drop."""
-        return self.problem.take(slice(slot, None, self.slots))
+        """Return that slot of each drop and subcarrier."""
+        return self.problem.take(self.rows[:, slot].flatten())
+
+    def joined(self, slots: list[Tensor]) -> Tensor:
+        """Put tensors, one for what `at` gives in each slot, in the order of the rows."""
+        return torch.stack([x.unflatten(0, (len(self.noise), -1)) for x in slots], 1).flatten(0, 2)
 
     def run(
         self,
@@ -97,15 +106,15 @@ class Episodes(NamedTuple):
         now = self.at(1)
         state, z = begin(now.known)
         sent = [now.true.power_limit.fit(z)] * 2  # both slots know only the first estimate
-        nothing = torch.full_like(self.noise[:, 0], torch.nan).to(z)
+        nothing = torch.full_like(self.noise[:, 0].flatten(0, 1), torch.nan).to(z)
         reports = deque([nothing] * (self.feedback.delay_slots - 1))
         for slot in range(2, self.slots):
             gains = unrounded(torch.einsum, "dlkn,dlin->dki", now.true.flat_h.conj(), sent[-1])
-            reports.append(self.feedback.measured(gains, self.noise[:, slot]))
+            reports.append(self.feedback.measured(gains, self.noise[:, slot].flatten(0, 1)))
             last, now = now, self.at(slot)
             state, z = step(state, now.known, reports.popleft(), last.beams, now.beams)
             sent.append(now.true.power_limit.fit(z))
-        return torch.stack(sent, 1).flatten(0, 1)
+        return self.joined(sent)
 
     def tracked_by(
         self, network: TrackerNetwork, watch: Callable[[Track], None] = lambda _: None
@@ -126,6 +135,6 @@ class Episodes(NamedTuple):
         return self.run(begin, step)
 
 
-def second_half(values: Tensor, slots: int) -> Tensor:
-    """Keep each drop's later slots, by which a tracker has settled: [row] → [drop, slot]."""
-    return values.unflatten(0, (-1, slots))[:, slots // 2 :]
+def second_half(slots: int) -> slice:
+    """Return the later slots, by which a tracker has settled."""
+    return slice(slots // 2, None)

@@ -68,7 +68,7 @@ def smoothed(episodes: Episodes, smoothing: float | str, predictor: Predictor) -
         else:
             h = estimate + min(smoothing, 1 - 1 / slot) * (h - estimate)
         found.append(h)
-    known = episodes.problem.known._replace(h=torch.stack(found, 1).flatten(0, 1)[:, :, :, None])
+    known = episodes.problem.known._replace(h=episodes.joined(found)[:, :, :, None])
     return episodes._replace(problem=episodes.problem._replace(known=known))
 
 

@@ -129,6 +129,8 @@ class ChannelData(lightning.LightningDataModule):
     def _problem(self, drops: Drops, scenario: Scenario) -> BeamspaceProblem:
         config = self.config
         if config.model.tracks:
+            band, scenario = scenario.subcarriers, replace(scenario, subcarriers=1)
+            drops = drops.map(lambda x: x[:, band // 2 :: band] if x.ndim == drops.h.ndim else x)
             return to_slots(a_slot_late(drops, scenario), scenario, config.beams, config.objective)
         drops = with_clusters(drops, scenario)
         batch = to_beamspace_problem(drops, scenario, config.beams, config.signal, config.objective)

@@ -63,11 +63,11 @@ class EpisodeMaximiser(RateMaximiser):
         generator = seeded_generator(self.config.seed, "validation", "air")
         values = [c.true.value(self._rates(c, network, generator)) for c in chunks]
         means = torch.cat(values).unflatten(0, (-1, self.slots)).mean(0)
-        return [*means[:-1].tolist(), float(second_half(means, self.slots).mean())]
+        return [*means[:-1].tolist(), float(means[second_half(self.slots)].mean())]
 
     def baselines(self, chunks: list[BeamspaceProblem], untrained: Network) -> dict[str, float]:
         values = [c.true.value(c.rates(METHODS[REFERENCE](c.known).z)) for c in chunks]
-        late = second_half(torch.cat(values), self.slots)
+        late = torch.cat(values).unflatten(0, (-1, self.slots))[:, second_half(self.slots)]
         return {"untrained": self.curve(chunks, untrained)[-1], REFERENCE: float(late.mean())}
 
     def _rates(
@@ -75,6 +75,6 @@ class EpisodeMaximiser(RateMaximiser):
     ) -> Tensor:
         assert isinstance(network, TrackerNetwork)
         rows, users = batch.true.weights.shape
-        noise = complex_normal(generator, rows // self.slots, self.slots, users, users)
+        noise = complex_normal(generator, rows // self.slots, self.slots, 1, users, users)
         episodes = Episodes(batch, self.config.feedback, noise.to(self.device))
         return user_rates(batch.true, episodes.tracked_by(network, GradientLimit()))
