@@ -62,7 +62,7 @@ def to_slots(drops: Drops, scenario: Scenario, rule: BeamRule, objective: str) -
 
     periods = drops.map(by_period)
     first = periods._replace(h=periods.known[:, : scenario.subcarriers], estimate=None)
-    beams = to_beamspace_problem(first, scenario, rule, "coherent").beams
+    beams = to_beamspace_problem(first, scenario, rule, "coherent").beams[:: scenario.subcarriers]
     return to_beamspace_problem(periods, scenario, rule, "coherent", objective, beams)
 
 
