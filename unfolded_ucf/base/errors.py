@@ -34,8 +34,14 @@ class InputWarning(UserWarning):
     """Input that is legal, but may not be what the user meant."""
 
 
+issued = 0
+"""The number of warnings so far, by which a caller can tell that some checks gave none."""
+
+
 def warn(message: str) -> None:
     """Issue an `InputWarning`, as from the first caller outside this package."""
+    global issued
+    issued += 1
     level, frame = 1, inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").startswith("unfolded_ucf."):
         level, frame = level + 1, frame.f_back

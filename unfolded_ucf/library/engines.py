@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import cosine_similarity
 
+from unfolded_ucf.base import errors
 from unfolded_ucf.base.arithmetic import value_and_gradient
 from unfolded_ucf.base.errors import InputError, warn
 from unfolded_ucf.base.precision import in_transform
@@ -74,9 +75,13 @@ def _warn_of_notes(plan: Plan, method: Method, snr: Any, notes: Any, weights: An
     if not is_one:
         snr, cluster = snr[: first * s.users], notes[:first, 4].max()
     heard = sorted(filter(None, snr.tolist()))
-    snr_db = 10 * math.log10(heard[(len(heard) - 1) // 2]) if heard else None
-    values = ranges.characteristics(s, int(cluster), ranges.is_weighted(weights), 0, snr_db)
-    warn_of_call(plan, method, values, int(unserved))
+    snr_db = round(10 * math.log10(heard[(len(heard) - 1) // 2])) if heard else None
+    weighted, issued = ranges.is_weighted(weights), errors.issued
+    if (kind := (cluster, weighted, snr_db, unserved)) not in plan.quiet:
+        values = ranges.characteristics(s, int(cluster), weighted, 0, snr_db)
+        warn_of_call(plan, method, values, int(unserved))
+        if errors.issued == issued and method is plan.method:  # a caller's own model may change
+            plan.quiet.add(kind)
     ranges.warn_of_loss(ours, rzf)
 
 

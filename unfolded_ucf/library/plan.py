@@ -176,6 +176,8 @@ class Plan:
         if self._is_ready:
             self.method.check(self._task)
 
+        self.quiet: set[object] = set()
+        """The kinds of drops that have given no warning, and so need no second look."""
         self.setup = None
         """The kernel's settings, if it can take such drops the whole way."""
         is_flat = s.subcarriers * self.form.times == 1 and not self.form.axes.where("user_antenna")
