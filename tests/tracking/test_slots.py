@@ -15,6 +15,7 @@ from unfolded_ucf.channels.estimation import Pilots
 from unfolded_ucf.channels.randomness import complex_normal
 from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.evaluation.config import Evaluation
+from unfolded_ucf.evaluation.notices import announce
 from unfolded_ucf.evaluation.setup import Setup
 from unfolded_ucf.evaluation.study_csv import load_rows
 from unfolded_ucf.tracking.episodes import Episodes, a_slot_late, to_slots
@@ -163,7 +164,7 @@ def test_air_time_is_charged_and_batches_change_nothing(cli):
 def test_keys_that_do_nothing_warn():
     idle = {"feedback": {"bits": 4}, "scenario": {"slot_ms": 1}, "pilots": {"assignment": "greedy"}}
     with pytest.warns(ucf.InputWarning) as found:
-        Setup(Evaluation.build(idle | {"methods": ["mrt"], "drops": 1})).announce()
+        announce(Setup(Evaluation.build(idle | {"methods": ["mrt"], "drops": 1})))
     assert sum(" nothing " in str(x.message) for x in found) == 3
 
 
@@ -178,6 +179,7 @@ def test_keys_that_do_nothing_warn():
         ("methods=[unfolded] checkpoint=tracker", "no method would run tracker"),
         ("methods=[wsmse_tracker] objective=max_min", "use the tracker"),
         ("beams.every=4", "counts slots"),
+        ("study=speed methods=[tracker]", "not for slots"),
     ],
 )
 def test_what_cannot_run_in_slots_is_refused(refused, keys, message):

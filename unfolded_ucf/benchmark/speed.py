@@ -15,6 +15,7 @@ from unfolded_ucf.benchmark.rivals import Rival, find_rivals
 from unfolded_ucf.benchmark.timed_cases import Case, Workload
 from unfolded_ucf.evaluation.config import Evaluation
 from unfolded_ucf.evaluation.counting import multiplications_per_row
+from unfolded_ucf.evaluation.notices import announce
 from unfolded_ucf.evaluation.report import plots, tables
 from unfolded_ucf.evaluation.scoring import timed
 from unfolded_ucf.evaluation.setup import Setup
@@ -55,7 +56,11 @@ class Benchmark:
             raise InputError(
                 "study.export is for one antenna a user, and no band or times: unset it"
             )
-        self.setup.announce()
+        if self.setup.in_slots or self.setup.hardening:
+            raise InputError(
+                "study=speed is not for slots or bound=hardening: see a table's ms/drop"
+            )
+        announce(self.setup)
 
     def outputs(self, folder: Path) -> list[str]:
         """List the files in that folder that this would spoil."""

@@ -11,6 +11,7 @@ from unfolded_ucf.beams.beamspace import Codebook
 from unfolded_ucf.channels.scenario import RADIO_KEYS
 from unfolded_ucf.drawing.drop import draw_drop
 from unfolded_ucf.evaluation.config import Evaluation
+from unfolded_ucf.evaluation.notices import announce
 from unfolded_ucf.evaluation.report import plots, tables
 from unfolded_ucf.evaluation.scoring import score
 from unfolded_ucf.evaluation.setup import Setup
@@ -27,7 +28,7 @@ class Comparison:
 
     def __init__(self, config: Evaluation) -> None:
         self.setup = Setup(config)
-        self.notes = self.setup.announce()
+        self.notes = announce(self.setup)
 
     def outputs(self, folder: Path) -> list[str]:
         """List globs of the files in that folder that this would spoil."""

@@ -11,12 +11,10 @@ from unfolded_ucf.base import limits
 from unfolded_ucf.base.errors import FixedByFileError, InputError, UnsupportedError, warn
 from unfolded_ucf.base.machine import find_device, threads_for
 from unfolded_ucf.base.terminal import say
-from unfolded_ucf.beams.beamspace import Codebook, warn_of_grid
 from unfolded_ucf.channels.clusters import Dropped, with_clusters
 from unfolded_ucf.channels.drop_set import DropSet, count_dropped_links, rows_per_chunk
 from unfolded_ucf.channels.drops import Drops
 from unfolded_ucf.channels.scenario import SYNTHESIS_KEYS, Scenario
-from unfolded_ucf.channels.validity import warn_of_channel_model
 from unfolded_ucf.evaluation.config import Evaluation
 from unfolded_ucf.files.channel_file import ChannelFile, Demand
 from unfolded_ucf.files.formats import open_file
@@ -31,7 +29,6 @@ from unfolded_ucf.problem.hardening import (
     HARDENING,
     INSTANTANEOUS,
     check_hardening,
-    warn_of_few_fadings,
 )
 from unfolded_ucf.problem.link_layout import whole_drops
 from unfolded_ucf.tracking.episodes import (
@@ -43,7 +40,6 @@ from unfolded_ucf.tracking.episodes import (
     to_slots,
 )
 from unfolded_ucf.unfolded.checkpoints import Checkpoint, load_checkpoint, locate
-from unfolded_ucf.unfolded.ranges import MEASURED_DROPS, characterise
 
 DEFAULT_DROPS = 200
 HARDENING_DROPS, USUAL_FADINGS = 10, 100
@@ -88,12 +84,12 @@ class Setup:
     ) -> None:
         self._usual_drops = usual_drops
         self.config, self.device = config, find_device(config.device)
-        self._inputs = inputs or Inputs()
+        self.inputs = inputs or Inputs()
         # A wrong path is a mistake even where no method needs it.
         self._own = load_checkpoint(config.model_path, config.signal) if config.checkpoint else None
         self._checkpoints = {config.model_path: self._own} if self._own else {}
         asks_for_slots = self._asks_for_slots()
-        self.file = self._inputs.file(config, asks_for_slots or self.hardening)
+        self.file = self.inputs.file(config, asks_for_slots or self.hardening)
         self.scenario, self.in_slots = self._scenario(asks_for_slots)
         self.drop_set = self._drop_set()
         usual = rows_per_chunk(self.scenario)
@@ -103,10 +99,11 @@ class Setup:
             self.rows = 4 * usual
         self.use_threads()
         self.methods: dict[str, Method] = {}
-        self._left_out: dict[str, list[str]] = {}
+        self.left_out: dict[str, list[str]] = {}
+        """The methods that do not apply, by the case that they lack."""
         told = self.scenario if config.aware else replace(self.scenario, phase_error_deg=0)
         task = Task.of(told, config.signal, config.objective)
-        task = task._replace(in_slots=self.in_slots, bound=self._told_bound)
+        task = task._replace(in_slots=self.in_slots, bound=self.told_bound)
         if self.hardening:
             check_hardening(told, config.signal, told.times)
         for method in map(self._method, self._method_names()):
@@ -116,7 +113,7 @@ class Setup:
             except UnsupportedError as error:
                 if config.methods:
                     raise
-                self._left_out.setdefault(error.case, []).append(method.name)
+                self.left_out.setdefault(error.case, []).append(method.name)
         self._with_statistics = any(m.keeps_mean_power for m in self.methods.values())
         if self.in_slots or self.hardening or self._with_statistics:
             self.rows = whole_drops(self.rows, self.scenario.rows_per_drop)
@@ -133,7 +130,8 @@ class Setup:
         return self.config.knows_errors or bool(from_file)
 
     @property
-    def _told_bound(self) -> str:
+    def told_bound(self) -> str:
+        """The bound that the methods are told of."""
         return self.config.bound if self.config.aware else INSTANTANEOUS
 
     def _method_names(self) -> tuple[str, ...]:
@@ -144,12 +142,11 @@ class Setup:
     def model_path(self, method: Method) -> Path:
         """Return the checkpoint that was asked for, if it is of the method's kind; or our own."""
         config, name = self.config, TRACKER.name if method.uses_feedback else None
-        if self._own and (
-            self._own.network.spec.tracks == method.uses_feedback or not self.in_slots
-        ):
+        suits = self._own and self._own.network.spec.tracks == method.uses_feedback
+        if suits or (self._own and not self.in_slots):
             return config.model_path
         has_errors = self.knows_errors or self.in_slots
-        return locate(name, config.signal, has_errors, config.objective, self._told_bound)
+        return locate(name, config.signal, has_errors, config.objective, self.told_bound)
 
     def checkpoint(self, method: Method) -> Checkpoint:
         """Return the model that a network or a tracker runs."""
@@ -188,83 +185,6 @@ class Setup:
                 drops, self.scenario, c.beams, c.signal, c.objective, None, self._with_statistics
             ).under(c.bound)
         return problem if c.aware else problem.unaware()
-
-    def announce(self) -> dict[str, object]:
-        """Say what a file holds and what is amiss, and return that for the record."""
-        dropped, found = self._inputs.survey(self.file, self.drop_set)
-        for case, names in self._left_out.items():
-            say(f"Left out, as they do not support {case}: {', '.join(names)}")
-        s = self.scenario
-        if "socp" in self.methods and (s.rows_per_drop > 1 or self.config.has_estimates):
-            warn(
-                "socp is the optimum of each row's problem as the APs know it: over a band or "
-                "times, or on the true channels, another method may pass it"
-            )
-        first = with_clusters(self.drop_set.first(min(MEASURED_DROPS, self.drop_set.chunk)), s)
-        if s.user_antennas > 1 and "streams" not in self.config.given:
-            self._inputs.say(s.one_stream_note)
-        if self.file is None:
-            warn_of_channel_model(s, self.config.given)
-        if s.chains < s.antennas and first.serving is not None:
-            warn_of_grid(Codebook(*s.grid, self.config.beams.grid), first.known, first.serving)
-        record: dict[str, object] = {"channels_read": found.text} if found else {}
-        record |= {"links_dropped": dropped.links, "users_dropped": dropped.users}
-        if (
-            s.speed_kmh is not None
-            and not (self.in_slots or self.hardening)
-            and self.config.slots is None
-        ):
-            obstacle = obstacle_to_slots(s, self.config.signal)
-            self._inputs.say(f"Each time is precoded with no delay, since {obstacle}")
-        self._warn_of_idle_keys()
-        if self.hardening:
-            warn_of_few_fadings(s.times)
-        elif self.config.channels.preset == "cell_free_book":
-            self._inputs.say(
-                "Users are taken to know their gains. The book's code scores by bound=hardening, "
-                "under which the solvers' and networks' precoders of this run would lose much"
-            )
-        for name, method in self.methods.items():
-            method.warn_of_estimates(self.knows_errors or (self.in_slots and method.is_robust))
-            method.warn_of_bound(self._told_bound)
-            if not self.data_share(method):
-                warn(
-                    f"scenario.coherence_symbols={s.coherence_symbols:g} leaves {name} no symbol "
-                    "for data: raise it, or spend less on pilots and feedback"
-                )
-        trained = [
-            m for m in self.methods.values() if isinstance(m, NetworkMethod) and m.is_trained
-        ]
-        for method in trained:  # a tracker comes last, and so is the one on record
-            record |= self._model_record(method, characterise(first, s, self.config.pilots), found)
-        return record
-
-    def _warn_of_idle_keys(self) -> None:
-        config = self.config
-        if config.feedback != Evaluation.feedback and not self.in_slots:
-            warn("the feedback keys do nothing outside slots: name the method tracker")
-        if "slot_ms" in config.given and self.scenario.speed_kmh is None:
-            warn("scenario.slot_ms does nothing unless users move: set scenario.speed_kmh")
-        if config.pilots.assignment != "in_turn" and not config.pilots.count:
-            warn("pilots.assignment does nothing while no pilot is shared: set pilots.count")
-
-    def _model_record(
-        self, method: NetworkMethod, values: dict[str, float], found: Survey | None
-    ) -> dict[str, object]:
-        checkpoint = self.checkpoint(method)
-        if seen := found.count_seen(checkpoint.seen) if found else 0:
-            warn(
-                f"the model was trained or validated on {seen} of these {len(self.drop_set)} "
-                "drops, or on users of theirs, which flatters it: set channels.split=test to score "
-                "held-out ones"
-            )
-        if self.in_slots and not self.config.knows_errors:  # exact estimates are late all the same
-            values.pop("pilot_power_w", None)
-        return {
-            "model": self.model_path(method).name,
-            "drops_seen_in_training": seen,
-            "outside_trained_range": method.warn_of_range(values),
-        }
 
     def scenario_record(self) -> dict[str, object]:
         """Return the scenario as used, without the keys that a file makes idle."""

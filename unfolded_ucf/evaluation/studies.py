@@ -16,6 +16,7 @@ from unfolded_ucf.base.terminal import Progress, say
 from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.evaluation.config import COLUMNS, Evaluation, Study
 from unfolded_ucf.evaluation.counting import multiplications_per_row
+from unfolded_ucf.evaluation.notices import announce
 from unfolded_ucf.evaluation.report import plots, tables
 from unfolded_ucf.evaluation.scores import INTERVALS, YARDSTICKS, Scores
 from unfolded_ucf.evaluation.scoring import least_ms, score
@@ -61,7 +62,7 @@ class Sweep:
                 self._setup(replace(setup.config, methods=(other,)), {})
             if self.study.plot_slots and not setup.in_slots:
                 raise InputError("study.plot_slots needs slots: set slots=true")
-            setup.announce()
+            announce(setup)
             self.points.append(point)
             self._note_inputs(setup)
         for label, error in self._unsupported.items():
