@@ -162,7 +162,7 @@ LAYOUTS = {
     "a struct array": ("a.mat", {"s": structs(H=H, pos=np.ones((6, 3)))}, USUAL),
     "a list of dicts": ("a.pt", [{"h": torch.tensor(drop), "note": "text"} for drop in H], USUAL),
     "paths": ("a.npy", np.stack([2 * H, -H, 0 * H], 2), {"axes": "drop ap path user antenna"}),
-    "book": ("a.mat", {"H": BOOK}, {"preset": "cell_free_book"}),
+    "book": ("a.mat", {"H": BOOK}, {"preset": "cell_free_book", "times_as_drops": True}),
 }
 
 
@@ -184,9 +184,11 @@ def test_every_format_and_layout_gives_the_same_channels_and_rate(case):
 def test_matlab_masks_and_weights(mask):
     save("a.mat", {"H": BOOK, "D": mask, "weights": np.arange(5.0)[:, None]})
     file = opened("a.mat", {"antennas": 4}, preset="cell_free_book")
-    drops = file.read(2, 4)
-    assert drops.serving.tolist() == [(MASK == 1).tolist()] * 2
-    assert drops.weights.tolist() == [[0, 1, 2, 3, 4]] * 2
+    drops = file.read(0, 1)
+    assert (file.count, file.scenario.times) == (1, 6)
+    np.testing.assert_array_equal(drops.h[0, :, :, :, 0], H)
+    assert drops.serving.tolist() == [(MASK == 1).tolist()]
+    assert drops.weights.tolist() == [[0, 1, 2, 3, 4]]
     assert file.scenario.noise_dbm == 0
 
 

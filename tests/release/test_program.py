@@ -11,6 +11,9 @@ from unfolded_ucf.kernel.build import compiler
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 needs_compiler = pytest.mark.skipif(not compiler(), reason="no C++ compiler")
+CORRECTED = {"file book": [18.06525, 18.06525, 4.563033, 5.887437, 18.06525, 4.689372, 1]}
+"""The book's realisations are fadings of one layout, which release 2 counted as so many drops. The
+sum-rates are as released. The figures of the weakest users now go by their mean rates."""
 
 
 def read(release, name):
@@ -29,6 +32,7 @@ def holds(name, found, released):
 
 def assert_figures(found, released):
     assert found.keys() == released.keys()
+    released = {name: CORRECTED.get(name, value) for name, value in released.items()}
     changed = [
         f"{name}: {value} is now {found[name]}"
         for name, value in released.items()
