@@ -6,7 +6,7 @@ study:
   drops: 24
   drawn: {phase_error_deg: 20}
   cases:
-    "new beams every 20 slots": {beams.every: 20, scenario.times: 60, scenario.speed_kmh: 10}
+    "10 km/h, new beams every 20 slots": {beams.every: 20, scenario.times: 60, scenario.speed_kmh: 10}
   vary:
     scenario:
       speed_kmh: [0, 3, 10, 30, 60]

@@ -15,7 +15,7 @@ from unfolded_ucf.tracking.episodes import Episodes
 from unfolded_ucf.unfolded.prediction import Belief, Predictor
 from unfolded_ucf.unfolded.tracker import NUDGE
 
-SMOOTHINGS: tuple[float | str, ...] = 0.0, 0.5, 0.8, "doppler"
+SMOOTHINGS: tuple[float | str, ...] = 0.0, 0.5, 0.8, 0.95, "doppler"
 CHOICES: dict[str, tuple[Any, ...]] = {
     "noise_db": (5, 10, 15, 20, 25),
     "step": (0.5, 0.25, 0.1),
