@@ -6,7 +6,7 @@ from torch import Tensor
 from unfolded_ucf.base import limits
 from unfolded_ucf.base.arithmetic import squared, value_and_gradient
 from unfolded_ucf.classical.link_power import link_power
-from unfolded_ucf.classical.preconditioned import LEAST_SLACK, RIDGE, SOFT_MINIMUM
+from unfolded_ucf.classical.preconditioned import LEAST_SLACK, SOFT_MINIMUM, inverse_root, ridge_for
 from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.hardening import mean_over
 from unfolded_ucf.problem.rates import interference_price, rate
@@ -81,14 +81,9 @@ class HardeningObjective:
         weights = value_and_gradient(soft_value, rate(wanted, interference))[1].clamp_min(0)
         pull = (weights * mean / (wanted + interference))[:, None]
         damping = mean_over(downlink.fadings, (pull * (z.conj() * h).sum(-1)).real.abs().sum(-1))
-        ridge = RIDGE * damping + 1e-4 * damping.amax(1, keepdim=True) + 1e-30
+        ridge = ridge_for(damping)
         price = (weights * interference_price(wanted, interference))[:, None, :, None]
-        matrix = (price * h).mT @ h.conj()
-        diagonal = matrix.diagonal(dim1=-2, dim2=-1)
-        diagonal += ridge[..., None] + 1e-12 * diagonal.real.sum(-1, keepdim=True)
-        eye = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
-        root = torch.linalg.cholesky(matrix, upper=True)
-        return torch.linalg.solve_triangular(root, eye, upper=True), ridge.rsqrt()
+        return inverse_root((price * h).mT @ h.conj(), ridge[..., None]), ridge.rsqrt()
 
 
 def _detached(x: object) -> object:

@@ -23,6 +23,20 @@ LEAST_SLACK = 1e-8
 """With no unused power at the start, the gradient would never ask an AP to send less."""
 
 
+def ridge_for(damping: Tensor) -> Tensor:
+    """Return each AP's ridge from its damping ρ, both [drop, AP]."""
+    # An AP whose users have no weight has no damping, and a drop may have none at all.
+    return RIDGE * damping + 1e-4 * damping.amax(1, keepdim=True) + 1e-30
+
+
+def inverse_root(matrix: Tensor, ridge: Tensor) -> Tensor:
+    """Return C with C Cᴴ = (matrix + ridge · I)⁻¹. The ridge [..., 1] is added in place."""
+    diagonal = matrix.diagonal(dim1=-2, dim2=-1)
+    diagonal += ridge + 1e-12 * diagonal.real.sum(-1, keepdim=True)
+    eye = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    return torch.linalg.solve_triangular(torch.linalg.cholesky(matrix, upper=True), eye, upper=True)
+
+
 class PreconditionedObjective:
     """Coordinates x [drop, n] around the precoders `z`, which are at x = 0.
 
@@ -121,8 +135,7 @@ class PreconditionedObjective:
         wanted = over_total[:, :, None] @ own_gains(self._at_users(self._to_links(parts)))
         own = own_gains(self._at_users(self._link_gains(self.z)))
         damping = self._ap_sum((own.conj() * wanted).real.sum(3).abs())
-        # An AP whose users have no weight has no damping, and a drop may have none at all.
-        ridge = RIDGE * damping + 1e-4 * damping.amax(1, keepdim=True) + 1e-30
+        ridge = ridge_for(damping)
 
         price = over_interference @ received.own.sum(2) @ inverse_total  # N⁻¹ − T⁻¹
         user = torch.arange(downlink.h.shape[2], device=ridge.device)
@@ -133,11 +146,7 @@ class PreconditionedObjective:
         for antenna in range(1, downlink.user_antennas):
             priced += price[..., antenna, :, None] * h[..., antenna, None, :]
         matrix = priced.flatten(3, 4).mT @ self.h.conj()
-        diagonal = matrix.diagonal(dim1=-2, dim2=-1)
-        diagonal += self._of_ap(ridge) + 1e-12 * diagonal.real.sum(-1, keepdim=True)
-        eye = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
-        root = torch.linalg.cholesky(matrix, upper=True)
-        inverse = torch.linalg.solve_triangular(root, eye, upper=True) * self.present[..., None]
+        inverse = inverse_root(matrix, self._of_ap(ridge)) * self.present[..., None]
         return inverse.contiguous(), ridge.rsqrt()
 
     def _ap_sum(self, values: Tensor) -> Tensor:
