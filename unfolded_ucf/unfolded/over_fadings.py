@@ -1,7 +1,7 @@
 """The layers under the hardening bound, whose means join all the fadings of a drop."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import lru_cache, partial
 from typing import TYPE_CHECKING
 
 import torch
@@ -29,15 +29,14 @@ def iterates_over_fadings(
     rows = [slice(first, first + rows_at_once) for first in range(0, count, rows_at_once)]
     parts = [network.as_seen(downlink.take(each)) for each in rows]
 
-    def gathered(part: Downlink) -> Links:
-        return network.links_of(part, members, AirInterface(1.0, network.spec.robust))
+    @lru_cache(1)  # so that a single part is gathered only once
+    def links_of(n: int) -> Links:
+        return network.links_of(parts[n], members, AirInterface(1.0, network.spec.robust))
 
-    links = gathered(parts[0])
-    links_of = gathered if len(parts) > 1 else lambda _: links
     layouts, states = [], []
-    for part in parts:
-        layouts.append((links := links_of(part)).ap)
-        states.append(network.first_stage(links, part))
+    for n, part in enumerate(parts):
+        layouts.append(links_of(n).ap)
+        states.append(network.first_stage(links_of(n), part))
 
     def dense(precoders: list[Tensor]) -> Iterator[Tensor]:
         return (dense_precoders(z, ap, aps) for z, ap in zip(precoders, layouts, strict=True))
@@ -49,9 +48,7 @@ def iterates_over_fadings(
             means = _means(parts, dense(precoders), downlink.fadings)
             for n, (part, each) in enumerate(zip(parts, rows, strict=True)):
                 air = HardeningAir(*(x[each] for x in means))
-                states[n] = network.advance(
-                    links_of(part)._replace(air=air), states[n], number, part
-                )
+                states[n] = network.advance(links_of(n)._replace(air=air), states[n], number, part)
 
 
 def _means(parts: list[Downlink], precoders: Iterator[Tensor], fadings: int) -> list[Tensor]:
