@@ -4,8 +4,8 @@ defaults:
 
 signal: coherent
 trainer:
-  max_steps: 6000
-  validate_every: 1000
+  max_steps: 10000
+  validate_every: 5000
   validation_drops: 16
 optimizer:
   lr: 0.03

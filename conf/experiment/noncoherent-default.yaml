@@ -4,8 +4,8 @@ defaults:
 
 signal: noncoherent
 trainer:
-  max_steps: 2500
-  validate_every: 500
+  max_steps: 5000
+  validate_every: 5000
   validation_drops: 16
 optimizer:
   lr: 0.025

@@ -21,7 +21,7 @@ VERSIONS = {
     "study": 1,
     "config": 1,
     "package": 1,
-    "weights": 1,
+    "weights": 2,
 }
 """This release writes these format versions, and reads them and all earlier ones."""
 

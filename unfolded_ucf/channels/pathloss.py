@@ -1,4 +1,4 @@
-"""Urban-microcell path loss and line-of-sight probability. docs/channels.md has the sources."""
+"""Path loss and line-of-sight probability, in town and in a room. docs/channels.md has sources."""
 
 import math
 from collections.abc import Callable
@@ -19,6 +19,7 @@ class Site(NamedTuple):
     ap_height_m: float
     user_height_m: float
     blockage: bool
+    side_m: float = 0.0
 
     def distance_m(self) -> Tensor:
         """Return the 3-D distance, but no less than the models' reference distance of 1 m."""
@@ -36,6 +37,8 @@ class PathLoss(NamedTuple):
     los_probability: Tensor
     nlos_is_total: bool = False
     """This is true if `nlos_db` is the loss of all NLoS paths together, and not of each."""
+    los_is_geometric: bool = False
+    """This is true if the LoS path does not fade, and has the phase and angle of its geometry."""
 
 
 def close_in(site: Site, exponents: tuple[float, float], sigmas: tuple[float, float]) -> PathLoss:
@@ -43,8 +46,7 @@ def close_in(site: Site, exponents: tuple[float, float], sigmas: tuple[float, fl
 
     With blockage, P(LoS) = min(20/d, 1)(1 − e^(−d/39)) + e^(−d/39), d in 2-D. Without, it is 1.
     """
-    first_metre = 20 * math.log10(4 * math.pi * site.carrier_ghz * 1e9 / LIGHT_M_S)
-    los, nlos = (first_metre + 10 * n * site.distance_m().log10() for n in exponents)
+    los, nlos = (_first_metre_db(site) + 10 * n * site.distance_m().log10() for n in exponents)
     clear = _los_probability(site.ground_m, 20, 39) if site.blockage else torch.ones_like(los)
     return PathLoss(los, nlos, *sigmas, clear)
 
@@ -61,6 +63,17 @@ def tr38901(site: Site) -> PathLoss:
     return PathLoss(los, nlos, 4.0, 7.82, _los_probability(site.ground_m, 18, 36), True)
 
 
+def room(site: Site) -> PathLoss:
+    """The LoS path is in free space. A reflection goes one side further, and loses 6 dB."""
+    distance_m = site.distance_m()
+    los, nlos = (_first_metre_db(site) + 20 * (distance_m + x).log10() for x in (0, site.side_m))
+    return PathLoss(los, nlos + 6, 2.0, 2.0, torch.ones_like(los), los_is_geometric=True)
+
+
+def _first_metre_db(site: Site) -> float:
+    return 20 * math.log10(4 * math.pi * site.carrier_ghz * 1e9 / LIGHT_M_S)
+
+
 def _los_probability(ground_m: Tensor, sure_m: float, decay_m: float) -> Tensor:
     decay = torch.exp(-ground_m / decay_m)
     return sure_m / ground_m.clamp_min(sure_m) * (1 - decay) + decay
@@ -70,6 +83,7 @@ PATH_LOSS: dict[str, Callable[[Site], PathLoss]] = {
     "open_square": partial(close_in, exponents=(1.85, 2.89), sigmas=(4.2, 7.1)),
     "street_canyon": partial(close_in, exponents=(1.98, 3.19), sigmas=(3.1, 8.2)),
     "tr38901": tr38901,
+    "room": room,
 }
 
 

@@ -42,7 +42,7 @@ def draw(scenario: Scenario, count: int, generator: Generator, some: slice = sli
     """
     paths: Paths = []
     if scenario.model in PATH_LOSS:
-        drops, paths = _draw_umi(scenario, count, generator)
+        drops, paths = _draw_paths(scenario, count, generator)
     elif scenario.model in DIRECT_MODELS:
         drops = _draw_directly(scenario, count, generator)
     elif scenario.model == "local_scattering":
@@ -103,7 +103,7 @@ def _place(scenario: Scenario, count: int, generator: Generator) -> tuple[Drops,
     side_m = scenario.side_m
     ground_m = _offsets(aps, users, scenario).square().sum(-1).sqrt() * side_m
     heights = scenario.ap_height_m, scenario.user_height_m
-    site = Site(ground_m, scenario.carrier_ghz, *heights, scenario.blockage)
+    site = Site(ground_m, scenario.carrier_ghz, *heights, scenario.blockage, side_m)
     placed = {"distance_m": site.distance_m(), "aps_m": aps * side_m, "users_m": users * side_m}
     return Drops(aps.new_empty(count, 0), **placed), site
 
@@ -144,7 +144,7 @@ def _shadowed(median_db: Tensor, sigma_db: float, generator: Generator) -> Tenso
     return torch.exp(loss_db * (-math.log(10) / 10))
 
 
-def _draw_umi(scenario: Scenario, count: int, generator: Generator) -> tuple[Drops, Paths]:
+def _draw_paths(scenario: Scenario, count: int, generator: Generator) -> tuple[Drops, Paths]:
     """Place drops and draw their paths, with amplitudes CN(0, 1) √PL_p and uniform angles φ_p."""
     _check_linear(scenario)
     pairs = (count, scenario.aps, scenario.users)
@@ -155,15 +155,26 @@ def _draw_umi(scenario: Scenario, count: int, generator: Generator) -> tuple[Dro
     nlos = _shadowed(loss.nlos_db, loss.nlos_sigma_db, generator)
     if loss.nlos_is_total:
         nlos = nlos / max(1, scenario.nlos_paths)
-    physical = scenario.model == "tr38901" if scenario.array_gain is None else scenario.array_gain
-    array_gain = scenario.antennas if physical else 1
+    array_gain = scenario.antennas if scenario.has_array_gain else 1
 
     paths = [
         (complex_normal(generator, *pairs), _theta(generator, *pairs), (power * array_gain).sqrt())
         for power in [los] + [nlos] * scenario.nlos_paths
     ]
+    if loss.los_is_geometric:
+        paths[0] = *_geometric_path(drops, scenario, generator), paths[0][2]
     variance = (los + scenario.nlos_paths * nlos) * (array_gain / scenario.antennas)
     return drops._replace(variance=variance), paths
+
+
+def _geometric_path(drops: Drops, s: Scenario, generator: Generator) -> tuple[Tensor, Tensor]:
+    """Return e^(j2πd/λ) and θ of the straight way, for level arrays that point anywhere."""
+    assert drops.aps_m is not None and drops.users_m is not None and drops.distance_m is not None
+    way_m = _offsets(drops.aps_m / s.side_m, drops.users_m / s.side_m, s) * s.side_m
+    axis = (2j * math.pi * uniform(generator, len(way_m), s.aps, 1)).exp()
+    theta = 0.5 * (torch.view_as_complex(way_m) * axis).real / drops.distance_m
+    wavelengths = drops.distance_m.double() * (1e9 * s.carrier_ghz / LIGHT_M_S)
+    return (2j * math.pi * wavelengths.frac().float()).exp(), theta
 
 
 def _theta(generator: Generator, *shape: int) -> Tensor:
@@ -173,11 +184,14 @@ def _theta(generator: Generator, *shape: int) -> Tensor:
 def _later(first: Tensor, s: Scenario, generator: Generator) -> Tensor:
     """Continue the fading [path, drop, 1, 1, AP, user] to the other times, along the third axis.
 
-    With no speed, each path fades anew. With one, it turns at the Doppler shift (v f_c / c) cos ψ,
-    for a uniform angle ψ between the path and the user's heading.
+    With no speed, each path but the straight one in a room fades anew. With one, it turns at the
+    Doppler shift (v f_c / c) cos ψ, for a uniform angle ψ between the path and the user's heading.
     """
     if s.speed_kmh is None:
-        return complex_normal(generator, *first.shape[:2], s.times - 1, 1, s.aps, s.users)
+        later = complex_normal(generator, *first.shape[:2], s.times - 1, 1, s.aps, s.users)
+        return (
+            torch.cat([first[:1].expand_as(later[:1]), later[1:]]) if s.model == "room" else later
+        )
     most = s.speed_kmh / 3.6 * 1e9 * s.carrier_ghz / LIGHT_M_S * s.slot_ms / 1000
     turns = most * torch.cos(2 * math.pi * uniform(generator, *first.shape)).double()
     slots = torch.arange(1, s.times, device=first.device)[:, None, None, None]

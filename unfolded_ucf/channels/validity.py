@@ -12,6 +12,7 @@ LONGEST_M = 5000
 _OF_PATHS = ("blockage", "array_gain", "nlos_paths", "carrier_ghz", "bandwidth_mhz", "squint")
 _IGNORED = {
     "tr38901": ("blockage",),
+    "room": ("blockage",),
     "cell_free_book": _OF_PATHS,
     "local_scattering": _OF_PATHS,
     "rayleigh": (*_OF_PATHS, "side_m", "wrap_around", "ap_height_m", "user_height_m"),

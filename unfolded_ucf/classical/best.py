@@ -19,6 +19,8 @@ FINISH = Lbfgs(iterations=200)
 LONG_FINISH = Lbfgs(iterations=600)
 """Under a limit on each antenna, the antennas' weights need this long to settle."""
 SHARP_FINISH = Lbfgs(iterations=200, sharpness=10_000)
+ROUNDS, SMALL_GAIN = 25, 5e-4
+"""The winner gets up to so many more finishes, while each gains this share."""
 EASY_SNR = 100.0
 STAGES, STAGE = 8, Lbfgs(iterations=25)
 
@@ -39,14 +41,28 @@ def _highest(downlink: Downlink) -> Tensor:
     starts += [] if downlink.hardening else [_by_continuation(exact)]
     finish = FINISH if downlink.power_limit is PER_AP else LONG_FINISH
     ends = [finish.refine(exact, z) for z in starts]
-    if downlink.objective.is_nonsmooth or downlink.max_rate:  # L-BFGS has climbed a stand-in
+    if is_sharp := downlink.objective.is_nonsmooth or downlink.max_rate:  # L-BFGS had a stand-in
         ends += [*starts, *(SHARP_FINISH.refine(exact, z) for z in ends)]
     elif finish is LONG_FINISH:
         ends += starts
     if downlink.error is not None and Wmmse() in runs:
         ends += [run.solve(downlink).z for run in ROBUST_RUNS]
     values = torch.stack([downlink.value(user_rates(downlink, z)) for z in ends])
-    return torch.stack(ends)[values.argmax(0), torch.arange(len(downlink.h), device=values.device)]
+    z = torch.stack(ends)[values.argmax(0), torch.arange(len(downlink.h), device=values.device)]
+    return _polished(downlink, exact, z, SHARP_FINISH if is_sharp else finish)
+
+
+def _polished(downlink: Downlink, climbed: Downlink, z: Tensor, finish: Lbfgs) -> Tensor:
+    """Go on with the drops that still gain. In a dense room, that takes thousands of iterations."""
+    rows, value = torch.arange(len(z), device=z.device), downlink.value(user_rates(downlink, z))
+    for _ in range(ROUNDS):
+        part, new = downlink.take(rows), finish.refine(climbed.take(rows), z[rows])
+        gain = part.value(user_rates(part, new)) - value[rows]
+        z[rows[gain > 0]] = new[gain > 0]
+        value[rows] += gain.clamp_min(0)
+        if not len(rows := rows[gain > SMALL_GAIN * value[rows].abs()]):
+            break
+    return z
 
 
 def _by_continuation(downlink: Downlink) -> Tensor:

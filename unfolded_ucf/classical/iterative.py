@@ -14,6 +14,7 @@ from unfolded_ucf.base.settings import Settings, among, within
 from unfolded_ucf.classical import linear
 from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.link_layout import row_chunks
+from unfolded_ucf.problem.progress import Progress
 from unfolded_ucf.problem.stationarity import stationarity
 
 STARTS: dict[str, Callable[[Downlink], Tensor]] = {
@@ -33,6 +34,8 @@ class Solution(NamedTuple):
     """The iterations that each row ran, for a solver with a tolerance."""
     converged: Tensor | None = None
     """Whether each row met that tolerance."""
+    progress: Progress | None = None
+    """How far each row came, for a network with exits."""
 
 
 @dataclass(frozen=True, kw_only=True)

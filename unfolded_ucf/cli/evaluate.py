@@ -24,6 +24,7 @@ def evaluate(values: dict[str, Any]) -> None:
     # matplotlib is slow to import, and a mistake should not wait for it
     from unfolded_ucf.benchmark.speed import Benchmark
     from unfolded_ucf.evaluation.comparison import Comparison
+    from unfolded_ucf.evaluation.hunt import Hunt
     from unfolded_ucf.evaluation.studies import Sweep, load_study, show
 
     if config.replot is not None:
@@ -38,7 +39,8 @@ def evaluate(values: dict[str, Any]) -> None:
         save_config(folder / "evaluation.yaml", config.plain())
         comparison.run(folder)
     else:
-        engine = Benchmark(config) if config.study.kind == "speed" else Sweep(config)
+        engines: dict[str, Any] = {"sweep": Sweep, "speed": Benchmark, "hunt": Hunt}
+        engine = engines[config.study.kind](config)
         folder = claim(config.study.name, config, engine.outputs)
         engine.run(folder)
     say(f"Results are in {folder}")

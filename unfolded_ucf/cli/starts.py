@@ -92,8 +92,12 @@ def _initialised(config: Training) -> tuple[Training, Checkpoint]:
     network, named = earlier.network, _named(config)
     network.spec = replace(network.spec, learn=config.model.learn)
     layers = named.get("model.layers", network.spec.layers)
+    first = named.get("model.first_block", network.spec.first_block)
+    most = named.get("model.max_layers", network.spec.max_layers)
     if isinstance(network, LinkNetwork) and 2 * layers >= network.spec.layers:
-        network = network.deepened(layers)
+        if (layers, first) != (network.spec.layers, network.spec.first_block):
+            network = network.deepened(layers, first)
+        network.spec = replace(network.spec, max_layers=most)
     if "model.layer" in named and config.model.layer != network.spec.layer:
         network = _with_new_layer(network, config)
     stored = flatten(network.spec.plain(), "model.")

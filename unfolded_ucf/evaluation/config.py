@@ -10,7 +10,7 @@ from unfolded_ucf.base.settings import PLUGIN_HINT, Settings, among, flatten, wi
 from unfolded_ucf.methods.method import Method
 from unfolded_ucf.methods.registry import METHODS
 from unfolded_ucf.runs.job import Job
-from unfolded_ucf.unfolded.checkpoints import locate
+from unfolded_ucf.unfolded.checkpoints import AUTO, locate
 
 COLUMNS = {
     "sum_rate": "Sum-rate (bit/s/Hz)",
@@ -23,6 +23,7 @@ COLUMNS = {
     "percent_of_socp": "Percent of the max-min optimum",
     "stationarity": "Stationarity gap, median",
     "user_rate_p5": "5th-percentile user rate (bit/s/Hz)",
+    "layers": "Layers a drop, on average",
     "ms_per_drop": "Time per drop (ms)",
     "multiplications": "Real multiplications per drop",
     "scalars": "Real scalars exchanged per drop",
@@ -40,7 +41,7 @@ class Study(Settings):
     section = "study."
 
     name: str = "study"
-    kind: str = among("sweep", ("sweep", "speed"))
+    kind: str = among("sweep", ("sweep", "speed", "hunt"))
     vary: dict[str, Any] = field(default_factory=dict)
     beside: dict[str, Any] = field(default_factory=dict)
     cases: dict[str, dict[str, Any] | None] = field(default_factory=dict)
@@ -55,6 +56,7 @@ class Study(Settings):
     plot_slots: bool = False
     rounds: int = within(5, 1, 1000)
     export: bool = False
+    scenarios: int = within(200, 1, 10_000)
 
     def __post_init__(self) -> None:
         for group, labels in (("cases", self.cases), ("schemes", self.schemes)):
@@ -133,6 +135,11 @@ class Evaluation(_WithOptions):
     def has_estimates(self) -> bool:
         """Whether the APs know other channels than those that are scored."""
         return bool(self.pilots.power_w or self.channels.estimate_key)
+
+    @property
+    def names_model(self) -> bool:
+        """Whether the user has chosen the model, and not left that to us."""
+        return self.checkpoint not in (None, "", AUTO)
 
     @property
     def model_path(self) -> Path:

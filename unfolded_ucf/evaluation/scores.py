@@ -10,7 +10,9 @@ from unfolded_ucf.evaluation.intervals import interval, mean, paired_percent
 from unfolded_ucf.methods.networks import UNTRAINED
 from unfolded_ucf.methods.registry import METHODS
 from unfolded_ucf.problem.objectives import MAX_MIN, PROPORTIONAL_FAIR, SUM_RATE, Objective
+from unfolded_ucf.problem.progress import Progress
 from unfolded_ucf.tracking.episodes import second_half
+from unfolded_ucf.unfolded.exits import is_unfinished
 
 YARDSTICKS = [name for name, method in METHODS.items() if method.is_yardstick]
 INTERVALS = {
@@ -39,6 +41,10 @@ class Score:
     """The objective's measure on the `traced` rows, [depth, row]."""
     converged: int = 0
     iterations: int = 0
+    depth: int | None = None
+    """The most layers that a network may run."""
+    progress: Progress | None = None
+    """How far each row came, in a network with exits."""
     tuning: dict[str, float | str] | None = None
     """The settings that were chosen for it in slots."""
 
@@ -74,6 +80,13 @@ class Scores:
     def values(self, name: str) -> np.ndarray:
         """Return each drop's objective value, by which every comparison goes."""
         return self.measured(self.rates(name))
+
+    def unfinished(self, name: str) -> np.ndarray:
+        """Tell which drops a network with exits has left unfinished, in any of their rows."""
+        if (progress := self.methods[name].progress) is None:
+            return np.zeros(len(self.weights), bool)
+        rows = is_unfinished(progress.loss, progress.gain)
+        return rows.view(len(self.weights), -1).any(1).cpu().numpy()
 
     def traces(self) -> dict[str, np.ndarray]:
         """Return each method's values [depth, row] on the `traced` rows."""
@@ -115,6 +128,12 @@ class Scores:
             figures |= {"gain_over_untrained": mean(gain), "gain_ci95": interval(gain)}
         if score.stationarity is not None:
             figures["stationarity"] = float(np.median(score.stationarity))
+        if score.progress:
+            layers = score.progress.layers
+            figures |= {"layers": float(layers.double().mean()), "most_layers": int(layers.max())}
+            figures["unfinished_drops"] = int(self.unfinished(name).sum())
+        elif score.depth is not None:
+            figures |= {"layers": score.depth, "most_layers": score.depth}
         if score.iterations:
             figures["converged"] = score.converged / len(score.rates)
             figures["iterations"] = score.iterations / len(score.rates)

@@ -16,10 +16,13 @@ from unfolded_ucf.evaluation.scores import Score, Scores
 from unfolded_ucf.evaluation.setup import Setup
 from unfolded_ucf.evaluation.slots import Solving
 from unfolded_ucf.methods.method import Method
+from unfolded_ucf.methods.networks import NetworkMethod
 from unfolded_ucf.problem.beamspace_problem import BeamspaceProblem
 from unfolded_ucf.problem.link_layout import row_chunks
 from unfolded_ucf.problem.objectives import OBJECTIVES
+from unfolded_ucf.problem.progress import joined
 from unfolded_ucf.problem.stationarity import stationarity
+from unfolded_ucf.unfolded.exits import warn_of_unfinished
 
 T = TypeVar("T")
 TRACE_DROPS = 64
@@ -71,6 +74,8 @@ def score(
         has_gap = method.depth and not (objective.is_nonsmooth or joins_rows)
         gaps = np.empty(count * each) if has_gap else None
         scores.methods[name] = Score(np.empty((count * each, users), np.float32), gaps)
+        if isinstance(method, NetworkMethod) and not method.uses_feedback:
+            scores.methods[name].depth = method.depth
     for drops in setup.chunks():
         selection = partial(setup.to_beamspace_problem, drops)
         problem, seconds = timed(selection, setup.device, _repeat_s(done))
@@ -95,6 +100,9 @@ def score(
             for name, method in setup.methods.items():
                 on_result(name, _run(solving, method, part, scores.methods[name], done), part)
             done += len(part.beams)
+    if setup.config.steps is None:  # or the user has cut it short
+        for name in setup.methods:
+            warn_of_unfinished(int(scores.unfinished(name).sum()), count)
     return scores
 
 
@@ -111,7 +119,7 @@ def _run(
     solution, seconds = timed(
         partial(solving, method, problem, first), known.h.device, _repeat_s(first)
     )
-    z, outcome.engine, iterations, converged = solution
+    z, outcome.engine, iterations, converged, progress = solution
     method.check_result(known, z)
     here = slice(first, first + len(z))
     outcome.rates[here] = solving.setup.data_share(method) * problem.rates(z).cpu().numpy()
@@ -122,6 +130,9 @@ def _run(
         outcome.converged += int(converged.sum())
         outcome.iterations += int(iterations.sum())
         ran = float(iterations.double().mean())
+    if progress:
+        outcome.progress = joined([outcome.progress, progress])
+        ran = float(progress.layers.double().mean())
     outcome.seconds += seconds
     outcome.scalars += method.scalars(known, ran) * len(z)
     return z

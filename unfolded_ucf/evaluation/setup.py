@@ -86,7 +86,9 @@ class Setup:
         self.config, self.device = config, find_device(config.device)
         self.inputs = inputs or Inputs()
         # A wrong path is a mistake even where no method needs it.
-        self._own = load_checkpoint(config.model_path, config.signal) if config.checkpoint else None
+        self._own = (
+            load_checkpoint(config.model_path, config.signal) if config.names_model else None
+        )
         self._checkpoints = {config.model_path: self._own} if self._own else {}
         asks_for_slots = self._asks_for_slots()
         self.file = self.inputs.file(config, asks_for_slots or self.hardening)
@@ -145,8 +147,10 @@ class Setup:
         suits = self._own and self._own.network.spec.tracks == method.uses_feedback
         if suits or (self._own and not self.in_slots):
             return config.model_path
-        has_errors = self.knows_errors or self.in_slots
-        return locate(name, config.signal, has_errors, config.objective, self.told_bound)
+        name = name or (
+            "estimated" if self.in_slots else None
+        )  # a slot has no time for more layers
+        return locate(name, config.signal, self.knows_errors, config.objective, self.told_bound)
 
     def checkpoint(self, method: Method) -> Checkpoint:
         """Return the model that a network or a tracker runs."""

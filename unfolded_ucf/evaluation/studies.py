@@ -27,7 +27,7 @@ from unfolded_ucf.files.formats import find_files
 from unfolded_ucf.methods.registry import METHODS
 from unfolded_ucf.problem.objectives import SUM_RATE
 from unfolded_ucf.runs.results import environment, load_json, save_json
-from unfolded_ucf.unfolded.checkpoints import load_checkpoint
+from unfolded_ucf.unfolded.checkpoints import load_checkpoint, stored_in
 
 CDF_POINTS = 101
 _FIXED = ("run_dir", "overwrite", "plugins", "methods", "study", "replot", "save_precoders")
@@ -230,7 +230,7 @@ class Sweep:
     def _note_inputs(self, setup: Setup) -> None:
         paths = find_files(setup.file.path) if setup.file else []
         if setup.config.checkpoint:
-            paths.append(setup.config.model_path)
+            paths.append(stored_in(setup.config.model_path)[0])
         for path in paths + [Path(name) for name in self.config.plugins if Path(name).is_file()]:
             self._inputs[str(path)] = [path.stat().st_size, path.stat().st_mtime_ns]
 
@@ -262,6 +262,9 @@ def show(path: Path, study: Study, folder: Path) -> list[dict[str, Any]]:
     if study.kind == "speed":
         measure = load_json(path.with_suffix(".json"), "study").get("measure", SUM_RATE.label)
         plots.plot_speed(rows, measure, folder / study.name)
+        return rows
+    if study.kind == "hunt":
+        tables.print_hunt(rows)
         return rows
     for key in dict.fromkeys(row["vary"] for row in rows):
         shown = [row for row in rows if row["vary"] == key]

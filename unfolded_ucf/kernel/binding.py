@@ -10,6 +10,7 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
@@ -45,7 +46,12 @@ class Options(ctypes.Structure):
         (c_int32, "limit_antennas antennas"),
         (c_void_p, "beams"),
         (c_int32, "fadings"),
+        (c_void_p, "progress"),
     )
+
+
+PROGRESS = np.dtype([("layers", np.int32), ("loss", np.float32), ("gain", np.float32)])
+"""`ucf_progress` of native/ucf.h."""
 
 
 class Buffers(ctypes.Structure):

@@ -64,6 +64,10 @@ def export_package(network: Network, scenario: Scenario, path: Path) -> Path:
         raise InputError(
             "a package takes one fading, and this model is for many: export a .ucf file"
         )
+    if network.spec.max_layers:
+        raise InputError(
+            "a package has a fixed depth, and this model has exits: export default or deep"
+        )
     if not compiler():
         raise InputError("exporting needs a C++ compiler: install g++, or set CXX")
     if path.suffix != ".pt2":

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from ctypes import byref, sizeof
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,6 +20,10 @@ from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.link_layout import largest_cluster
 from unfolded_ucf.problem.objectives import SUM_RATE
 from unfolded_ucf.problem.power_limit import PER_AP
+from unfolded_ucf.problem.progress import Progress
+
+USUAL_DEPTH = 20
+"""A model with exits is taken to run this many layers, when work is shared out."""
 
 
 def suits_kernel(downlink: Downlink) -> bool:
@@ -29,10 +34,18 @@ def suits_kernel(downlink: Downlink) -> bool:
     return downlink.objective.name in OBJECTIVE_CODES and all(map(kernel_can_read, tensors))
 
 
-def run_layers(model: Model, downlink: Downlink, depth: int) -> Tensor:
-    """Return z [row, AP, stream, chain] after the first `depth` layers."""
+def run_layers(model: Model, downlink: Downlink, depth: int) -> tuple[Tensor, Progress]:
+    """Return z [row, AP, stream, chain] after at most `depth` layers, and how far each row came."""
     function = partial(model.kernel.library.ucf_layers_with, model.handle, depth)
-    return _run(function, downlink, 10 * (1 + depth))
+    progress = np.zeros(len(downlink.h), binding.PROGRESS)
+    z = _run(function, downlink, 10 * (1 + min(depth, USUAL_DEPTH)), progress)
+    return z, as_progress(progress)
+
+
+def as_progress(records: np.ndarray) -> Progress:
+    """Convert an array of `ucf_progress`."""
+    layers, loss, gain = (torch.from_numpy(records[name].copy()) for name in Progress._fields)
+    return Progress(layers.long(), loss, gain)
 
 
 def try_lbfgs(solver: Solver, downlink: Downlink) -> Solution | None:
@@ -66,7 +79,12 @@ def _options(downlink: Downlink) -> tuple[Options, Tensor | None]:
     return options, beams
 
 
-def _run(function: Callable[..., bytes | None], downlink: Downlink, passes: int) -> Tensor:
+def _run(
+    function: Callable[..., bytes | None],
+    downlink: Downlink,
+    passes: int,
+    progress: np.ndarray | None = None,
+) -> Tensor:
     """Call a C function on all rows. It goes over each link's channels about `passes` times."""
     count, aps, users, user_antennas, chains = downlink.h.shape
     streams, pairs = downlink.streams, (count, aps, users)
@@ -91,13 +109,14 @@ def _run(function: Callable[..., bytes | None], downlink: Downlink, passes: int)
         *(x if x is None else x.data_ptr() for x in arrays),
     )
     options, beams = _options(downlink)
+    options.progress = None if progress is None else progress.ctypes.data
     work = passes * largest_cluster(downlink) * (users * streams) ** 2 * chains
     each = downlink.fadings
 
     def call(first: int, last: int) -> bytes | None:
         return function(byref(options), byref(rows), each * first, each * last)
 
-    run_in_threads(call, count // each, work * each, (arrays, beams))
+    run_in_threads(call, count // each, work * each, (arrays, beams, progress))
     if downlink.h.dtype == z.dtype:
         return z
     # In double precision, float32's rounding may show as a little too much power.

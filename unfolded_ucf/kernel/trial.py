@@ -1,6 +1,7 @@
 """The small problem on which the kernel must agree with torch, and its run in each of them."""
 
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any, NamedTuple
 
 import torch
@@ -63,15 +64,18 @@ def in_torch(network: Network, case: Case) -> Tensor:
     if case.hardening:
         return torch.stack([z() for z in iterates_over_fadings(network, downlink, len(downlink.h))])
     links, iterates = network.begin(downlink, 5)
-    dense = (dense_precoders(z, links.ap, downlink.h.shape[1]) for z in iterates)
-    return torch.stack([*map(downlink.power_limit.fit, dense)])
+    stages, aps = network.spec.layers + 1, downlink.h.shape[1]
+    found = [dense_precoders(z, links.ap, aps) for z in islice(iterates, stages)]
+    found += found[-1:] * (stages - len(found))  # if all rows have left early
+    return torch.stack([*map(downlink.power_limit.fit, found)])
 
 
 def in_kernel(model: Model, network: Network, case: Case) -> Tensor:
     """Return the same as `in_torch`, from the kernel's `model` of that network."""
     downlink = _small_problem(network, case)
     if not network.spec.tracks:
-        return torch.stack([run_layers(model, downlink, n) for n in range(network.spec.layers + 1)])
+        depths = range(network.spec.layers + 1)
+        return torch.stack([run_layers(model, downlink, n)[0] for n in depths])
     (drops, aps, users, _, chains), found = downlink.h.shape, list[Tensor]()
     sizes: dict[str, Any] = {"aps": aps, "users": users, "antennas": CODEBOOK.columns}
     scenario = Scenario(**sizes, rf_chains=chains, noise_dbm=30, max_rate=downlink.max_rate)

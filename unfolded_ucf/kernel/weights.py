@@ -68,9 +68,12 @@ def weights_file(network: Network) -> bytes:
         *(spec.adaptive, spec.memory and coherent, spec.turns if coherent else 1, spec.robust),
         *(spec.hidden * has for has in (spec.link_mlp, spec.user_mlp, spec.robust or spec.tracks)),
     )
+    if spec.first_block:
+        body += struct.pack("<2I", spec.first_block, spec.max_layers or 0)
     body += np.concatenate([x.ravel() for x in _values(network)]).astype("<f4").tobytes()
     magic = b"UCFT" if spec.tracks else b"UCFW"
-    return magic + struct.pack("<2I", VERSIONS["weights"], zlib.crc32(body)) + body
+    version = VERSIONS["weights"] if spec.first_block else 1  # which earlier libraries read too
+    return magic + struct.pack("<2I", version, zlib.crc32(body)) + body
 
 
 def _values(network: LinkNetwork | TrackerNetwork) -> Iterator[np.ndarray]:

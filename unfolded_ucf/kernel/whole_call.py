@@ -8,7 +8,8 @@ from torch import Tensor
 
 from unfolded_ucf.beams.selection import BeamRule
 from unfolded_ucf.channels.scenario import Scenario
-from unfolded_ucf.kernel.binding import Buffers, Options, Setup, run_in_threads
+from unfolded_ucf.kernel.binding import PROGRESS, Buffers, Options, Setup, run_in_threads
+from unfolded_ucf.kernel.rows import USUAL_DEPTH
 from unfolded_ucf.kernel.weights import OBJECTIVE_CODES, Model
 from unfolded_ucf.unfolded.ranges import sample_stride
 
@@ -36,13 +37,15 @@ def run_whole_call(
     depth: int,
     shapes: list[list[int]],
 ) -> list[Any]:
-    """Return w, beams, serving and rates in these `shapes`; then `ucf_drops`' SNRs and notes."""
+    """Return w, beams, serving and rates in these `shapes`; then the SNRs, notes and progress."""
     (h, mask, _), (setup, options) = inputs, settings
     users, antennas = setup.users, setup.rows * setup.columns
     count = h.numel() // (setup.aps * users * antennas)
     real, complex_ = (np.float64, np.complex128) if setup.is_double else (np.float32, np.complex64)
     results: list[Any] = list(map(np.empty, shapes, (complex_, np.int64, np.bool_, real)))
     results += np.empty(count * users, np.float32), np.empty((count, NOTES))
+    progress, options = np.empty(count, PROGRESS), Options.from_buffer_copy(options)
+    options.progress = addressof(c_char.from_buffer(progress))
     pointers = [x if x is None else x.data_ptr() for x in inputs]
     buffers = Buffers(*pointers, *map(addressof, map(c_char.from_buffer, results)))
     run, stride = model.kernel.library.ucf_precode_with, sample_stride(count)
@@ -50,7 +53,9 @@ def run_whole_call(
     links = users * setup.cluster_size
     if mask is not None and count > 1:
         links = int(np.count_nonzero(mask.numpy())) // count
-    work = users * (setup.aps * antennas**2 + 10 * (1 + depth) * links * setup.chains)
-    arrays = inputs, results
+    work = users * (
+        setup.aps * antennas**2 + 10 * (1 + min(depth, USUAL_DEPTH)) * links * setup.chains
+    )
+    arrays = inputs, results, progress, options
     run_in_threads(lambda first, last: run(*arguments, first, last, stride), count, work, arrays)
-    return results
+    return [*results, progress]

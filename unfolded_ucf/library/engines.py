@@ -5,6 +5,7 @@ import sys
 from functools import cache
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import cosine_similarity
@@ -30,7 +31,9 @@ from unfolded_ucf.problem.beamspace_problem import to_beamspace_problem
 from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.hardening import HARDENING, warn_of_few_fadings
 from unfolded_ucf.problem.objectives import SUM_RATE
+from unfolded_ucf.problem.progress import Progress, joined
 from unfolded_ucf.unfolded import ranges
+from unfolded_ucf.unfolded.exits import is_unfinished, warn_of_unfinished
 
 
 def in_kernel(plan: Plan, method: Method, arrays: Arrays) -> tuple[Any, ...] | None:
@@ -54,15 +57,21 @@ def in_kernel(plan: Plan, method: Method, arrays: Arrays) -> tuple[Any, ...] | N
         found = run_whole_call(model, plan.setup, inputs, method.depth, plan.result_shapes)
     except InputError:
         return None  # `in_torch` refuses it too, and says which value or size is at fault
-    w, beams, serving, rates, snr, notes = found
+    w, beams, serving, rates, snr, notes, progress = found
+    if method.has_exits:  # in plain Python, which is quicker for one drop
+        unfinished = sum(is_unfinished(loss, gain) for _, loss, gain in progress.tolist())
+        warn_of_unfinished(unfinished, len(progress))
+    layers = progress["layers"].astype(np.int64).reshape(rates.shape[:-1])
     _warn_of_notes(plan, method, snr, notes, weights)
     if plan.checks_grid:
         h = inputs[0].view(plan.form.full_shape)
         links = torch.from_numpy(serving).view(len(h), *h.shape[2:4])
         warn_of_grid(plan.codebook, h.conj() if plan.conjugate else h, links)
     if device:
-        w, beams, serving, rates = (torch.from_numpy(x).to(device) for x in found[:4])
-    return w, beams, serving, rates, None, model.kernel.engine
+        w, beams, serving, rates, layers = (
+            torch.from_numpy(x).to(device) for x in (*found[:4], layers)
+        )
+    return w, beams, serving, rates, None, model.kernel.engine, layers
 
 
 def _warn_of_notes(plan: Plan, method: Method, snr: Any, notes: Any, weights: Any) -> None:
@@ -96,13 +105,15 @@ def in_torch(plan: Plan, method: Method, arrays: Arrays) -> tuple[Any, ...]:
     values = ranges.characterise(drops, s, Pilots())
     warn_of_call(plan, method, values, unserved, drops.error is not None)
     size, pieces = max(1, rows_per_chunk(s) // drops.h.shape[1]), list[tuple[Tensor, ...]]()
+    progress: list[Progress | None] = []
     for chunk in (drops.take(slice(first, first + size)) for first in range(0, len(drops.h), size)):
         problem = to_beamspace_problem(
             chunk, s, plan.rule, plan.signal, plan.objective, None, method.keeps_mean_power
         ).under(plan.bound)
         is_whole = problem.known.hardening or method.keeps_mean_power
         for part in problem.split(len(problem.beams) if is_whole else rows_per_chunk(s)):
-            z, engine, _, _ = method(part.known)
+            z, engine, *_, reached = method(part.known)
+            progress.append(reached)
             method.check_result(part.known, z)
             links = method.links(part.known)
             found = *part.transmission(z, s), part.beams, links, part.rates(z)
@@ -116,7 +127,19 @@ def in_torch(plan: Plan, method: Method, arrays: Arrays) -> tuple[Any, ...]:
     *fields, rates = map(form.out, results, RESULT_AXES)
     if plan.bound == HARDENING:
         rates = form.drop_rates(form.by_drop(results[3])[:, 0])
-    return *fields, rates, u, engine
+    return *fields, rates, u, engine, _layers(plan, method, joined(progress), len(w))
+
+
+def _layers(plan: Plan, method: Method, progress: Progress | None, count: int) -> Any:
+    """Return the most layers that a network gave each drop's subcarriers; warn if too few."""
+    if not isinstance(method, NetworkMethod):
+        return None
+    layers = torch.full((count,), method.depth)
+    if progress:
+        unfinished = is_unfinished(progress.loss, progress.gain).view(count, -1).any(1)
+        warn_of_unfinished(int(unfinished.sum()) * method.is_trained, count)
+        layers = plan.form.in_callers_order(progress.layers.view(count, -1).amax(1))
+    return plan.form.out(layers, ("drop",))
 
 
 def _with_true_gradients(

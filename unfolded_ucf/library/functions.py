@@ -55,6 +55,8 @@ class Precoding:
     """Unit u [drop, subcarrier, user, stream, user antenna], for uᴴy; if h has users' antennas."""
     engine: str = "torch"
     """What ran the method: "kernel (avx2)" or the like, "torch", "torch.compile" or "clarabel"."""
+    layers: Any = None
+    """Int [drop]: the layers that a network ran, on the subcarrier that needed most."""
 
 
 class Selection(NamedTuple):
@@ -121,7 +123,8 @@ def precode(
     power_w: of each AP: one number, [AP] or [drop, AP].
     noise_dbm: at each user: one number, [user] or [drop, user].
     weights: [drop, user] or [user], in the objective.
-    model: a shipped model's name, a checkpoint's path, or the result of `load_model`.
+    model: a shipped model's name, a checkpoint's path, or the result of `load_model`. None is
+        "auto", which gives each drop five layers, and more if it needs them.
     rows, columns: of a planar array whose antennas count row by row.
     beams: the `beams.*` keys of the commands, as in {"spare": "idle"}.
     compile: False runs eager torch, in the precision of h. Otherwise the native kernel runs, in
@@ -292,7 +295,7 @@ def load_model(
     device: str | torch.device = "cpu",
     objective: str = "sum_rate",
 ) -> Network:
-    """Load a shipped model ("default", "deep" or "estimated") or a checkpoint, as a frozen module.
+    """Load a shipped model ("default", "auto", "deep"…) or a checkpoint, as a frozen module.
 
     `signal` and `objective` choose among the shipped models. A checkpoint must match `signal`.
     """

@@ -30,7 +30,7 @@ from unfolded_ucf.methods.trackers import TRACKER, TrackerMethod
 from unfolded_ucf.problem.beamspace_problem import BeamspaceProblem, to_beamspace_problem
 from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.tracking.feedback import FeedbackLink
-from unfolded_ucf.unfolded.checkpoints import SHIPPED, Checkpoint, load_checkpoint, locate
+from unfolded_ucf.unfolded.checkpoints import AUTO, SHIPPED, Checkpoint, load_checkpoint, locate
 from unfolded_ucf.unfolded.network import Network
 from unfolded_ucf.unfolded.ranges import characterise
 from unfolded_ucf.unfolded.tracker import Track
@@ -306,7 +306,9 @@ def _check_supported(plan: Plan) -> None:
 def _method(plan: Plan, model: Any, h: Tensor) -> TrackerMethod:
     if isinstance(model, Network):
         method = TRACKER.with_model(Checkpoint(model, {"seed": 0}, 0, torch.empty(0)), False)
-    elif (path := locate(model or TRACKER.name, plan.signal)).parent == SHIPPED:
+    elif (
+        path := locate(TRACKER.name if model in (None, AUTO) else model, plan.signal)
+    ).parent == SHIPPED:
         method = _shipped(path)
     else:
         method = TRACKER.with_model(load_checkpoint(path), sealed=False)

@@ -22,7 +22,7 @@ from unfolded_ucf.problem.objectives import SUM_RATE
 from unfolded_ucf.unfolded.checkpoints import Checkpoint, check_signal
 from unfolded_ucf.unfolded.link_network import LinkNetwork
 from unfolded_ucf.unfolded.network import Network
-from unfolded_ucf.unfolded.ranges import warn_if_below_rzf, warn_if_outside
+from unfolded_ucf.unfolded.ranges import outside, warn_if_below_rzf
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -38,15 +38,24 @@ class NetworkMethod(Method):
         if self.use_kernel and suits_kernel(downlink):
             model = kernel_model(self.network, Case.of(downlink), self.sealed)
             if model is not None:
-                return Solution(run_layers(model, downlink, self.depth), model.kernel.engine)
-        return Solution(self.network(downlink, self.depth), self.network.run.engine)
+                z, found = run_layers(model, downlink, self.depth)
+                return Solution(z, model.kernel.engine, progress=found if self.has_exits else None)
+        if not self.has_exits:  # as a module, which may have a caller's hooks
+            return Solution(self.network(downlink, self.depth), self.network.run.engine)
+        z, progress = self.network.solution(downlink, self.depth)
+        return Solution(z, self.network.run.engine, progress=progress)
+
+    @property
+    def has_exits(self) -> bool:
+        """Whether each row gets as many layers as it needs."""
+        return self.network.spec.max_layers is not None
 
     def with_model(self, checkpoint: Checkpoint, sealed: bool = True) -> Self:
         """Return this method with the checkpoint's network, or an untrained one like it."""
         network = (
             checkpoint.network if self.is_trained else outside_transforms(checkpoint.untrained)
         )
-        depth, robust = network.spec.layers, network.spec.robust
+        depth, robust = network.spec.depth, network.spec.robust
         return replace(self, network=network, sealed=sealed, depth=depth, is_robust=robust)
 
     def placed(
@@ -69,7 +78,7 @@ class NetworkMethod(Method):
         return map(true.capped, self.network.rates_by_layer(known, true))
 
     def scalars(self, downlink: Downlink, iterations: float) -> float:
-        return self.network.scalars(downlink, self.depth)
+        return self.network.scalars(downlink, iterations)
 
     def supports_user_antennas(self, coherent_share: float) -> bool:
         return self.network.supports_user_antennas
@@ -96,10 +105,19 @@ class NetworkMethod(Method):
         return self.network.spec.tracks or self.network.bound == HARDENING
 
     def warn_of_range(self, values: dict[str, float]) -> list[str]:
-        """Warn of the drops' `characteristics` that the model never saw, and return them."""
+        """Return the drops' `characteristics` that the model never saw.
+
+        Warn of them too, unless it has exits, and so can tell from each drop how well it did.
+        """
         if self._suits_exact_channels:
             values = {k: v for k, v in values.items() if (k, v) != ("pilot_power_w", 0)}
-        return warn_if_outside(values, self.network.trained_for)
+        beyond = outside(values, self.network.trained_for)
+        # What poor estimates cost does not show in the rates that the network works out.
+        if told := [
+            text for key, text in beyond.items() if not self.has_exits or key == "pilot_power_w"
+        ]:
+            warn(f"outside the range that the model was trained for: {', '.join(told)}")
+        return list(beyond.values())
 
     def warn_of_estimates(self, has_variance: bool) -> None:
         if not self.is_trained:
@@ -120,7 +138,7 @@ class NetworkMethod(Method):
 
     def check_result(self, downlink: Downlink, z: Tensor) -> None:
         super().check_result(downlink, z)
-        if self.is_trained and self.depth == self.network.spec.layers and not downlink.hardening:
+        if self.is_trained and self.depth == self.network.spec.depth and not downlink.hardening:
             warn_if_below_rzf(downlink, z)
 
 

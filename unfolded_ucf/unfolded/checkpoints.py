@@ -22,7 +22,8 @@ from unfolded_ucf.unfolded.network import PAPER_LAYER, Network, NetworkSpec
 from unfolded_ucf.unfolded.paper_network import PaperNetwork
 from unfolded_ucf.unfolded.tracker import TrackerNetwork
 
-SHIPPED = Path(__file__).parents[1] / "models"
+SHIPPED = Path(__file__).resolve().parents[1] / "models"
+AUTO = "auto"
 
 
 def build_network(
@@ -50,10 +51,12 @@ class Checkpoint:
     """What only a resumed run needs: the optimiser's state, the best score and the SLURM job."""
 
     def untrained(self) -> Network:
-        """Build the same network with its initial parameters."""
+        """Build the same network, up to its first exit, with its initial parameters."""
         own, seed = self.network, self.config["seed"]
         network = build_network(own.spec, own.signal, seed, own.objective)
         network.bound = own.bound
+        if isinstance(network, LinkNetwork) and own.spec.max_layers:  # it would always go on
+            network = network.without_exits(own.spec.exits[0])
         return network.requires_grad_(False)
 
     def save(self, path: Path) -> None:
@@ -83,14 +86,14 @@ def locate(
     objective: str = SUM_RATE.name,
     bound: str = INSTANTANEOUS,
 ) -> Path:
-    """Find a shipped model by name, or else take `name` as a path. None is the model that suits.
+    """Find a shipped model by name, or else take `name` as a path. None and "auto" choose one.
 
     "default" means "default-max_min" under that objective, if it is shipped; "default-sum_rate" is
     always the plain one.
     """
     shipped = _shipped(signal)
-    usual = HARDENING if bound == HARDENING else "estimated" if knows_errors else "default"
-    text = usual if name is None else str(name)
+    usual = HARDENING if bound == HARDENING else f"{AUTO}-estimated" if knows_errors else AUTO
+    text = usual if name in (None, AUTO) else str(name)
     for key in (f"{text}-{objective}", text.removesuffix(f"-{SUM_RATE.name}")):
         if key in shipped:
             return shipped[key]
@@ -102,8 +105,26 @@ def locate(
 
 @cache
 def _shipped(signal: str) -> dict[str, Path]:
-    files = sorted(SHIPPED.glob(f"{signal}-*.ckpt"))
-    return {path.stem.removeprefix(f"{signal}-"): path for path in files}
+    files = sorted({*SHIPPED.glob("*.ckpt"), *_parts()})
+    return {
+        path.stem.removeprefix(f"{signal}-"): path for path in files if path.stem.startswith(signal)
+    }
+
+
+@cache
+def _parts() -> dict[Path, tuple[Path, int]]:
+    """List the shipped models that are the first so many blocks of one with exits."""
+    parts = {}
+    for path in SHIPPED.glob(f"*-{AUTO}*.ckpt"):
+        names = {"": 1} if "estimated" in path.stem else {"-default": 1, "-deep": 2}
+        for name, blocks in names.items():
+            parts[path.with_name(path.name.replace(f"-{AUTO}", name))] = path, blocks
+    return parts
+
+
+def stored_in(path: Path) -> tuple[Path, int | None]:
+    """Return the file that holds the model of that path; and its blocks, if it is only a part."""
+    return _parts().get(path.resolve(), (path, None))
 
 
 def load_checkpoint(path: Path, signal: str | None = None) -> Checkpoint:
@@ -112,8 +133,9 @@ def load_checkpoint(path: Path, signal: str | None = None) -> Checkpoint:
 
 
 def _load(path: Path, signal: str | None) -> Checkpoint:
-    with reading(path, "a checkpoint"):
-        contents = load_tensors(path)
+    file, blocks = stored_in(path)
+    with reading(file, "a checkpoint"):
+        contents = load_tensors(file)
         check_stamp(contents, "checkpoint", path)
         if contents["signal"] not in SIGNALS:
             raise ValueError("it names no signal model")
@@ -133,6 +155,9 @@ def _load(path: Path, signal: str | None) -> Checkpoint:
         network.trained_for = {key: [float(low), float(high)] for key, (low, high) in ranges}
         config, step = dict(contents["config"]), int(contents["global_step"])
         seen, progress = contents["seen"].long(), dict(contents["progress"])
+    if blocks and isinstance(network, LinkNetwork):
+        network, progress = network.without_exits(spec.exits[blocks - 1]), {}
+        config["model"] = network.spec.plain()
     if signal is not None:
         check_signal(network, signal, str(path))
     return Checkpoint(network.requires_grad_(False), config, step, seen, progress)

@@ -74,6 +74,8 @@ class Links(NamedTuple):
 
     def diagonal_bound(self, v: Tensor) -> Tensor:
         """Compute D_n = Σ_k v_k |h_kn| ‖h_k‖₁ for real link gains v. D ⪰ Σ_k v_k h_k h_kᴴ."""
+        if _is_shared(self.bound):
+            return unrounded(torch.matmul, self.bound[..., 0, 0].mT, v[..., 0, :])[..., None, :]
         return (self.bound * v.unsqueeze(3)).sum(2)
 
     def error_interference(self, z: Tensor) -> Tensor:
@@ -90,8 +92,20 @@ class Links(NamedTuple):
             x.expand(*x.shape[:-2], members, -1).tensor_split(min(turns, members), -2)
             for x in (self.h, self.bound, *values)
         )
-        groups = [self._replace(h=a.contiguous(), bound=b) for a, b in zip(h, bound, strict=True)]
+        groups = [
+            self._replace(h=a if a.shape == self.h.shape else a.contiguous(), bound=b)
+            for a, b in zip(h, bound, strict=True)
+        ]
         return list(zip(groups, *parts, strict=True))
+
+    def take(self, rows: Tensor) -> "Links":
+        """Select some of the drops."""
+
+        def picked(x: Tensor) -> Tensor:
+            return x[..., :1][rows].expand(-1, *x.shape[1:]) if _is_shared(x) else x[rows]
+
+        by_drop = {name: x for name, x in self._asdict().items() if isinstance(x, Tensor)}
+        return self._replace(**{name: picked(x) for name, x in by_drop.items() if name != "is_own"})
 
     def ap_sum(self, x: Tensor) -> Tensor:
         """Sum a link scalar over the links of each link's AP."""
@@ -112,12 +126,28 @@ def _ap_sum_by_index(x: Tensor, ap: Tensor) -> Tensor:
     return (sums.gather(1, index) * (index > 0)).view(x.shape)
 
 
+def _is_shared(h: Tensor) -> bool:
+    """Tell whether all links have one copy of their channels, as in a single cell."""
+    return not torch.compiler.is_compiling() and h.shape[-1] > 1 and h.stride(-1) == 0
+
+
+def _product(real: Tensor, imaginary: Tensor, x: Tensor) -> Tensor:
+    """Multiply a complex matrix [drop, out, in] into x [drop, 2, in, member, stream]."""
+    matrix = torch.cat([torch.cat([real, -imaginary], 2), torch.cat([imaginary, real], 2)], 1)
+    result = unrounded(torch.bmm, matrix, x.flatten(1, 2).flatten(2))
+    return result.view(len(x), 2, -1, *x.shape[3:])
+
+
 def _gains(h: Tensor, z: Tensor) -> Tensor:
+    if _is_shared(h):
+        return _product(h[:, 0, ..., 0, 0], -h[:, 1, ..., 0, 0], z)
     (a, b), (c, d) = h.unbind(1), z.unsqueeze(2).unbind(1)
     return torch.stack([(a * c).addcmul_(b, d).sum(2), (a * d).addcmul_(b, c, value=-1).sum(2)], 1)
 
 
 def _combine(h: Tensor, gains: Tensor) -> Tensor:
+    if _is_shared(h):
+        return _product(*h[..., 0, 0].mT.unbind(1), gains)
     (a, b), (c, d) = h.unbind(1), gains.unsqueeze(3).unbind(1)
     return torch.stack([(a * c).addcmul_(b, d, value=-1).sum(1), (a * d).addcmul_(b, c).sum(1)], 1)
 
@@ -186,7 +216,9 @@ def gather_links(
     count, members, users = ap.shape
     present = (ap >= 0).to(h.dtype)
     drop = torch.arange(count, device=h.device)[:, None, None]
-    planes = gather_channels(h, ap)
+    is_one_cell = h.shape[1] == 1 and not torch.compiler.is_compiling() and bool(present.all())
+    planes = gather_channels(h, ap[..., :1] if is_one_cell else ap)
+    full = *planes.shape[2:-1], users
     # The offset keeps the root's gradient finite on zero channels.
     power = planes[:, :1].square() + planes[:, 1:].square()
     modulus = (power + 1e-30).sqrt()
@@ -198,15 +230,15 @@ def gather_links(
     if error is not None:
         variance = error[drop, ap.clamp_min(0)] * (ap >= 0)[..., None]
     return Links(
-        h=planes,
-        bound=modulus * modulus.sum(3, keepdim=True),
+        h=(planes := planes.expand(count, 2, *full)),
+        bound=(modulus * modulus.sum(3, keepdim=True)).expand(count, 1, *full),
         own=planes.diagonal(dim1=2, dim2=5).contiguous(),
         is_own=is_own.contiguous(),
         ap_matrix=matrix,
         load=load.clamp_min(1)[:, None, None],
         cluster=present.sum(1).clamp_min(1),
         weights=weights,
-        reach=power.sum(3).sum(3)[:, 0],
+        reach=power.sum(3).sum(3)[:, 0].expand(count, users, users),
         error=variance.permute(0, 3, 1, 2)[:, None].contiguous(),
         ap=ap,
         air=air,

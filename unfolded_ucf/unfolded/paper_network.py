@@ -44,14 +44,14 @@ class PaperNetwork(Network):
         count = 1 if spec.tied else spec.layers
         self.layers = nn.ModuleList(PaperLayer(spec.order) for _ in range(count))
 
-    def solve(self, downlink: Downlink, depth: int | None) -> Tensor:
-        return downlink.power_limit.fit(deque(self._iterates(downlink, depth), 1)[0]())
+    def solution(self, downlink: Downlink, depth: int | None) -> tuple[Tensor, None]:
+        return downlink.power_limit.fit(deque(self._iterates(downlink, depth), 1)[0]()), None
 
     def rates_by_layer(self, known: Downlink, true: Downlink, first: int = 0) -> Iterator[Tensor]:
         iterates = islice(self._iterates(known), first, None)
         return (user_rates(true, true.power_limit.fit(z())) for z in iterates)
 
-    def scalars(self, downlink: Downlink, depth: int) -> float:
+    def scalars(self, downlink: Downlink, depth: float) -> float:
         return self.solver.scalars(downlink, depth)
 
     def _iterates(self, downlink: Downlink, depth: int | None = None) -> Iterator[LazyIterate]:

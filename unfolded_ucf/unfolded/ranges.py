@@ -86,16 +86,14 @@ def trained_ranges(drop_sets: Iterable[DropSet], earlier: Ranges) -> Ranges:
     return ranges
 
 
-def warn_if_outside(values: dict[str, float], ranges: Ranges) -> list[str]:
-    """Warn of each way in which `characterise`'s values leave the ranges, and return them all."""
-    beyond = []
+def outside(values: dict[str, float], ranges: Ranges) -> dict[str, str]:
+    """Describe, by key, each way in which `characterise`'s values leave the ranges."""
+    beyond = {}
     for key, value in values.items():
         low, high = ranges.get(key) or (value, value)
         if not (low <= value <= high or math.isclose(value, low) or math.isclose(value, high)):
             trained = f"{low:g} to {high:g}" if high > low else f"{low:g}"
-            beyond.append(f"{key}={value:g} (trained for {trained})")
-    if beyond:
-        warn(f"outside the range that the model was trained for: {', '.join(beyond)}")
+            beyond[key] = f"{key}={value:g} (trained for {trained})"
     return beyond
 
 

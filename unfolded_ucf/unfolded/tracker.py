@@ -161,7 +161,7 @@ class TrackerNetwork(Network):
         z = PER_AP.enforce(torch.where(z.any(-1, keepdim=True), z, fresh.z))
         return track._replace(z=z, move=move, belief=belief)
 
-    def solve(self, downlink: Downlink, depth: int | None) -> Tensor:
+    def solution(self, downlink: Downlink, depth: int | None) -> tuple[Tensor, None]:
         raise InputError("this model is a tracker: use it with unfolded_ucf.Tracker")
 
     def set_objective(self, objective: Objective, generator: torch.Generator) -> None:

@@ -12,6 +12,7 @@ from unfolded_ucf.base.terminal import counted, printable, say
 from unfolded_ucf.channels.scenario import RADIO_KEYS, Scenario
 from unfolded_ucf.evaluation.shortfalls import comparison_warnings
 
+WORST, POOR_PERCENT, GOOD_PERCENT = 15, 95, 98
 _RATIOS = {
     "scalars_ratio": "× scalars sent",
     "arithmetic_ratio": "× arithmetic",
@@ -84,6 +85,7 @@ def print_comparison(results: dict[str, Any], measure: str) -> None:
     for engine in sorted(set(results["engines"].values()) - {"torch"}):
         names = [name for name, used in results["engines"].items() if used == engine]
         say(f"Run by {engine}, and not by eager torch: {', '.join(names)}")
+    _print_layers(results)
     say(f"Beam selection, common to all: {results['beam_selection_ms_per_drop']:.3g} ms/drop")
     gaps = [f"{name} {m['stationarity']:.1e}" for name, m in methods.items() if "stationarity" in m]
     if gaps:
@@ -98,6 +100,17 @@ def mean_power_note(names: Iterable[str]) -> str:
     return f"These keep an AP's power only on average, and not in each fading: {', '.join(names)}"
 
 
+def _print_layers(results: dict[str, Any]) -> None:
+    """Say which model ran, and with how many layers."""
+    if "layers" not in (ours := results["methods"].get("unfolded", {})):
+        return
+    mean, most = ours["layers"], ours["most_layers"]
+    layers = counted(most, "layer") if mean == most else f"{mean:.1f} layers a drop, at most {most}"
+    model = "" if "tuned" in results else f" {results['model']},"  # in slots, that is the tracker's
+    unfinished = f"; {n:,} unfinished" if (n := ours.get("unfinished_drops")) else ""
+    say(f"unfolded ran{model} with {layers}{unfinished}")
+
+
 def _print_air(results: dict[str, Any]) -> None:
     """Say how slots were run, and what pilots and feedback took of each rate."""
     if "tuned" in results:
@@ -110,6 +123,22 @@ def _print_air(results: dict[str, Any]) -> None:
     if shares := results.get("data_share"):
         left = ", ".join(f"{name} {share:.1%}" for name, share in shares.items())
         say(f"All rates are net of pilots and feedback, which leave this share for data: {left}")
+
+
+def print_hunt(rows: Sequence[dict[str, Any]]) -> None:
+    """Print each scheme's worst scenarios, and how well its warnings tell them from the good."""
+    for scheme in dict.fromkeys(row["scheme"] for row in rows):
+        own = [x for x in rows if x["scheme"] == scheme and x["percent_of_best"] is not None]
+        own.sort(key=lambda row: row["percent_of_best"])
+        say(f"\n{scheme}: the worst of {counted(len(own), 'scenario')}")
+        say("% of best  layers  warned  overrides")  # no table, which would cut the overrides
+        poor = [row for row in own if row["percent_of_best"] < POOR_PERCENT]
+        for row in own[:WORST] + [row for row in poor[WORST:] if not row["warned"]]:
+            layers, warned = row["layers"] or 0, "yes" if row["warned"] else "no"
+            say(f"{row['percent_of_best']:9.1f}  {layers:6.0f}  {warned:>6}  {row['value']}")
+        good = [row for row in own if row["percent_of_best"] > GOOD_PERCENT]
+        for name, some in ((f"Under {POOR_PERCENT}", poor), (f"Over {GOOD_PERCENT}", good)):
+            say(f"{name}% of best: {len(some)}, of which {sum(x['warned'] for x in some)} warned")
 
 
 def print_speed(rows: Sequence[dict[str, Any]], headline: dict[str, Any], measure: str) -> None:

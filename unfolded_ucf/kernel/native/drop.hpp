@@ -41,7 +41,8 @@ class Pipeline {
     row.take(options);
     if (options.limit_antennas) row.antennas = N, row.beams = selected(s, beams);
     weigh(row, all.weights ? all.weights + drop * K : nullptr);
-    network.run(model, row, model.is.layers);
+    network.run(model, row, model.depth());
+    if (options.progress) options.progress[drop] = network.exits.progress;
     to_antennas(s, row, beams, w);
     find_rates(s, row, &h->re, &w->re, static_cast<T*>(all.rates) + drop * K);
 

@@ -13,9 +13,10 @@ double mean_of(const Row& row, F value) {
   return total / std::max(1.0, count);
 }
 
-// The measure, up to the weights' scale.
-inline double measure(const Row& row, const Links& links, const Measured& users) {
-  auto rate = [&](int k) { return row.capped(users.rate(links, k)); };
+// The measure of the users' rates, up to the weights' scale.
+template <class F>
+double measure(const Row& row, F uncapped) {
+  auto rate = [&](int k) { return row.capped(uncapped(k)); };
   if (row.objective == UCF_SUM_RATE)
     return mean_of(row, [&](int k) { return row.weights[k] * rate(k); });
   if (row.objective == UCF_PROPORTIONAL_FAIR)
@@ -24,6 +25,10 @@ inline double measure(const Row& row, const Links& links, const Measured& users)
   FOR (k, row.users)
     if (row.weights[k] > 0) least = std::min(least, rate(k) / row.weights[k]);
   return least < 1e30 ? least : 0;
+}
+
+inline double measure(const Row& row, const Links& links, const Measured& users) {
+  return measure(row, [&](int k) { return users.rate(links, k, row.streams); });
 }
 
 inline bool climbs_cap(const Row& row) { return row.max_rate && row.objective != UCF_MAX_MIN; }

@@ -91,12 +91,18 @@ struct CarryWeights {
   float own = 0, ridge = 0, size = 0;
 };
 
+// A layer's number in the network and in its block, and that block's length.
+struct Place {
+  int layer, step, steps;
+};
+
 struct ucf_model {
   struct Header {
     char magic[4];
     uint32_t version, checksum, coherent, objective, layers, order, adaptive, memory, turns, robust,
         link_units, user_units, estimate_units;
   } is;
+  uint32_t first_block = 0, max_layers = 0;  // from version 2 on, these follow the header
   std::vector<float> values;
   StartWeights start;
   std::vector<LayerWeights> layers;
@@ -111,16 +117,24 @@ struct ucf_model {
     require(size >= sizeof is && (tracks || !memcmp(bytes, "UCFW", 4)),
             "this is no weights file: write one with export_model");
     memcpy(&is, bytes, sizeof is);
-    require(is.version == 1, "the weights file has another format version than 1: upgrade");
-    require(size % 4 == 0 && size > sizeof is && crc32(bytes + 12, size - 12) == is.checksum &&
+    require(is.version - 1 < 2, "the weights file has a later format version than 2: upgrade");
+    const size_t head = sizeof is + (is.version > 1 ? 8 : 0);
+    require(size % 4 == 0 && size > head && crc32(bytes + 12, size - 12) == is.checksum &&
                 std::max({is.coherent, is.adaptive, is.memory, is.robust}) <= 1 &&
                 is.objective <= 2 && is.layers - 1 < 100 && is.order <= 100 && is.turns - 1 < 8 &&
                 std::max({is.link_units, is.user_units, is.estimate_units}) <= 256 &&
                 (!tracks || (is.coherent && !is.memory && is.turns == 1 && !is.objective)) &&
                 (is.coherent || (!is.memory && is.turns == 1)),
             damaged);
-    values.resize((size - sizeof is) / 4);
-    memcpy(values.data(), bytes + sizeof is, size - sizeof is);
+    if (is.version > 1) {
+      memcpy(&first_block, bytes + sizeof is, 4), memcpy(&max_layers, bytes + sizeof is + 4, 4);
+      require(first_block - 1 < is.layers - 1 && max_layers <= 100 &&
+                  (!max_layers || (max_layers >= is.layers &&
+                                   (max_layers - is.layers) % (is.layers - first_block) == 0)),
+              damaged);
+    }
+    values.resize((size - head) / 4);
+    memcpy(values.data(), bytes + head, size - head);
     for (float x : values) require(std::isfinite(x), damaged);
 
     size_t used = 0;
@@ -152,6 +166,14 @@ struct ucf_model {
     require(used == values.size(), damaged);
   }
   ucf_model(const ucf_model&) = delete;
+
+  int depth() const { return max_layers ? max_layers : is.layers; }
+  // Which layer runs after n others. The second block may repeat.
+  Place place(int n) const {
+    const int first = first_block ? first_block : is.layers, rest = is.layers - first;
+    if (n < first) return {n, n, first};
+    return {first + (n - first) % rest, (n - first) % rest, rest};
+  }
 
   static uint32_t crc32(const unsigned char* bytes, size_t size) {
     uint32_t crc = ~0u;

@@ -2,7 +2,7 @@
 #pragma once
 #include "antennas.hpp"
 #include "combiners.hpp"
-#include "fairness.hpp"
+#include "exits.hpp"
 #include "layer.hpp"
 
 // Noise that falls evenly in dB over `count` steps, to the true 1 at the last.
@@ -16,6 +16,7 @@ class Network {
   Stages stages;
   AntennaCoordinates antennas;
   FairnessWeights fair;
+  Exits exits;
 
   void start(const ucf_model& model, const Row& row) {
     links.gather(row, model.is.turns);
@@ -31,27 +32,21 @@ class Network {
     return row;
   }
 
+  // At most `depth` layers.
   void run(const ucf_model& model, Row row, int depth) {
     start(model, row = as_seen(model, row));
     if (row.modes) combiners_.u.assign(row.modes, row.modes + links.users * row.user_antennas);
     if (row.beams) antennas.gather(row, links);
+    exits.progress = {0, 0, 1};
     FOR (n, depth) {
-      if (row.modes) {
-        combiners_.update(row, links, stages.z, falling_noise(20, n, model.is.layers));
-        links.point(row, combiners_.u.data());
-      }
-      if (row.beams) {
-        antennas.before_layer(links, stages.z, n, model.is.layers);
-        antennas.change_channels(row, links);
-        antennas.into(links, stages.z), antennas.into(links, stages.previous);
-      }
-      stages.users.measure(links, stages.z, model.is.robust);
-      if (moves_weights(row)) {
-        fair.update(row, links, stages.users, model.is.objective ? &model.layers[n] : nullptr);
-        set_weights(row);
-      }
-      stages.layer(links, model, model.layers[n]);
-      if (row.beams) antennas.back(links, stages.z), antennas.back(links, stages.previous);
+      const Place place = model.place(n);
+      advance(model, row, place), ++exits.progress.layers;
+      if (!model.max_layers || place.step + 1 < place.steps) continue;
+      measure_as_sent(model, row);
+      const bool goes_on = exits.goes_on(row, links, stages.users, stages.z, n == place.step);
+      if (goes_on && n + 1 < depth) continue;
+      std::swap(stages.z, exits.kept);
+      break;
     }
     if (row.beams) antennas.fit(links, stages.z), antennas.restore_channels(row, links);
   }
@@ -69,6 +64,36 @@ class Network {
   Combiners combiners_;
   std::vector<Single> h_;
   std::vector<float> error_;
+  Table<C> sent_;
+
+  // One layer, after new combiners, coordinates and users' weights.
+  void advance(const ucf_model& model, const Row& row, Place place) {
+    const LayerWeights& layer = model.layers[place.layer];
+    if (row.modes) {
+      combiners_.update(row, links, stages.z, falling_noise(20, place.step, place.steps));
+      links.point(row, combiners_.u.data());
+    }
+    if (row.beams) {
+      antennas.before_layer(links, stages.z, place.step, place.steps);
+      antennas.change_channels(row, links);
+      antennas.into(links, stages.z), antennas.into(links, stages.previous);
+    }
+    stages.users.measure(links, stages.z, model.is.robust);
+    if (moves_weights(row)) {
+      fair.update(row, links, stages.users, model.is.objective ? &layer : nullptr);
+      set_weights(row);
+    }
+    stages.layer(links, model, layer);
+    if (row.beams) antennas.back(links, stages.z), antennas.back(links, stages.previous);
+  }
+
+  void measure_as_sent(const ucf_model& model, const Row& row) {
+    if (row.beams) {
+      antennas.fit(links, sent_ = stages.z), antennas.restore_channels(row, links);
+      if (row.modes) links.point(row, combiners_.u.data());
+    }
+    stages.users.measure(links, row.beams ? sent_ : stages.z, model.is.robust);
+  }
 
   // Better estimates: unfolded/shrinkage.py. Here the lanes are pairs of an AP and a user.
   void shrink(const ucf_model& model, Row& row) {

@@ -208,18 +208,20 @@ const char* ucf_layers_with(const ucf_model* model, int32_t depth, const ucf_opt
                             const ucf_rows* rows, int64_t first, int64_t last) {
   return guarded([&] {
     check_model(model, rows ? rows->objective : 0);
-    require(uint32_t(depth) <= model->is.layers, "the model has fewer layers than that depth");
+    require(depth >= 0 && depth <= model->depth(), "the model has fewer layers than that depth");
     require(!rows || !rows->coherent == !model->is.coherent, "the model is for the other signal");
     const ucf_options options = completed(given, true);
-    for_each_row(
-        rows, options, first, last, [&](Pipeline& pipeline, auto row_at, auto take, int64_t n) {
-          Network& network = pipeline.network;
-          if (options.fadings <= 1)
-            return network.run(*model, row_at(n), depth), take(n, network.stages.z);
-          run_over_fadings(
-              *model, network, options.fadings, depth, [&](int t) { return row_at(n + t); },
-              [&](int t) { take(n + t, network.stages.z); });
-        });
+    for_each_row(rows, options, first, last,
+                 [&](Pipeline& pipeline, auto row_at, auto take, int64_t n) {
+                   Network& network = pipeline.network;
+                   if (options.fadings > 1)
+                     return run_over_fadings(
+                         *model, network, options.fadings, std::min<int>(depth, model->is.layers),
+                         [&](int t) { return row_at(n + t); },
+                         [&](int t) { take(n + t, network.stages.z); });
+                   network.run(*model, row_at(n), depth), take(n, network.stages.z);
+                   if (options.progress) options.progress[n] = network.exits.progress;
+                 });
   });
 }
 

@@ -49,6 +49,14 @@ typedef struct {
 const char* ucf_precode(const ucf_model* model, const ucf_setup* setup, const ucf_drops* drops,
                         int64_t first, int64_t last, int64_t every);
 
+/* How far a model with exits took a drop. The shares are of its objective: what it would gain if
+ * no stream interfered, and what it gained in its last block of layers, which is 1 for the first.
+ */
+typedef struct {
+  int32_t layers;
+  float loss, gain;
+} ucf_progress;
+
 /* Settings that came after version 1 of this interface. Set `size` to sizeof(ucf_options), so that
  * a later library knows which fields you have. 0 is the default of every other field. */
 typedef struct {
@@ -62,6 +70,7 @@ typedef struct {
   const float* beams;
   /* Only for ucf_layers_with: for the hardening bound, how many successive rows are one drop's. */
   int32_t fadings;
+  ucf_progress* progress; /* out, or NULL: [drop] or [row] */
 } ucf_options;
 
 /* ucf_precode with those options, which may be NULL. */
@@ -103,7 +112,7 @@ typedef struct {
   float* z;               /* out: complex [row, AP, user · stream, chain] */
 } ucf_rows;
 
-/* The start and the first `depth` layers. */
+/* The start and the first `depth` layers. A model with exits may stop earlier. */
 const char* ucf_layers(const ucf_model* model, int32_t depth, const ucf_rows* rows, int64_t first,
                        int64_t last);
 /* ucf_layers with options, which may be NULL. */
