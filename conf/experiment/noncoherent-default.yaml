@@ -3,9 +3,11 @@ defaults:
   - override /mix: wide
 
 signal: noncoherent
+model:
+  successive: true
 trainer:
-  max_steps: 5000
-  validate_every: 5000
+  max_steps: 4000
+  validate_every: 4000
   validation_drops: 16
 optimizer:
   lr: 0.025

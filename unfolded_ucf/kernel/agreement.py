@@ -39,6 +39,7 @@ from unfolded_ucf.unfolded.links import Links
 from unfolded_ucf.unfolded.network import Network, Runner
 from unfolded_ucf.unfolded.over_fadings import iterates_over_fadings
 from unfolded_ucf.unfolded.prediction import Belief
+from unfolded_ucf.unfolded.successive import SuccessiveAir
 
 ROUNDING = 2e-5
 """Entries of z may differ by this, plus 30 times the error that float32 causes in torch."""
@@ -47,7 +48,7 @@ _CLASSES = (
     *(FairnessWeights, Covariances, *map(type, OBJECTIVES.values())),
 )
 _RARE_CLASSES = AntennaLimit, AntennaCoordinates, Capped, HardeningAir, MeasuredAir, Belief
-_RARE_CODE = *_RARE_CLASSES, *TRACKER_PARTS, iterates_over_fadings, joint_gains
+_RARE_CODE = *_RARE_CLASSES, SuccessiveAir, *TRACKER_PARTS, iterates_over_fadings, joint_gains
 
 
 def _namespaces(*classes: object) -> list[object]:
@@ -84,7 +85,9 @@ def verdict(network: Network, case: Case, sealed: bool = False) -> tuple[Model |
     identity = network if sealed else _cache_key(network)
     if identity is None or case.objective not in OBJECTIVE_CODES:
         return None, ""
-    _forget_stale_verdicts(bool(case.radio) or case.hardening or network.spec.tracks)
+    _forget_stale_verdicts(
+        any((case.radio, case.hardening, case.has_user_antennas, network.spec.tracks))
+    )
     key = identity, case, binding.find_kernel()
     if (found := _verdicts.get(key)) is None:
         found = _verdicts[key] = outside_transforms(lambda: _load_and_compare(network, case))

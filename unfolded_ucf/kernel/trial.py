@@ -23,6 +23,7 @@ from unfolded_ucf.unfolded.link_network import LinkNetwork
 from unfolded_ucf.unfolded.links import dense_precoders
 from unfolded_ucf.unfolded.network import Network
 from unfolded_ucf.unfolded.over_fadings import iterates_over_fadings
+from unfolded_ucf.unfolded.successive import joined_parts
 from unfolded_ucf.unfolded.tracker import TrackerNetwork
 
 CODEBOOK, SLOTS, DELAY_SLOTS = Codebook(1, 6), 5, 2
@@ -65,7 +66,9 @@ def in_torch(network: Network, case: Case) -> Tensor:
         return torch.stack([z() for z in iterates_over_fadings(network, downlink, len(downlink.h))])
     links, iterates = network.begin(downlink, 5)
     stages, aps = network.spec.layers + 1, downlink.h.shape[1]
-    found = [dense_precoders(z, links.ap, aps) for z in islice(iterates, stages)]
+    found = [
+        joined_parts(dense_precoders(z, links.ap, aps), downlink) for z in islice(iterates, stages)
+    ]
     found += found[-1:] * (stages - len(found))  # if all rows have left early
     return torch.stack([*map(downlink.power_limit.fit, found)])
 

@@ -68,11 +68,11 @@ def weights_file(network: Network) -> bytes:
         *(spec.adaptive, spec.memory and coherent, spec.turns if coherent else 1, spec.robust),
         *(spec.hidden * has for has in (spec.link_mlp, spec.user_mlp, spec.robust or spec.tracks)),
     )
-    if spec.first_block:
-        body += struct.pack("<2I", spec.first_block, spec.max_layers or 0)
+    later = spec.first_block or 0, spec.max_layers or 0, spec.successive and not coherent
+    body += struct.pack("<3I", *later) if any(later) else b""
     body += np.concatenate([x.ravel() for x in _values(network)]).astype("<f4").tobytes()
     magic = b"UCFT" if spec.tracks else b"UCFW"
-    version = VERSIONS["weights"] if spec.first_block else 1  # which earlier libraries read too
+    version = VERSIONS["weights"] if any(later) else 1  # which earlier libraries read too
     return magic + struct.pack("<2I", version, zlib.crc32(body)) + body
 
 

@@ -49,6 +49,8 @@ class Downlink(NamedTuple):
     uplink_share: float = 1.0
     """Only the book's precoders use these: β [row, AP, user], C [row, AP, user, chain, chain], and
     a user's power over an AP's."""
+    sends: Tensor | None = None
+    """`stream_serving`, where an AP sends only some of a user's streams."""
 
     @property
     def fadings(self) -> int:
@@ -77,6 +79,8 @@ class Downlink(NamedTuple):
     @property
     def stream_serving(self) -> Tensor:
         """Which AP sends which stream, bool [row, AP, user · stream]. Unused streams have none."""
+        if self.sends is not None:
+            return self.sends
         return (self.serving[..., None] & self.modes.any(-1)[:, None]).flatten(2)
 
     @property
@@ -140,12 +144,16 @@ class Downlink(NamedTuple):
         u = (self.modes if combiners is None else combiners).to(self.h.dtype)
         h = unrounded(torch.einsum, "dksq,dlkqn->dlksn", u, self.h).flatten(2, 3)
         h = h.contiguous()[:, :, :, None]
+        error = None if self.error is None else self.error.repeat_interleave(self.streams, -1)
+        if error is not None and self.sends is not None:  # so that empty ones change nothing
+            error = error * self.sends.any(1, keepdim=True)
         return self._replace(
             h=h,
             serving=self.stream_serving,
             weights=self.weights.repeat_interleave(self.streams, -1),
             modes=strongest_modes(h, self.serving, 1),
-            error=None if self.error is None else self.error.repeat_interleave(self.streams, -1),
+            error=error,
+            sends=None,
         )
 
 

@@ -46,13 +46,15 @@ class Covariances(NamedTuple):
         )
         return (total / interference).log().sum(-1).clamp_min(0) * (2 / math.log(2))
 
-    def combiners(self, share: float) -> Tensor:
+    def combiners(self, share: float, successive: bool = False) -> Tensor:
         """Find unit u [row, user, stream, Q] with the highest SINR in uᴴy; 0 for a silent stream.
 
         That is the principal eigenvector of the stream's covariance over that of all else.
         At the coherent share 1, this has rank 1, and each column points as the MMSE receiver T⁻¹g.
+        With `successive` decoding, a user's earlier streams do not interfere with its later ones.
         """
         others = 1 - torch.eye(self.own.shape[2], dtype=self.own.dtype, device=self.own.device)
+        others = others.triu() if successive else others
         all_else = self.interference[:, :, None] + torch.einsum("st,dktqp->dksqp", others, self.own)
         matrix = torch.linalg.solve(_positive_definite(all_else), self.own)
         for _ in range(0 if share == 1 else SQUARINGS):

@@ -66,11 +66,15 @@ class AirInterface:
         if self.has_phase_errors:  # then this is the mean over the phases
             share = self.coherent_share
             received = share * received + (1 - share) * links.gains(z).square().sum((1, 3))
-        wanted, interference = split_powers(received)
+        wanted, interference = self.split(received)
         if not self.robust:
             return Measurement(gains, wanted, interference, 0.0)
         from_errors = links.error_interference(z)
         return Measurement(gains, wanted, interference + from_errors, from_errors)
+
+    def split(self, received: Tensor) -> tuple[Tensor, Tensor]:
+        """Divide powers [drop, user, stream] into the wanted one, and the rest with the noise."""
+        return split_powers(received)
 
     def known_gain(self, links: "Links", gains: Tensor) -> Tensor:
         """Return the part of its own gain that each link's user knows, and so can decode."""
@@ -103,9 +107,13 @@ class AirInterface:
 
         They keep the phase of the `last` ones, so that what a layer remembers of the gains holds.
         """
-        new = mmse_combiners(downlink, z, noise)
+        new = self.best_combiners(downlink, z, noise)
         overlap = (new.conj() * last).sum(-1, keepdim=True) + 1e-12
         return self.send(new * overlap * squared(overlap).rsqrt(), 2 * new.numel())
+
+    def best_combiners(self, downlink: Downlink, z: Tensor, noise: float) -> Tensor:
+        """Let each user find the combiners with the highest SINR. Nothing is sent yet."""
+        return mmse_combiners(downlink, z, noise)
 
     def assign_turns(self, h: Tensor, serving: Tensor, members: int, turns: int) -> Tensor:
         """List each link's AP, turn by turn, from real channels [drop, AP, user, chain, 2].

@@ -1,6 +1,7 @@
 """The default network: a start and a stack of layers, with new weights and combiners between."""
 
 import copy
+import math
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -40,6 +41,7 @@ from unfolded_ucf.unfolded.over_fadings import iterates_over_fadings
 from unfolded_ucf.unfolded.shrinkage import Shrinkage
 from unfolded_ucf.unfolded.start import Start
 from unfolded_ucf.unfolded.state import State
+from unfolded_ucf.unfolded.successive import MOST_PARTS, SuccessiveAir, in_parts, joined_parts
 
 COMBINER_DB = 20.0
 """The noise that combiners assume before the first layer, which falls to the truth by the last.
@@ -83,7 +85,8 @@ class LinkNetwork(Network):
             part = downlink.take(slice(first, first + size))
             links, iterates = self.begin(part, members)
             z = deque(islice(iterates, stages), 1)[0]
-            found.append(part.power_limit.fit(dense_precoders(z, links.ap, aps)))
+            z = joined_parts(dense_precoders(z, links.ap, aps), part)
+            found.append(part.power_limit.fit(z))
             progress.append(iterates.progress)
         return found[0] if len(found) == 1 else torch.cat(found), joined(progress)
 
@@ -157,6 +160,10 @@ class LinkNetwork(Network):
     def _linked(
         self, downlink: Downlink, members: int, air: AirInterface | None = None
     ) -> tuple[Links, Downlink]:
+        if self.spec.successive and downlink.user_antennas > 1 and not downlink.coherent:
+            downlink = in_parts(downlink, parts := min(MOST_PARTS, members))
+            members = math.ceil(members / parts)
+            air = air or SuccessiveAir(downlink.streams, self.spec.robust)
         air = air or AirInterface(downlink.coherent_share, self.spec.robust)
         weights = air.send(downlink.weights, downlink.weights.numel())
         modes = air.send(downlink.modes, len(weights) * downlink.combiner_scalars)

@@ -41,6 +41,7 @@ class NetworkSpec(LayerSpec):
     layers: int = within(5, 1, limits.LAYERS)
     first_block: int | None = within(None, 1, limits.LAYERS)
     max_layers: int | None = within(None, 1, limits.LAYERS)
+    successive: bool = False
     tied: bool = False
     tracks: bool = False
     learn: tuple[str, ...] = among(PARAMETER_KINDS, PARAMETER_KINDS)

@@ -62,7 +62,8 @@ class Combiners {
     const int Q = row.user_antennas;
     rest_.zeros(Q, Q), columns_.resize(Q, Q);
     FOR (t, row.streams + 1)
-      FOR (n, t == s ? 0 : Q * Q) rest_[0][n] = rest_[0][n] + covariance_[t][n];
+      FOR (n, t == s || (row.parts && t < s) ? 0 : Q * Q)
+        rest_[0][n] = rest_[0][n] + covariance_[t][n];
     double trace = 0;
     FOR (q, Q) trace += rest_[q][q].re;
     FOR (q, Q) rest_[q][q].re += std::max(noise, 1e-14 * trace);

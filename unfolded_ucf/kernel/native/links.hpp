@@ -21,6 +21,7 @@ struct Row {
   double max_rate = 0;            // of a user, or 0 for none
   int antennas = 0;               // of an AP, if each has a limit
   const Single* beams = nullptr;  // then [AP][chain][antenna]
+  int parts = 0;                  // if users decode successively; `streams` is then [part][stream]
 
   void take(const ucf_options& options) {
     if (options.phase_error_deg)
@@ -78,6 +79,10 @@ struct Links {
     multiply<false, 8>(bound[b], 1, chains, v, users, chains, take);
   }
   Ints is_own(int group, int user) const { return stream[group] == float(user); }
+  // That own stream, and under successive decoding those that the user has taken away before it.
+  Ints is_decoded(int group, int user) const {
+    return (stream[group] <= float(user)) & (stream[group] >= first_decoded_[user]);
+  }
   float of_user(const std::vector<V>& x, int user) const {
     return x[group_[user]][user & (period - 1)];
   }
@@ -94,6 +99,12 @@ struct Links {
     users = row.users * row.streams, chains = row.chains, coherent = row.coherent;
     share = row.share, has_phase_errors = coherent && share < 1;
     lay_out(row, turns);
+    first_decoded_.resize(users), whole_.resize(users);
+    const int whole_streams = row.streams / std::max(1, row.parts);
+    FOR (k, row.users)
+      FOR (s, row.streams)
+        first_decoded_[k * row.streams + s] = k * row.streams + (row.parts ? 0 : s);
+    FOR (i, users) whole_[i] = row.parts ? i / row.streams * whole_streams + i % whole_streams : i;
     const int size = row.users * row.user_antennas * chains;
     Table<C>& target = row.modes ? raw : h;
     target.resize(blocks, size), error.resize(blocks, users);
@@ -101,7 +112,7 @@ struct Links {
     FOR (b, blocks) {
       by_link(b, row.h, row.aps, size, target[b]);
       FOR (k, users)
-        error[b][k] = !row.error ? V{} : lanes([&](int j) {
+        error[b][k] = !row.error || (row.parts && !size_[k]) ? V{} : lanes([&](int j) {
           return ap[b][j] < row.aps ? row.error[ap[b][j] * row.users + k / row.streams] : 0;
         });
     }
@@ -155,12 +166,13 @@ struct Links {
 
   // A link vector as z [AP, stream, chain].
   void scatter(const Table<C>& z, int aps, Single* out) const {
-    std::fill_n(out, size_t(aps) * users * chains, Single{});
+    const int streams = whole_.back() + 1;
+    std::fill_n(out, size_t(aps) * streams * chains, Single{});
     FOR (b, blocks)
       FOR (j, W)
         FOR (n, ap[b][j] < aps ? chains : 0)
-          out[(size_t(ap[b][j]) * users + stream_of(b, j)) * chains + n] = {z[b][n].re[j],
-                                                                            z[b][n].im[j]};
+          out[(size_t(ap[b][j]) * streams + whole_[stream_of(b, j)]) * chains + n] = {
+              z[b][n].re[j], z[b][n].im[j]};
   }
 
   // Put W arrays of that size into the lanes of one.
@@ -179,6 +191,8 @@ struct Links {
  private:
   std::vector<std::pair<int, int>> shared_;  // each link but its AP's first, with that first
   std::vector<int> group_, size_, first_;
+  std::vector<int> whole_;  // the stream that each is a part of
+  std::vector<float> first_decoded_;
   std::vector<Single> nothing_;
   Table<std::pair<float, int>> ranked_;  // [stream][rank]: minus the strength, and the AP
 
@@ -201,6 +215,11 @@ struct Links {
           ranked_[i][size_[i]++] = {strength > 0 ? -strength : 0, l};
         }
     FOR (i, users) std::sort(ranked_[i], ranked_[i] + size_[i]);
+    FOR (i, row.parts ? users : 0) {  // a part keeps only its share of them
+      const int part = i % row.streams / (row.streams / row.parts),
+                all = std::exchange(size_[i], 0);
+      for (int n = part; n < all; n += row.parts) ranked_[i][size_[i]++] = ranked_[i][n];
+    }
     return std::max(1, *std::max_element(size_.begin(), size_.end()));
   }
 
@@ -308,7 +327,7 @@ struct Measured {
             gains[first + n][k] = c * total + (1 - c) * gains[first + n][k];
         }
         wanted[g] = links.is_own(g, k) ? power : wanted[g];
-        others_[k] += links.is_own(g, k) ? V{} : power;
+        others_[k] += links.is_decoded(g, k) ? V{} : power;
       }
     FOR (g, links.groups)
       for (int k = g * links.period; k < std::min(links.users, (g + 1) * links.period); ++k) {
@@ -323,7 +342,7 @@ struct Measured {
 
   // The price of a stream's gain at user k, or 0 where that is no leak.
   V if_leak(const Links& links, int g, int k, float price) const {
-    return known_.empty() ? (links.is_own(g, k) ? V{} : all(price)) : all(price);
+    return known_.empty() ? (links.is_decoded(g, k) ? V{} : all(price)) : all(price);
   }
 
   void add_to(const Links& links, std::vector<Means>& means, double share) const {

@@ -102,7 +102,7 @@ struct ucf_model {
     uint32_t version, checksum, coherent, objective, layers, order, adaptive, memory, turns, robust,
         link_units, user_units, estimate_units;
   } is;
-  uint32_t first_block = 0, max_layers = 0;  // from version 2 on, these follow the header
+  uint32_t first_block = 0, max_layers = 0, successive = 0;  // from version 2 on, after the header
   std::vector<float> values;
   StartWeights start;
   std::vector<LayerWeights> layers;
@@ -118,7 +118,7 @@ struct ucf_model {
             "this is no weights file: write one with export_model");
     memcpy(&is, bytes, sizeof is);
     require(is.version - 1 < 2, "the weights file has a later format version than 2: upgrade");
-    const size_t head = sizeof is + (is.version > 1 ? 8 : 0);
+    const size_t head = sizeof is + (is.version > 1 ? 12 : 0);
     require(size % 4 == 0 && size > head && crc32(bytes + 12, size - 12) == is.checksum &&
                 std::max({is.coherent, is.adaptive, is.memory, is.robust}) <= 1 &&
                 is.objective <= 2 && is.layers - 1 < 100 && is.order <= 100 && is.turns - 1 < 8 &&
@@ -128,8 +128,9 @@ struct ucf_model {
             damaged);
     if (is.version > 1) {
       memcpy(&first_block, bytes + sizeof is, 4), memcpy(&max_layers, bytes + sizeof is + 4, 4);
-      require(first_block - 1 < is.layers - 1 && max_layers <= 100 &&
-                  (!max_layers || (max_layers >= is.layers &&
+      memcpy(&successive, bytes + sizeof is + 8, 4);
+      require(first_block < is.layers && max_layers <= 100 && successive <= !is.coherent &&
+                  (!max_layers || (first_block && max_layers >= is.layers &&
                                    (max_layers - is.layers) % (is.layers - first_block) == 0)),
               damaged);
     }

@@ -34,6 +34,7 @@ class Network {
 
   // At most `depth` layers.
   void run(const ucf_model& model, Row row, int depth) {
+    if (model.successive && row.modes) split_into_parts(row);
     start(model, row = as_seen(model, row));
     if (row.modes) combiners_.u.assign(row.modes, row.modes + links.users * row.user_antennas);
     if (row.beams) antennas.gather(row, links);
@@ -65,12 +66,31 @@ class Network {
   std::vector<Single> h_;
   std::vector<float> error_;
   Table<C> sent_;
+  std::vector<Double> modes_;
+
+  // unfolded/successive.py. A part that gets no AP gets no combiner.
+  void split_into_parts(Row& row) {
+    auto cluster = [&](int k) {
+      int count = 0;
+      FOR (l, row.aps) count += row.serving[l * row.users + k] > 0;
+      return std::min(4, count);
+    };
+    const int size = row.streams * row.user_antennas;
+    row.parts = 1;
+    FOR (k, row.users) row.parts = std::max(row.parts, cluster(k));
+    modes_.assign(size_t(row.users) * row.parts * size, Double{});
+    FOR (k, row.users)
+      FOR (part, cluster(k))
+        std::copy_n(row.modes + k * size, size, &modes_[(k * row.parts + part) * size]);
+    row.modes = modes_.data(), row.streams *= row.parts;
+  }
 
   // One layer, after new combiners, coordinates and users' weights.
   void advance(const ucf_model& model, const Row& row, Place place) {
     const LayerWeights& layer = model.layers[place.layer];
     if (row.modes) {
-      combiners_.update(row, links, stages.z, falling_noise(20, place.step, place.steps));
+      const double noise = row.parts ? 1 : falling_noise(20, place.step, place.steps);
+      combiners_.update(row, links, stages.z, noise);
       links.point(row, combiners_.u.data());
     }
     if (row.beams) {
