@@ -7,11 +7,11 @@ init: default
 model:
   layers: 20
   first_block: 5
-  max_layers: 80
+  max_layers: 95
 trainer:
-  max_steps: 1000
+  max_steps: 3000
   batch_size: 16
-  validate_every: 5000
+  validate_every: 3000
   validation_drops: 4
 optimizer:
   lr: 0.01

@@ -220,3 +220,13 @@ def test_the_books_layout_has_its_path_loss_and_no_edge():
     assert ground.max() < 1000 / 2**0.5 and (ground < 500).float().mean() == pytest.approx(
         math.pi / 4, abs=0.02
     )
+
+
+def test_a_rooms_straight_path_has_the_gain_and_phase_of_free_space():
+    keys = {"side_m": 6, "ap_height_m": 3, "carrier_ghz": 2.4, "antennas": 1, "nlos_paths": 0}
+    drops = drawn(model="room", **keys)
+    h, wavelengths = drops.h[:, 0, :, :, 0, 0], drops.distance_m.double() * 2.4 / 0.299792458
+    over_friis = h * 4 * math.pi * wavelengths * (-2j * math.pi * wavelengths).exp()
+    assert over_friis.angle().abs().max() < 0.01
+    decibels = 20 * over_friis.abs().log10()
+    assert abs(decibels.mean()) < 0.1 and decibels.std() == pytest.approx(2, abs=0.1)

@@ -49,7 +49,7 @@ def some_radio(rng):
 
 
 def some_network(rng, network, signal, objective):
-    flags = ("link_mlp", "user_mlp", "adaptive", "memory", "robust", "tied")
+    flags = ("link_mlp", "user_mlp", "adaptive", "memory", "robust", "tied", "successive")
     keys = {flag: bool(rng.random() < 0.6) for flag in flags}
     sizes = {"layers": (1, 5), "order": (0, 5), "hidden": (1, 12), "turns": (1, 4)}
     keys |= {key: int(rng.integers(*ends)) for key, ends in sizes.items()}
@@ -87,7 +87,7 @@ def test_the_layers(kernel, network, seed):
     net = some_network(rng, network, str(signal), objective)
     depth = int(rng.integers(net.spec.layers + 1)) if rng.random() < 0.2 else net.spec.layers
 
-    found = run_layers(kernel_model(net, Case.of(d)), d, depth)
+    found = run_layers(kernel_model(net, Case.of(d)), d, depth)[0]
     exact = d.double()._replace(
         weights=d.weights.double(), error=None if error is None else error.double()
     )
@@ -215,7 +215,7 @@ def test_a_damaged_weights_file_is_refused_or_harmless(kernel, seed):
             Model(kernel, bytes(contents))
     contents[8:12] = struct.pack("<I", zlib.crc32(contents[12:]))
     try:
-        z = run_layers(Model(kernel, bytes(contents)), SMALL, 5)
+        z = run_layers(Model(kernel, bytes(contents)), SMALL, 5)[0]
     except ucf.InputError:
         return
     assert z.shape == (1, 3, 3, 2)
@@ -238,7 +238,8 @@ def test_the_layers_survive_any_numbers(kernel, bad):
     for name in ("h", "weights", "error"):
         spoilt = SMALL._replace(**{name: getattr(SMALL, name) * bad})
         assert (
-            run_layers(Model(kernel, GOOD), spoilt, 5).shape == try_lbfgs(Lbfgs(), spoilt)[0].shape
+            run_layers(Model(kernel, GOOD), spoilt, 5)[0].shape
+            == try_lbfgs(Lbfgs(), spoilt)[0].shape
         )
 
 

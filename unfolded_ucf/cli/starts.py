@@ -97,7 +97,8 @@ def _initialised(config: Training) -> tuple[Training, Checkpoint]:
     if isinstance(network, LinkNetwork) and 2 * layers >= network.spec.layers:
         if (layers, first) != (network.spec.layers, network.spec.first_block):
             network = network.deepened(layers, first)
-        network.spec = replace(network.spec, max_layers=most)
+        successive = named.get("model.successive", network.spec.successive)
+        network.spec = replace(network.spec, max_layers=most, successive=successive)
     if "model.layer" in named and config.model.layer != network.spec.layer:
         network = _with_new_layer(network, config)
     stored = flatten(network.spec.plain(), "model.")

@@ -1,0 +1,9 @@
+defaults:
+  - coherent-auto-estimated
+  - _self_
+
+signal: noncoherent
+model:
+  successive: true
+trainer:
+  max_steps: 500
