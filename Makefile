@@ -34,23 +34,21 @@ lint: install
 	$(CXX) -std=c++17 -fsyntax-only -Wall -Wextra -Wpedantic -Wshadow -Wno-psabi -Werror $(NATIVE)/ucf.cpp
 
 # Train the shipped models again. `make -j2 models` runs one on each of two cores.
-SHIPPED := $(basename $(notdir $(wildcard unfolded_ucf/models/*.ckpt)))
-FIRST_BLOCKS := $(foreach signal,coherent noncoherent,$(signal)-default $(signal)-estimated)
-models: $(SHIPPED:%=model-%)
-	for name in $(SHIPPED); do cp '$(RUN_DIR)'/$$name/checkpoints/best.ckpt unfolded_ucf/models/$$name.ckpt || exit; done
+MODELS := $(basename $(notdir $(wildcard conf/experiment/*coherent-*.yaml)))
+models: $(MODELS:%=model-%)
 
 # Some start from another.
 define STARTS
-model-$1-auto: model-$1-default
-model-$1-auto-estimated: model-$1-estimated
-model-$1-auto-max_min model-$1-auto-proportional_fair: model-$1-auto
+model-$1-deep model-$1-default-max_min model-$1-default-proportional_fair: model-$1-default
+model-$1-deep-max_min: model-$1-default-max_min
+model-$1-deep-proportional_fair: model-$1-deep
 endef
 $(foreach signal,coherent noncoherent,$(eval $(call STARTS,$(signal))))
 model-coherent-hardening-max_min: model-coherent-hardening
 
-$(SHIPPED:%=model-%) $(FIRST_BLOCKS:%=model-%): model-%: install
-	OMP_NUM_THREADS=1 $(BIN)/python train.py experiment=$* run_dir='$(RUN_DIR)/$*' \
-	  $(patsubst model-%,init='$(RUN_DIR)/%/checkpoints/best.ckpt',$(filter model-%,$^))
+$(MODELS:%=model-%): model-%: install
+	OMP_NUM_THREADS=1 $(BIN)/python train.py experiment=$* run_dir='$(RUN_DIR)/$*'
+	cp '$(RUN_DIR)/$*/checkpoints/best.ckpt' unfolded_ucf/models/$*.ckpt
 
 # Draw the manual's figures again, and run the tutorial. Some have a time axis: keep the machine idle.
 STUDIES := layers complexity convergence power antennas csi streams bandwidth fairness radios tracking

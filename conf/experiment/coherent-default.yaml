@@ -1,6 +1,6 @@
 defaults:
   - override /model: shipped
-  - override /mix: wide
+  - override /mix: wider
 
 signal: coherent
 trainer:

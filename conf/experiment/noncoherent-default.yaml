@@ -3,11 +3,9 @@ defaults:
   - override /mix: wide
 
 signal: noncoherent
-model:
-  successive: true
 trainer:
-  max_steps: 4000
-  validate_every: 4000
+  max_steps: 2500
+  validate_every: 500
   validation_drops: 16
 optimizer:
   lr: 0.025

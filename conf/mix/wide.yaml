@@ -1,4 +1,4 @@
-# What the shipped models are trained on. Batches of large networks are thinned to cost alike.
+# Most kinds of network. Batches of large networks are thinned to cost alike.
 aps: [8, 32]
 antennas: [8, 32]
 cluster_size: [1, 8]
@@ -8,33 +8,33 @@ blockage: [false, false, true]
 cluster: [nearest, strongest]
 parts:
   usual:
-    share: 0.09
+    share: 0.1
     aps: [24, 40]
     cluster_size: [3, 5]
     power_db: [-5, 5]
   loud:
-    share: 0.1
+    share: 0.12
     aps: [16, 32]
     cluster_size: [2, 6]
     model: [open_square, street_canyon]
     power_db: [20, 40]
   weighted:
-    share: 0.07
+    share: 0.09
     weight_spread: [3, 10]
   small:
-    share: 0.03
+    share: 0.04
     aps: [1, 8]
     users: [2, 8]
     antennas: [4, 8]
     rf_chains: [4, 8]
     side_m: [60, 150]
   arrays:
-    share: 0.03
+    share: 0.04
     antennas: [32, 64]
     rf_chains: [6, 16]
     batch_scale: 0.6
   crowded:
-    share: 0.08
+    share: 0.1
     aps: [24, 96]
     users: [12, 36]
     side_m: [200, 400]
@@ -42,7 +42,7 @@ parts:
     power_db: [-15, 10]
     batch_scale: 0.12
   large:
-    share: 0.04
+    share: 0.06
     aps: [160, 320]
     users: [48, 80]
     antennas: [12, 20]
@@ -51,21 +51,21 @@ parts:
     power_db: [-10, 10]
     batch_scale: 0.03
   single_cell:
-    share: 0.12
-    scenario: &cell {model: rayleigh, aps: 1, digital: true, noise_dbm: 10}
+    share: 0.15
+    scenario: {model: rayleigh, aps: 1, digital: true, noise_dbm: 10}
     users: [6, 22]
     antennas: [8, 32]
     power_db: [-20, 15]
     batch_scale: 0.5
   small_cell:
     share: 0.02
-    scenario: *cell
+    scenario: {model: rayleigh, aps: 1, digital: true, noise_dbm: 10}
     users: [1, 6]
     antennas: [1, 6]
     power_db: [-20, 15]
   cell_free_book:
-    share: 0.06
-    scenario: &book
+    share: 0.07
+    scenario:
       {model: cell_free_book, digital: true, wrap_around: true, cluster: strongest,
        side_m: 1000, ap_height_m: 11.5, power_w: 0.2, noise_dbm: -94}
     aps: [64, 128]
@@ -75,7 +75,7 @@ parts:
     power_db: [-5, 5]
     batch_scale: 0.06
   two_antennas:
-    share: 0.02
+    share: 0.03
     scenario: {user_antennas: 2, streams: 2}
     power_db: [-10, 10]
     batch_scale: 0.25
@@ -84,99 +84,3 @@ parts:
     scenario: {user_antennas: 4, streams: 2}
     power_db: [-10, 10]
     batch_scale: 0.25
-  full_cell:
-    share: 0.025
-    scenario: *cell
-    users: [20, 36]
-    antennas: [24, 36]
-    power_db: [0, 27]
-    batch_scale: 0.25
-  large_cell:
-    share: 0.01
-    scenario: *cell
-    users: [48, 64]
-    antennas: [52, 68]
-    power_db: [-5, 25]
-    batch_scale: 0.12
-  overloaded_cell:
-    share: 0.015
-    scenario: *cell
-    users: [12, 48]
-    antennas: [2, 24]
-    power_db: [-10, 25]
-    batch_scale: 0.25
-  few_chains:
-    share: 0.015
-    aps: [2, 24]
-    users: [6, 20]
-    antennas: [1, 4]
-    rf_chains: [1, 4]
-    side_m: [60, 250]
-    power_db: [-10, 25]
-    batch_scale: 0.4
-  room:
-    share: 0.025
-    scenario: &room
-      {model: room, digital: true, cluster: strongest, carrier_ghz: 2.4, ap_height_m: 3,
-       user_height_m: 1.1, power_w: 0.001}
-    aps: [16, 64]
-    users: [4, 14]
-    antennas: [1, 2]
-    cluster_size: [8, 80]
-    side_m: [3, 20]
-    power_db: [-25, 15]
-    batch_scale: 0.25
-  small_room:  # only a few wavelengths wide, so that users' channels are much alike
-    share: 0.015
-    scenario: {<<: *room, carrier_ghz: 0.9, nlos_paths: 1}
-    aps: [16, 64]
-    users: [4, 12]
-    antennas: [1, 1]
-    cluster_size: [8, 80]
-    side_m: [1, 6]
-    power_db: [-30, 10]
-    batch_scale: 0.25
-  large_clusters:
-    share: 0.01
-    scenario: *book
-    aps: [120, 400]
-    users: [12, 36]
-    antennas: [1, 1]
-    cluster_size: [30, 110]
-    power_db: [-5, 10]
-    batch_scale: 0.03
-  phase_errors:
-    share: 0.025
-    phase_error_deg: [3, 45]
-    cluster_size: [2, 8]
-    power_db: [-10, 15]
-    batch_scale: 0.5
-  highest_rate:
-    share: 0.025
-    max_rate: [5, 9]
-    aps: [12, 40]
-    users: [12, 36]
-    cluster_size: [3, 5]
-    power_db: [-5, 10]
-    batch_scale: 0.12
-  each_antenna:
-    share: 0.02
-    power_limit: [antenna]
-    cluster_size: [2, 6]
-    power_db: [-10, 10]
-    batch_scale: 0.25
-  each_antenna_cell:
-    share: 0.01
-    scenario: {<<: *cell, power_limit: antenna}
-    users: [6, 18]
-    antennas: [16, 32]
-    power_db: [-10, 10]
-    batch_scale: 0.12
-  each_antenna_book:
-    share: 0.01
-    scenario: {<<: *book, power_limit: antenna, side_m: 700}
-    aps: [40, 64]
-    users: [12, 22]
-    antennas: [2, 6]
-    cluster_size: [5, 10]
-    batch_scale: 0.06

@@ -85,13 +85,3 @@ def test_a_plain_run_is_model_neumann_which_is_also_called_default(cli):
     choices = [], ["model=neumann"], ["model=default"], ["model=shipped"]
     plain, neumann, default, shipped = (cli("train", *c, "--cfg", "job").out for c in choices)
     assert plain == neumann == default != shipped
-
-
-def test_a_second_block_learns_behind_frozen_layers(cli):
-    keys = "init=default", "model.layers=8", "model.first_block=5", "model.max_layers=14"
-    cli("train", *SMALL, *keys, "optimizer.frozen_layers=5", "trainer.max_steps=4", "run_dir=r")
-    network = load_checkpoint(Path("r/checkpoints/last.ckpt")).network
-    start = load_checkpoint(locate("default", "coherent")).network.deepened(8, 5).state_dict()
-    changed = {key for key, x in network.state_dict().items() if not x.equal(start[key])}
-    assert {key[:8] for key in changed} == {"layers.5", "layers.6", "layers.7"}
-    assert list(network.spec.exits) == [5, 8, 11, 14]

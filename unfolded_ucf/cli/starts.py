@@ -12,6 +12,7 @@ from unfolded_ucf.cli.folders import chosen_folder, folders_of_job
 from unfolded_ucf.training import slurm
 from unfolded_ucf.training.config import Training
 from unfolded_ucf.unfolded import checkpoints
+from unfolded_ucf.unfolded.auto import AutoNetwork
 from unfolded_ucf.unfolded.checkpoints import Checkpoint
 from unfolded_ucf.unfolded.link_network import LinkNetwork
 from unfolded_ucf.unfolded.network import PAPER_LAYER, Network
@@ -90,15 +91,12 @@ def _initialised(config: Training) -> tuple[Training, Checkpoint]:
     path = checkpoints.locate(config.init, config.signal, objective=config.objective)
     earlier = checkpoints.load_checkpoint(path, config.signal)
     network, named = earlier.network, _named(config)
+    if isinstance(network, AutoNetwork):
+        raise InputError(f"init={config.init} is made of other models: fine-tune default or deep")
     network.spec = replace(network.spec, learn=config.model.learn)
     layers = named.get("model.layers", network.spec.layers)
-    first = named.get("model.first_block", network.spec.first_block)
-    most = named.get("model.max_layers", network.spec.max_layers)
     if isinstance(network, LinkNetwork) and 2 * layers >= network.spec.layers:
-        if (layers, first) != (network.spec.layers, network.spec.first_block):
-            network = network.deepened(layers, first)
-        successive = named.get("model.successive", network.spec.successive)
-        network.spec = replace(network.spec, max_layers=most, successive=successive)
+        network = network.deepened(layers)
     if "model.layer" in named and config.model.layer != network.spec.layer:
         network = _with_new_layer(network, config)
     stored = flatten(network.spec.plain(), "model.")

@@ -10,9 +10,8 @@ from unfolded_ucf.evaluation.intervals import interval, mean, paired_percent
 from unfolded_ucf.methods.networks import UNTRAINED
 from unfolded_ucf.methods.registry import METHODS
 from unfolded_ucf.problem.objectives import MAX_MIN, PROPORTIONAL_FAIR, SUM_RATE, Objective
-from unfolded_ucf.problem.progress import Progress
+from unfolded_ucf.problem.progress import Progress, is_unfinished
 from unfolded_ucf.tracking.episodes import second_half
-from unfolded_ucf.unfolded.exits import is_unfinished
 
 YARDSTICKS = [name for name, method in METHODS.items() if method.is_yardstick]
 INTERVALS = {

@@ -20,9 +20,8 @@ from unfolded_ucf.methods.networks import NetworkMethod
 from unfolded_ucf.problem.beamspace_problem import BeamspaceProblem
 from unfolded_ucf.problem.link_layout import row_chunks
 from unfolded_ucf.problem.objectives import OBJECTIVES
-from unfolded_ucf.problem.progress import joined
+from unfolded_ucf.problem.progress import joined, warn_of_unfinished
 from unfolded_ucf.problem.stationarity import stationarity
-from unfolded_ucf.unfolded.exits import warn_of_unfinished
 
 T = TypeVar("T")
 TRACE_DROPS = 64

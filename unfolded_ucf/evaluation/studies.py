@@ -27,7 +27,7 @@ from unfolded_ucf.files.formats import find_files
 from unfolded_ucf.methods.registry import METHODS
 from unfolded_ucf.problem.objectives import SUM_RATE
 from unfolded_ucf.runs.results import environment, load_json, save_json
-from unfolded_ucf.unfolded.checkpoints import load_checkpoint, stored_in
+from unfolded_ucf.unfolded.checkpoints import files_of, load_checkpoint
 
 CDF_POINTS = 101
 _FIXED = ("run_dir", "overwrite", "plugins", "methods", "study", "replot", "save_precoders")
@@ -230,7 +230,7 @@ class Sweep:
     def _note_inputs(self, setup: Setup) -> None:
         paths = find_files(setup.file.path) if setup.file else []
         if setup.config.checkpoint:
-            paths.append(stored_in(setup.config.model_path)[0])
+            paths += files_of(setup.config.model_path)
         for path in paths + [Path(name) for name in self.config.plugins if Path(name).is_file()]:
             self._inputs[str(path)] = [path.stat().st_size, path.stat().st_mtime_ns]
 

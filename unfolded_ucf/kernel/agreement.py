@@ -33,7 +33,6 @@ from unfolded_ucf.problem.receivers import Covariances
 from unfolded_ucf.problem.reweighting import FairnessWeights
 from unfolded_ucf.unfolded.air import AirInterface, HardeningAir, MeasuredAir
 from unfolded_ucf.unfolded.coordinates import AntennaCoordinates
-from unfolded_ucf.unfolded.exits import Iterates
 from unfolded_ucf.unfolded.feature_scaling import LogScale
 from unfolded_ucf.unfolded.links import Links
 from unfolded_ucf.unfolded.network import Network, Runner
@@ -44,7 +43,7 @@ from unfolded_ucf.unfolded.successive import SuccessiveAir
 ROUNDING = 2e-5
 """Entries of z may differ by this, plus 30 times the error that float32 causes in torch."""
 _CLASSES = (
-    *(*PARTS, Iterates, Links, AirInterface, LogScale),
+    *(*PARTS, Links, AirInterface, LogScale),
     *(FairnessWeights, Covariances, *map(type, OBJECTIVES.values())),
 )
 _RARE_CLASSES = AntennaLimit, AntennaCoordinates, Capped, HardeningAir, MeasuredAir, Belief

@@ -65,20 +65,26 @@ def in_torch(network: Network, case: Case) -> Tensor:
     if case.hardening:
         return torch.stack([z() for z in iterates_over_fadings(network, downlink, len(downlink.h))])
     links, iterates = network.begin(downlink, 5)
-    stages, aps = network.spec.layers + 1, downlink.h.shape[1]
-    found = [
-        joined_parts(dense_precoders(z, links.ap, aps), downlink) for z in islice(iterates, stages)
-    ]
-    found += found[-1:] * (stages - len(found))  # if all rows have left early
-    return torch.stack([*map(downlink.power_limit.fit, found)])
+    depths = _depths(network, case)
+    found = [z for z, _ in islice(iterates, depths[-1] + 1)]  # fewer, if all rows have left
+    stages = (found[min(n, len(found) - 1)] for n in depths)
+    dense = (dense_precoders(z, links.ap, downlink.h.shape[1]) for z in stages)
+    return torch.stack([downlink.power_limit.fit(joined_parts(z, downlink)) for z in dense])
+
+
+def _depths(network: Network, case: Case) -> list[int]:
+    """List the depths to compare: each layer's, and with exits one that is far past the first."""
+    layers = network.spec.layers
+    return sorted(
+        {*range(layers + 1), layers if case.hardening else min(network.depth, 8 * layers)}
+    )
 
 
 def in_kernel(model: Model, network: Network, case: Case) -> Tensor:
     """Return the same as `in_torch`, from the kernel's `model` of that network."""
     downlink = _small_problem(network, case)
     if not network.spec.tracks:
-        depths = range(network.spec.layers + 1)
-        return torch.stack([run_layers(model, downlink, n)[0] for n in depths])
+        return torch.stack([run_layers(model, downlink, n) for n in range(network.spec.layers + 1)])
     (drops, aps, users, _, chains), found = downlink.h.shape, list[Tensor]()
     sizes: dict[str, Any] = {"aps": aps, "users": users, "antennas": CODEBOOK.columns}
     scenario = Scenario(**sizes, rf_chains=chains, noise_dbm=30, max_rate=downlink.max_rate)

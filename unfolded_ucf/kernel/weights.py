@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from unfolded_ucf.base.storage import VERSIONS
 from unfolded_ucf.kernel.binding import Kernel, check
+from unfolded_ucf.unfolded.auto import AutoNetwork
 from unfolded_ucf.unfolded.fairness import Reweighting
 from unfolded_ucf.unfolded.layer import Layer
 from unfolded_ucf.unfolded.link_network import LinkNetwork
@@ -25,7 +26,7 @@ from unfolded_ucf.unfolded.start import Start
 from unfolded_ucf.unfolded.tracker import Carry, TrackerNetwork
 
 OBJECTIVE_CODES = {"sum_rate": 0, "proportional_fair": 1, "max_min": 2}
-PARTS = (LinkNetwork, Start, Layer, Series, Memory, Mlp, Reweighting, Shrinkage)
+PARTS = (LinkNetwork, AutoNetwork, Start, Layer, Series, Memory, Mlp, Reweighting, Shrinkage)
 TRACKER_PARTS = (TrackerNetwork, Predictor, Carry)
 """The modules that the kernel has a copy of."""
 _NATIVE_TYPES = {*PARTS, *TRACKER_PARTS, nn.ModuleList}
@@ -68,11 +69,12 @@ def weights_file(network: Network) -> bytes:
         *(spec.adaptive, spec.memory and coherent, spec.turns if coherent else 1, spec.robust),
         *(spec.hidden * has for has in (spec.link_mlp, spec.user_mlp, spec.robust or spec.tracks)),
     )
-    later = spec.first_block or 0, spec.max_layers or 0, spec.successive and not coherent
+    deep = weights_file(x) if (x := getattr(network, "deep", None)) else b""
+    later = spec.successive and not coherent, isinstance(network, AutoNetwork), len(deep)
     body += struct.pack("<3I", *later) if any(later) else b""
-    body += np.concatenate([x.ravel() for x in _values(network)]).astype("<f4").tobytes()
-    magic = b"UCFT" if spec.tracks else b"UCFW"
+    body += np.concatenate([x.ravel() for x in _values(network)]).astype("<f4").tobytes() + deep
     version = VERSIONS["weights"] if any(later) else 1  # which earlier libraries read too
+    magic = b"UCFT" if spec.tracks else b"UCFW"
     return magic + struct.pack("<2I", version, zlib.crc32(body)) + body
 
 

@@ -31,9 +31,8 @@ from unfolded_ucf.problem.beamspace_problem import to_beamspace_problem
 from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.hardening import HARDENING, warn_of_few_fadings
 from unfolded_ucf.problem.objectives import SUM_RATE
-from unfolded_ucf.problem.progress import Progress, joined
+from unfolded_ucf.problem.progress import Progress, is_unfinished, joined, warn_of_unfinished
 from unfolded_ucf.unfolded import ranges
-from unfolded_ucf.unfolded.exits import is_unfinished, warn_of_unfinished
 
 
 def in_kernel(plan: Plan, method: Method, arrays: Arrays) -> tuple[Any, ...] | None:

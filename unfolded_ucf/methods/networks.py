@@ -19,6 +19,7 @@ from unfolded_ucf.methods.method import Method, Task
 from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.hardening import HARDENING
 from unfolded_ucf.problem.objectives import SUM_RATE
+from unfolded_ucf.unfolded.auto import AutoNetwork
 from unfolded_ucf.unfolded.checkpoints import Checkpoint, check_signal
 from unfolded_ucf.unfolded.link_network import LinkNetwork
 from unfolded_ucf.unfolded.network import Network
@@ -48,14 +49,14 @@ class NetworkMethod(Method):
     @property
     def has_exits(self) -> bool:
         """Whether each row gets as many layers as it needs."""
-        return self.network.spec.max_layers is not None
+        return isinstance(self.network, AutoNetwork)
 
     def with_model(self, checkpoint: Checkpoint, sealed: bool = True) -> Self:
         """Return this method with the checkpoint's network, or an untrained one like it."""
         network = (
             checkpoint.network if self.is_trained else outside_transforms(checkpoint.untrained)
         )
-        depth, robust = network.spec.depth, network.spec.robust
+        depth, robust = network.depth, network.spec.robust
         return replace(self, network=network, sealed=sealed, depth=depth, is_robust=robust)
 
     def placed(
@@ -93,6 +94,8 @@ class NetworkMethod(Method):
             raise UnsupportedError(f"model=paper does not support {case}", fix, case)
         if task.bound == HARDENING and not isinstance(self.network, LinkNetwork):
             raise self.unsupported("bound=hardening with model=paper", "use the default network")
+        if task.bound == HARDENING and self.has_exits:
+            raise self.unsupported("bound=hardening with the layers of auto", "name no model")
         if (own := self.network.objective.name) not in (task.objective, SUM_RATE.name):
             raise InputError(
                 f"this model was trained for objective={own}, not {task.objective}: set "
@@ -138,7 +141,7 @@ class NetworkMethod(Method):
 
     def check_result(self, downlink: Downlink, z: Tensor) -> None:
         super().check_result(downlink, z)
-        if self.is_trained and self.depth == self.network.spec.depth and not downlink.hardening:
+        if self.is_trained and self.depth == self.network.depth and not downlink.hardening:
             warn_if_below_rzf(downlink, z)
 
 

@@ -1,10 +1,17 @@
-"""How far a network with exits has taken each row."""
+"""How far a network with exits has taken each row, and whether that was far enough."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+
+from unfolded_ucf.base.errors import warn
+
+SMALL_LOSS = 0.01
+"""A row that loses less than this share to interference is finished."""
+SMALL_GAIN = 0.003
+"""One that gained less than this share in its last block gets no more layers either."""
 
 
 class Progress(NamedTuple):
@@ -15,10 +22,24 @@ class Progress(NamedTuple):
     loss: Tensor
     """The share that it would gain if no stream interfered."""
     gain: Tensor
-    """The share that it gained in the last block, which is 1 for the first."""
+    """The share that it gained in the last block; 1 if that began from the start."""
 
 
 def joined(parts: Sequence[Progress | None]) -> Progress | None:
     """Join the progress of successive rows, if their method reports any."""
     known = [part for part in parts if part]
     return Progress(*map(torch.cat, zip(*known, strict=True))) if known else None
+
+
+def is_unfinished(loss: Any, gain: Any) -> Any:
+    """Tell, from numbers or arrays of a `Progress`, which rows may be far from the best rate."""
+    return (loss > 0.2) | ((loss > 0.02) & (gain > SMALL_GAIN) & (gain < 1))
+
+
+def warn_of_unfinished(count: int, rows: int) -> None:
+    """Warn if so many of the rows are unfinished."""
+    if count:
+        warn(
+            f"the network left {count:,} of {rows:,} drop(s) unfinished, as their users still lose "
+            "rate to interference: compare with the method lbfgs, and give it 1,000 iterations"
+        )

@@ -38,7 +38,6 @@ class OptimizerConfig(Settings):
 
     every_layer: the weight of the earlier layers' losses.
     sum_rate: the weight of the sum-rate's loss, beside that of another objective.
-    frozen_layers: this many first layers, and what comes before them, keep their parameters.
     """
 
     section = "optimizer."
@@ -49,7 +48,6 @@ class OptimizerConfig(Settings):
     clip_norm: float = within(1.0, 1e-12, 1e12)
     every_layer: float = within(0.0, 0, 1000)
     sum_rate: float = within(0.0, 0, 1000)
-    frozen_layers: int = within(0, 0, limits.LAYERS)
 
 
 @dataclass(frozen=True, kw_only=True)

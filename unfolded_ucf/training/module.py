@@ -16,11 +16,7 @@ from unfolded_ucf.problem.objectives import SUM_RATE
 from unfolded_ucf.training.config import Training
 from unfolded_ucf.training.validation import baseline_rates, rates_by_layer, reference_for
 from unfolded_ucf.unfolded.checkpoints import Checkpoint
-from unfolded_ucf.unfolded.link_network import LinkNetwork
 from unfolded_ucf.unfolded.network import Network
-
-REPEATS = (1, 1, 2, 3)
-"""Step by step, a second block learns on its first, second or third run, so that it can repeat."""
 
 
 class RateMaximiser(lightning.LightningModule):
@@ -60,10 +56,6 @@ class RateMaximiser(lightning.LightningModule):
 
     def loss(self, known: Downlink, true: Downlink) -> tuple[Tensor, Tensor]:
         """Return each drop's loss and objective, both [drop]."""
-        if isinstance(self.network, LinkNetwork) and self.network.spec.first_block:
-            repeats = min(REPEATS[self.step % len(REPEATS)], len(self.network.spec.exits) - 1)
-            rates = torch.stack(list(self.network.rates_by_block(known, true, repeats)))
-            return -self.utility(rates, true).sum(0), true.value(rates[-1].detach())
         first = 1 if self.config.optimizer.every_layer else self.network.spec.layers
         rates = torch.stack(list(self.network.rates_by_layer(known, true, first)))
         utility = self.utility(rates, true)

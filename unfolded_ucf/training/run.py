@@ -69,11 +69,9 @@ class Run:
         share = nominal.coherent_share(config.signal)
         self.reference = reference_for(nominal.user_antennas, share, config)
         self.reference = episodes.REFERENCE if config.model.tracks else self.reference
-        network.freeze_unlearned(config.optimizer.frozen_layers)
+        network.freeze_unlearned()
         if not any(parameter.requires_grad for parameter in network.parameters()):
-            frozen = config.optimizer.frozen_layers
-            fix = "lower optimizer.frozen_layers" if frozen else "set model.learn=[beta,steps]"
-            raise InputError(f"this model has nothing to learn: {fix}")
+            raise InputError("this model has nothing to learn: set model.learn=[beta,steps]")
 
         # Left out, so that a checkpoint does not depend on where or in how many goes it was made.
         record = replace(config, run_dir=None, overwrite=False, resume=None, plugins=()).plain()

@@ -1,7 +1,7 @@
 """Checkpoints, and the shipped models. They hold tensors and plain values only."""
 
 import io
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ from unfolded_ucf.channels.randomness import seeded_generator
 from unfolded_ucf.problem.downlink import SIGNALS
 from unfolded_ucf.problem.hardening import BOUNDS, HARDENING, INSTANTANEOUS
 from unfolded_ucf.problem.objectives import OBJECTIVES, SUM_RATE, Objective
+from unfolded_ucf.unfolded.auto import AutoNetwork
 from unfolded_ucf.unfolded.link_network import LinkNetwork
 from unfolded_ucf.unfolded.network import PAPER_LAYER, Network, NetworkSpec
 from unfolded_ucf.unfolded.paper_network import PaperNetwork
@@ -24,6 +25,8 @@ from unfolded_ucf.unfolded.tracker import TrackerNetwork
 
 SHIPPED = Path(__file__).resolve().parents[1] / "models"
 AUTO = "auto"
+_AS_AUTO = {"default": AUTO, "estimated": f"{AUTO}-estimated"}
+"""The names of these models with exits. Each has a path beside the others, but no file."""
 
 
 def build_network(
@@ -51,12 +54,10 @@ class Checkpoint:
     """What only a resumed run needs: the optimiser's state, the best score and the SLURM job."""
 
     def untrained(self) -> Network:
-        """Build the same network, up to its first exit, with its initial parameters."""
+        """Build the same network with its initial parameters."""
         own, seed = self.network, self.config["seed"]
         network = build_network(own.spec, own.signal, seed, own.objective)
         network.bound = own.bound
-        if isinstance(network, LinkNetwork) and own.spec.max_layers:  # it would always go on
-            network = network.without_exits(own.spec.exits[0])
         return network.requires_grad_(False)
 
     def save(self, path: Path) -> None:
@@ -105,37 +106,46 @@ def locate(
 
 @cache
 def _shipped(signal: str) -> dict[str, Path]:
-    files = sorted({*SHIPPED.glob("*.ckpt"), *_parts()})
-    return {
-        path.stem.removeprefix(f"{signal}-"): path for path in files if path.stem.startswith(signal)
-    }
+    files = sorted(SHIPPED.glob(f"{signal}-*.ckpt"))
+    files += [path for path in _composed() if path.stem.startswith(signal)]
+    return {path.stem.removeprefix(f"{signal}-"): path for path in files}
 
 
 @cache
-def _parts() -> dict[Path, tuple[Path, int]]:
-    """List the shipped models that are the first so many blocks of one with exits."""
-    parts = {}
-    for path in SHIPPED.glob(f"*-{AUTO}*.ckpt"):
-        names = {"": 1} if "estimated" in path.stem else {"-default": 1, "-deep": 2}
-        for name, blocks in names.items():
-            parts[path.with_name(path.name.replace(f"-{AUTO}", name))] = path, blocks
-    return parts
+def _composed() -> dict[Path, list[Path]]:
+    """List each path of `auto`, with the files that it is made of."""
+    found = {}
+    for path in sorted(SHIPPED.glob("*.ckpt")):
+        signal, name, *_ = path.stem.split("-")
+        if name in _AS_AUTO:
+            # Noncoherent APs gain nothing from a new start, and estimates have no deep model.
+            names = [name, "deep"] if (signal, name) == ("coherent", "default") else [name]
+            parts = [path.with_name(path.name.replace(name, other)) for other in names]
+            found[path.with_name(path.name.replace(name, _AS_AUTO[name]))] = parts
+    return found
 
 
-def stored_in(path: Path) -> tuple[Path, int | None]:
-    """Return the file that holds the model of that path; and its blocks, if it is only a part."""
-    return _parts().get(path.resolve(), (path, None))
+def files_of(path: Path) -> list[Path]:
+    """List the files that hold the model of that path."""
+    return _composed().get(path, [path])
 
 
 def load_checkpoint(path: Path, signal: str | None = None) -> Checkpoint:
     """Read a checkpoint, with the network frozen. It must be for `signal`, if that is given."""
-    return outside_transforms(lambda: _load(path, signal))
+    load = _load_auto if path in _composed() else _load
+    return outside_transforms(lambda: load(path, signal))
+
+
+def _load_auto(path: Path, signal: str | None) -> Checkpoint:
+    first, *others = (_load(file, signal) for file in files_of(path))
+    deep: Any = others[0].network if others else None
+    assert isinstance(first.network, LinkNetwork)
+    return replace(first, network=AutoNetwork(first.network, deep).requires_grad_(False))
 
 
 def _load(path: Path, signal: str | None) -> Checkpoint:
-    file, blocks = stored_in(path)
-    with reading(file, "a checkpoint"):
-        contents = load_tensors(file)
+    with reading(path, "a checkpoint"):
+        contents = load_tensors(path)
         check_stamp(contents, "checkpoint", path)
         if contents["signal"] not in SIGNALS:
             raise ValueError("it names no signal model")
@@ -155,9 +165,6 @@ def _load(path: Path, signal: str | None) -> Checkpoint:
         network.trained_for = {key: [float(low), float(high)] for key, (low, high) in ranges}
         config, step = dict(contents["config"]), int(contents["global_step"])
         seen, progress = contents["seen"].long(), dict(contents["progress"])
-    if blocks and isinstance(network, LinkNetwork):
-        network, progress = network.without_exits(spec.exits[blocks - 1]), {}
-        config["model"] = network.spec.plain()
     if signal is not None:
         check_signal(network, signal, str(path))
     return Checkpoint(network.requires_grad_(False), config, step, seen, progress)

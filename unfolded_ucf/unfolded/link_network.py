@@ -3,9 +3,9 @@
 import copy
 import math
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from itertools import islice, pairwise
+from itertools import islice
 from typing import Any, NamedTuple
 
 import torch
@@ -22,19 +22,18 @@ from unfolded_ucf.problem.progress import Progress, joined
 from unfolded_ucf.problem.rates import rate
 from unfolded_ucf.problem.receivers import user_rates
 from unfolded_ucf.problem.reweighting import FairnessWeights
-from unfolded_ucf.unfolded.air import AirInterface, Measurement
+from unfolded_ucf.unfolded.air import AirInterface
 from unfolded_ucf.unfolded.coordinates import AntennaCoordinates
-from unfolded_ucf.unfolded.exits import Iterates, exit_scalars
 from unfolded_ucf.unfolded.fairness import Reweighting
 from unfolded_ucf.unfolded.layer import LAYERS
 from unfolded_ucf.unfolded.links import (
     Links,
     dense_precoders,
     gather_links,
-    gather_vector,
     inner,
     real_pairs,
     scatter_links,
+    with_channels,
 )
 from unfolded_ucf.unfolded.network import Network, NetworkSpec, Runner
 from unfolded_ucf.unfolded.over_fadings import iterates_over_fadings
@@ -47,6 +46,9 @@ COMBINER_DB = 20.0
 """The noise that combiners assume before the first layer, which falls to the truth by the last.
 Early interference is soon gone, so a combiner should not turn away from its signal to avoid it."""
 
+Iterate = tuple[Tensor, Progress | None]
+"""A link vector z, which is not yet `fit` to each antenna's limit, and how far it has come."""
+
 
 class Stage(NamedTuple):
     """All that is kept from one layer to the next."""
@@ -56,11 +58,11 @@ class Stage(NamedTuple):
     combiners: Tensor
     axes: AntennaCoordinates | None
 
-    def map(self, change: Callable[[Tensor], Tensor]) -> "Stage":
-        """Change every tensor, whose first axis is the row."""
+    def take(self, rows: Tensor) -> "Stage":
+        """Select some of the rows."""
         parts: list[Any] = [self.state, self.fair, self.axes]
-        state, fair, axes = (x and x._make(tuple(map(change, x))) for x in parts)
-        return Stage(state, fair, change(self.combiners), axes)
+        state, fair, axes = (part and part._make([x[rows] for x in part]) for part in parts)
+        return Stage(state, fair, self.combiners[rows], axes)
 
 
 class LinkNetwork(Network):
@@ -84,10 +86,10 @@ class LinkNetwork(Network):
         for first in range(0, count, size):
             part = downlink.take(slice(first, first + size))
             links, iterates = self.begin(part, members)
-            z = deque(islice(iterates, stages), 1)[0]
+            z, reached = deque(islice(iterates, stages), 1)[0]
             z = joined_parts(dense_precoders(z, links.ap, aps), part)
             found.append(part.power_limit.fit(z))
-            progress.append(iterates.progress)
+            progress.append(reached)
         return found[0] if len(found) == 1 else torch.cat(found), joined(progress)
 
     def solve_real(self, h: Tensor, serving: Tensor, weights: Tensor, members: int) -> Tensor:
@@ -101,7 +103,7 @@ class LinkNetwork(Network):
         weights = weights * (inner(links.own, links.own) > 0).flatten(1, 3).any(1)
         sizes = h[:, :, :, None, :, 0]  # only its shape is read, and export has no complex numbers
         downlink = Downlink(sizes, serving, weights, weights[..., None, None], air.coherent_share)
-        z = deque(Iterates(self, links, downlink._replace(objective=self.objective)), 1)[0]
+        z, _ = deque(self.iterates(links, downlink._replace(objective=self.objective)), 1)[0]
         return scatter_links(z, ap, h.shape[1])
 
     def rates_by_layer(self, known: Downlink, true: Downlink, first: int = 0) -> Iterator[Tensor]:
@@ -109,24 +111,9 @@ class LinkNetwork(Network):
             stages = islice(iterates_over_fadings(self, known, len(known.h)), first, None)
             return (user_rates(true, true.power_limit.fit(z())) for z in stages)
         links, iterates = self.begin(known, largest_cluster(known))
-        rates = map(self._scorer(links, known, true), islice(iterates, first, None))
-        return _with_last_repeated(rates, self.spec.depth + 1 - first)
-
-    def rates_by_block(self, known: Downlink, true: Downlink, repeats: int) -> Iterator[Tensor]:
-        """For training, yield the rates after the first block, and after `repeats` of the second.
-
-        No row leaves early. Each gradient stays within one block, or the first would learn to
-        prepare for the second, and lose at its own exit.
-        """
-        links, seen = self._linked(known, largest_cluster(known))
-        stage, rates_of = self.first_stage(links, seen), self._scorer(links, known, true)
-        for block, (first, end) in enumerate(pairwise([0, *self.spec.exits[: repeats + 1]])):
-            with torch.set_grad_enabled(torch.is_grad_enabled() and block in (0, repeats)):
-                for number in range(first, end):
-                    stage = self.advance(links, stage, number, seen)
-            if block in (0, repeats):
-                yield rates_of(stage.state.z)
-            stage = stage.map(Tensor.detach)
+        rates_of = self._scorer(links, known, true)
+        rates = (rates_of(z) for z, _ in islice(iterates, first, None))
+        return _with_last_repeated(rates, self.depth + 1 - first)
 
     def _scorer(self, links: Links, known: Downlink, true: Downlink) -> Callable[[Tensor], Tensor]:
         """Return the function from a link vector to its rates on the true channels."""
@@ -139,23 +126,27 @@ class LinkNetwork(Network):
         return lambda z: rate(*air.measure(links, z)[1:3])
 
     def scalars(self, downlink: Downlink, depth: float) -> float:
-        network, exits = self.run_by(Runner()), self.spec.exits
+        network = self.run_by(Runner())
         links, seen = network._linked(downlink.take(slice(1)), largest_cluster(downlink))
-        stage, counted = network.first_stage(links, seen), int(min(depth, exits[0]))
-        at_start = links.air.scalars
-        for number in range(counted):
+        stage = network.first_stage(links, seen)
+        for number in range(int(depth)):
             stage = network.advance(links, stage, number, seen)
-        # The later blocks' layers send what the first block's do.
-        sent = at_start + (links.air.scalars - at_start) * depth / max(1, counted)
-        passed = max(0, 1 + (depth - exits[0]) / exits.step) if self.spec.max_layers else 0
-        return sent + passed * exit_scalars(downlink)
+        return links.air.scalars
 
     def begin(
         self, downlink: Downlink, members: int, air: AirInterface | None = None
-    ) -> tuple[Links, Iterates]:
+    ) -> tuple[Links, Iterator[Iterate]]:
         """Set the links up, and return them with the precoders of the start and of each layer."""
         links, seen = self._linked(downlink, members, air)
-        return links, Iterates(self, links, seen)
+        return links, self.iterates(links, seen)
+
+    def iterates(self, links: Links, downlink: Downlink) -> Iterator[Iterate]:
+        """Yield the result of the start and of each layer."""
+        stage = self.first_stage(links, downlink)
+        yield stage.state.z, None
+        for number in range(self.spec.layers):
+            stage = self.advance(links, stage, number, downlink)
+            yield stage.state.z, None
 
     def _linked(
         self, downlink: Downlink, members: int, air: AirInterface | None = None
@@ -188,10 +179,20 @@ class LinkNetwork(Network):
         fair = FairnessWeights.of(downlink.weights)
         return Stage(self.run(self.start, links), fair, downlink.modes, None)
 
-    def advance(self, links: Links, stage: Stage, number: int, downlink: Downlink) -> Stage:
-        """Run that layer, counted from 0, after new combiners, coordinates and users' weights."""
+    def advance(
+        self,
+        links: Links,
+        stage: Stage,
+        layer: int,
+        downlink: Downlink,
+        place: tuple[int, int] | None = None,
+    ) -> Stage:
+        """Run that layer, counted from 0, after new combiners, coordinates and users' weights.
+
+        Those follow a schedule, in which the layer has the `place` (n, of so many), or its own.
+        """
         (state, fair, combiners, axes), now = stage, links
-        layer, step, steps = self.spec.place(number)
+        step, steps = place or (layer, self.spec.layers)
         if downlink.user_antennas > 1 or downlink.power_limit is not PER_AP:
             z = dense_precoders(state.z, links.ap, downlink.h.shape[1])
             if downlink.user_antennas > 1:
@@ -201,7 +202,7 @@ class LinkNetwork(Network):
             if isinstance(limit := downlink.power_limit, AntennaLimit):
                 axes = AntennaCoordinates.before_layer(limit, z, axes, step, steps)
                 h, state = axes.channels(h), _mapped(state, axes.into, links)
-            now = _with_channels(links, h)
+            now = with_channels(links, h)
         if (objective := downlink.objective) is not SUM_RATE:
             rates, streams = now.air.rates(now, state.z, fair.counted.shape[1]), downlink.streams
             last, fair = fair.priority, fair.prioritised(objective, rates, downlink.weights)
@@ -212,16 +213,6 @@ class LinkNetwork(Network):
             now = now._replace(weights=fair.weights.repeat_interleave(streams, 1))
         state = self.run(self.layers[layer % len(self.layers)], now, state)
         return Stage(_mapped(state, axes.back, links) if axes else state, fair, combiners, axes)
-
-    def measured(self, links: Links, stage: Stage, downlink: Downlink) -> Measurement:
-        """Let the users measure a stage's precoders as they would be sent."""
-        z = stage.state.z
-        if downlink.power_limit is not PER_AP:
-            dense = downlink.power_limit.fit(dense_precoders(z, links.ap, downlink.h.shape[1]))
-            z = gather_vector(real_pairs(dense), links.ap)
-        if downlink.user_antennas > 1:
-            links = _with_channels(links, downlink.per_stream(stage.combiners).flat_h)
-        return links.air.measure(links, z)
 
     def reweighting_of(self, number: int) -> Any:
         """Return the `Reweighting` of that layer, counted from 0; or None, for the sum-rate."""
@@ -234,11 +225,6 @@ class LinkNetwork(Network):
             parts = [Reweighting(objective, hidden, generator) for _ in range(count)]
             self.objective, self.reweighting = objective, nn.ModuleList(parts)
 
-    def freeze_unlearned(self, frozen_layers: int = 0) -> None:
-        super().freeze_unlearned(frozen_layers)
-        if self.shrinkage and frozen_layers:  # which comes before them all
-            self.shrinkage.requires_grad_(False)
-
     def stages(self) -> dict[int, Any]:
         return {0: self.start} | super().stages()
 
@@ -246,33 +232,15 @@ class LinkNetwork(Network):
         numbers = range(self.spec.layers if self.reweighting else 0)
         return [*self.stages().items(), *((n + 1, self.reweighting_of(n)) for n in numbers)]
 
-    def deepened(self, layers: int, first_block: int | None = None) -> "LinkNetwork":
-        """Make a copy with that many layers, for further training. The middle ones repeat or go.
-
-        With a `first_block`, that block and the rest are each such a copy of all the layers.
-        """
-        last = len(self.layers) - 1
-
-        def stretched(count: int) -> list[int]:
-            middle = (1 + n * max(0, last - 1) // max(1, count - 2) for n in range(count - 2))
-            return [min(last, n) for n in (0, *middle, last)][-count:]
-
-        spec = replace(self.spec, layers=layers, first_block=first_block, max_layers=None)
-        counts = [first_block, layers - first_block] if first_block else [layers]
-        return self._of_layers([n for count in counts for n in stretched(count)], spec)
-
-    def without_exits(self, layers: int) -> "LinkNetwork":
-        """Make a copy that gives every row just the first so many layers."""
-        first = self.spec.first_block if layers > self.spec.exits[0] else None
-        spec = replace(self.spec, layers=layers, first_block=first, max_layers=None)
-        return self._of_layers(range(layers), spec)
-
-    def _of_layers(self, numbers: Sequence[int], spec: NetworkSpec) -> "LinkNetwork":
-        other = copy.deepcopy(self)
-        other.spec = spec
-        if not spec.tied:
+    def deepened(self, layers: int) -> "LinkNetwork":
+        """Make a copy with that many layers, for further training. The middle ones repeat or go."""
+        other, last = copy.deepcopy(self), len(self.layers) - 1
+        other.spec = replace(self.spec, layers=layers)
+        if not self.spec.tied:
+            middle = (1 + n * max(0, last - 1) // max(1, layers - 2) for n in range(layers - 2))
+            chosen = [min(last, n) for n in (0, *middle, last)][-layers:]
             other.layers, other.reweighting = (
-                nn.ModuleList(copy.deepcopy(parts[n]) for n in numbers if parts)
+                nn.ModuleList(copy.deepcopy(parts[n]) for n in chosen if parts)
                 for parts in (self.layers, self.reweighting)
             )
         return other
@@ -283,12 +251,6 @@ def _rows_at_once(downlink: Downlink) -> int:
     _, _, users, _, chains = downlink.h.shape
     entries = largest_cluster(downlink) * (users * downlink.streams) ** 2 * chains
     return limits.drops_per_chunk(8 * entries)
-
-
-def _with_channels(links: Links, h: Tensor) -> Links:
-    """Give the links other channels [row, AP, stream, chain]. Their reach and errors stay."""
-    new = gather_links(real_pairs(h), links.ap, links.weights, links.air)
-    return new._replace(reach=links.reach, error=links.error)
 
 
 def _with_last_repeated(rates: Iterator[Tensor], count: int) -> Iterator[Tensor]:

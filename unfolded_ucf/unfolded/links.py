@@ -245,6 +245,12 @@ def gather_links(
     )
 
 
+def with_channels(links: Links, h: Tensor) -> Links:
+    """Give the links other channels [row, AP, stream, chain]. Their reach and errors stay."""
+    new = gather_links(real_pairs(h), links.ap, links.weights, links.air)
+    return new._replace(reach=links.reach, error=links.error)
+
+
 def scatter_links(z: Tensor, ap: Tensor, aps: int) -> Tensor:
     """Return a link vector as real precoders [drop, AP, user, chain, 2]."""
     count, _, chains, members, users = z.shape

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -25,22 +25,12 @@ PAPER_LAYER = "paper"
 """The `model.layer` that has a network of its own."""
 
 
-class Place(NamedTuple):
-    """A layer's number in the network and in its block, both from 0, and that block's length."""
-
-    layer: int
-    step: int
-    steps: int
-
-
 @dataclass(frozen=True, kw_only=True)
 class NetworkSpec(LayerSpec):
     """A network's architecture. docs/network.md explains each key."""
 
     layer: str = among("wsmse", LAYERS, [PAPER_LAYER], hint=PLUGIN_HINT)
     layers: int = within(5, 1, limits.LAYERS)
-    first_block: int | None = within(None, 1, limits.LAYERS)
-    max_layers: int | None = within(None, 1, limits.LAYERS)
     successive: bool = False
     tied: bool = False
     tracks: bool = False
@@ -64,35 +54,6 @@ class NetworkSpec(LayerSpec):
             )
         if self.layer != PAPER_LAYER and self.corrections:
             raise InputError("model.corrections belongs to model=paper: other layers have all four")
-        if self.first_block and (self.first_block >= self.layers or self.layer == PAPER_LAYER):
-            raise InputError(
-                f"model.first_block={self.first_block} needs more layers than that, and not the "
-                "paper's: raise model.layers, or leave it unset"
-            )
-        if self.max_layers and not (self.first_block and self.max_layers in self.exits[1:]):
-            raise InputError(
-                f"model.max_layers={self.max_layers} must be model.first_block, plus the other "
-                "layers once or several times: change it, or leave it unset"
-            )
-
-    @property
-    def depth(self) -> int:
-        """The most layers that a drop can get."""
-        return self.max_layers or self.layers
-
-    @property
-    def exits(self) -> range:
-        """The depths at which a block of layers ends."""
-        first = self.first_block or self.layers
-        return range(first, self.depth + 1, self.layers - first or 1)
-
-    def place(self, number: int) -> Place:
-        """Say which layer runs after `number` others. The second block may repeat."""
-        first = self.first_block or self.layers
-        if number < first:
-            return Place(number, number, first)
-        step = (number - first) % (self.layers - first)
-        return Place(first + step, step, self.layers - first)
 
 
 class Runner:
@@ -125,6 +86,11 @@ class Network(nn.Module):
         if isinstance(problem, Problem):  # from a caller of the library
             problem = to_downlink(problem).with_objective(self.objective)
         return self.solution(problem, depth)[0]
+
+    @property
+    def depth(self) -> int:
+        """The most layers that a row can get."""
+        return self.spec.layers
 
     def solution(self, downlink: Downlink, depth: int | None) -> tuple[Tensor, Progress | None]:
         """Return z, and each row's progress if rows may leave early."""
@@ -172,12 +138,9 @@ class Network(nn.Module):
             found |= {p for name, p in layer.named_parameters() if "mlp" in name}
         return found
 
-    def freeze_unlearned(self, frozen_layers: int = 0) -> None:
-        """Leave gradients on only for the MLPs and the kinds in `spec.learn`, past those layers."""
+    def freeze_unlearned(self) -> None:
+        """Leave gradients on only for the MLPs, and the kinds of parameter in `spec.learn`."""
         kinds = {"log_beta": "beta", "log_momentum": "beta", "steps": "steps"}
         for name, parameter in self.named_parameters():
             kind = kinds.get(name.rpartition(".")[2])
             parameter.requires_grad_(kind is None or kind in self.spec.learn)
-        for number, stage in self._with_learned_values() if frozen_layers else ():
-            if number <= frozen_layers:
-                stage.requires_grad_(False)

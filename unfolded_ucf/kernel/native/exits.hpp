@@ -1,15 +1,19 @@
-// When a row leaves the network: unfolded/exits.py.
+// When a row leaves the network: unfolded/auto.py.
 #pragma once
 #include "fairness.hpp"
+
+constexpr int SETTLING_LAYERS = 15;
 
 class Exits {
  public:
   ucf_progress progress;
   Table<C> kept;  // the best z of the exits so far
 
+  void reset() { progress = {0, 0, 1}, kept_value_ = -1; }
+
   // At an exit, where the users have measured z as it would be sent.
   bool goes_on(const Row& row, const Links& links, const Measured& users, const Table<C>& z,
-               bool is_first) {
+               bool started_anew) {
     auto rate_alone = [&](int k) {
       double nats = 0;
       for (int i = k * row.streams; i < (k + 1) * row.streams; ++i) {
@@ -20,13 +24,13 @@ class Exits {
       }
       return nats / std::log(2.0);
     };
-    const double value = measure(row, links, users), loss = measure(row, rate_alone) - value;
-    if (!is_first) progress.gain = (value - value_) / (value + 1e-30);
-    if (progress.gain > 0) kept = z, value_ = value, progress.loss = loss / (value + 1e-30);
-    const bool is_settled = !is_first || !row.beams;
-    return (progress.loss > 0.01f || !is_settled) && progress.gain > 0.003f;
+    const double value = measure(row, links, users);
+    const float loss = (measure(row, rate_alone) - value) / (value + 1e-30);
+    progress.gain = started_anew ? 1 : (value - last_value_) / (value + 1e-30), last_value_ = value;
+    if (!(value <= kept_value_)) kept = z, kept_value_ = value, progress.loss = loss;
+    return (loss > 0.01f || (started_anew && row.beams)) && progress.gain > 0.003f;
   }
 
  private:
-  double value_ = 0;
+  double kept_value_ = -1, last_value_ = 0;
 };

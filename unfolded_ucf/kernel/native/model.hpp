@@ -2,6 +2,7 @@
 #pragma once
 #include <array>
 #include <cstring>
+#include <memory>
 
 #include "lanes.hpp"
 
@@ -91,18 +92,16 @@ struct CarryWeights {
   float own = 0, ridge = 0, size = 0;
 };
 
-// A layer's number in the network and in its block, and that block's length.
-struct Place {
-  int layer, step, steps;
-};
-
 struct ucf_model {
   struct Header {
     char magic[4];
     uint32_t version, checksum, coherent, objective, layers, order, adaptive, memory, turns, robust,
         link_units, user_units, estimate_units;
   } is;
-  uint32_t first_block = 0, max_layers = 0, successive = 0;  // from version 2 on, after the header
+  struct {  // from version 2 on, these follow the header
+    uint32_t successive, has_exits, deep_bytes;
+  } also{};
+  std::unique_ptr<ucf_model> deep;  // of a model with exits: a whole file, at the end of this one
   std::vector<float> values;
   StartWeights start;
   std::vector<LayerWeights> layers;
@@ -111,14 +110,14 @@ struct ucf_model {
   PredictorWeights predictor;
   CarryWeights carry;
 
-  ucf_model(const unsigned char* bytes, size_t size) {
+  ucf_model(const unsigned char* bytes, size_t size, bool may_hold_deep = true) {
     const char* damaged = "the weights file is cut off or damaged: export it again";
     tracks = size >= 4 && !memcmp(bytes, "UCFT", 4);
     require(size >= sizeof is && (tracks || !memcmp(bytes, "UCFW", 4)),
             "this is no weights file: write one with export_model");
     memcpy(&is, bytes, sizeof is);
     require(is.version - 1 < 2, "the weights file has a later format version than 2: upgrade");
-    const size_t head = sizeof is + (is.version > 1 ? 12 : 0);
+    const size_t head = sizeof is + (is.version > 1 ? sizeof also : 0);
     require(size % 4 == 0 && size > head && crc32(bytes + 12, size - 12) == is.checksum &&
                 std::max({is.coherent, is.adaptive, is.memory, is.robust}) <= 1 &&
                 is.objective <= 2 && is.layers - 1 < 100 && is.order <= 100 && is.turns - 1 < 8 &&
@@ -126,12 +125,14 @@ struct ucf_model {
                 (!tracks || (is.coherent && !is.memory && is.turns == 1 && !is.objective)) &&
                 (is.coherent || (!is.memory && is.turns == 1)),
             damaged);
-    if (is.version > 1) {
-      memcpy(&first_block, bytes + sizeof is, 4), memcpy(&max_layers, bytes + sizeof is + 4, 4);
-      memcpy(&successive, bytes + sizeof is + 8, 4);
-      require(first_block < is.layers && max_layers <= 100 && successive <= !is.coherent &&
-                  (!max_layers || (first_block && max_layers >= is.layers &&
-                                   (max_layers - is.layers) % (is.layers - first_block) == 0)),
+    memcpy(&also, bytes + sizeof is, head - sizeof is);
+    require(also.successive <= !is.coherent && also.has_exits <= may_hold_deep &&
+                also.deep_bytes < (also.has_exits ? size - head : 1) && also.deep_bytes % 4 == 0,
+            damaged);
+    if (size -= also.deep_bytes; also.deep_bytes) {
+      deep = std::make_unique<ucf_model>(bytes + size, also.deep_bytes, false);
+      require(!deep->tracks && deep->is.coherent == is.coherent && deep->is.turns == is.turns &&
+                  deep->is.robust == is.robust,
               damaged);
     }
     values.resize((size - head) / 4);
@@ -168,13 +169,7 @@ struct ucf_model {
   }
   ucf_model(const ucf_model&) = delete;
 
-  int depth() const { return max_layers ? max_layers : is.layers; }
-  // Which layer runs after n others. The second block may repeat.
-  Place place(int n) const {
-    const int first = first_block ? first_block : is.layers, rest = is.layers - first;
-    if (n < first) return {n, n, first};
-    return {first + (n - first) % rest, (n - first) % rest, rest};
-  }
+  int depth() const { return also.has_exits ? 100 : is.layers; }
 
   static uint32_t crc32(const unsigned char* bytes, size_t size) {
     uint32_t crc = ~0u;

@@ -34,21 +34,28 @@ class Network {
 
   // At most `depth` layers.
   void run(const ucf_model& model, Row row, int depth) {
-    if (model.successive && row.modes) split_into_parts(row);
-    start(model, row = as_seen(model, row));
-    if (row.modes) combiners_.u.assign(row.modes, row.modes + links.users * row.user_antennas);
-    if (row.beams) antennas.gather(row, links);
-    exits.progress = {0, 0, 1};
-    FOR (n, depth) {
-      const Place place = model.place(n);
-      advance(model, row, place), ++exits.progress.layers;
-      if (!model.max_layers || place.step + 1 < place.steps) continue;
+    if (model.also.successive && row.modes) split_into_parts(row);
+    begin(model, row = as_seen(model, row));
+    exits.reset();
+    auto block = [&](const ucf_model& part, int count, bool starts_anew) {
+      FOR (step, count) {
+        if (exits.progress.layers == depth) return false;
+        const int layer = starts_anew ? step : part.is.layers - 1;
+        advance(part, part.layers[layer], row, step, count), ++exits.progress.layers;
+      }
+      if (!model.also.has_exits) return false;
       measure_as_sent(model, row);
-      const bool goes_on = exits.goes_on(row, links, stages.users, stages.z, n == place.step);
-      if (goes_on && n + 1 < depth) continue;
+      const bool goes_on = exits.goes_on(row, links, stages.users, stages.z, starts_anew);
+      if (goes_on && exits.progress.layers < depth &&
+          exits.progress.layers + SETTLING_LAYERS <= model.depth())
+        return true;
       std::swap(stages.z, exits.kept);
-      break;
-    }
+      return false;
+    };
+    bool goes_on = block(model, model.is.layers, true);
+    if (goes_on && model.deep)
+      begin(*model.deep, row), goes_on = block(*model.deep, model.deep->is.layers, true);
+    while (goes_on) goes_on = block(model, SETTLING_LAYERS, false);
     if (row.beams) antennas.fit(links, stages.z), antennas.restore_channels(row, links);
   }
 
@@ -85,16 +92,22 @@ class Network {
     row.modes = modes_.data(), row.streams *= row.parts;
   }
 
+  void begin(const ucf_model& model, const Row& row) {
+    start(model, row);
+    if (row.modes) combiners_.u.assign(row.modes, row.modes + links.users * row.user_antennas);
+    if (row.beams) antennas.gather(row, links);
+  }
+
   // One layer, after new combiners, coordinates and users' weights.
-  void advance(const ucf_model& model, const Row& row, Place place) {
-    const LayerWeights& layer = model.layers[place.layer];
+  void advance(const ucf_model& model, const LayerWeights& layer, const Row& row, int step,
+               int steps) {
     if (row.modes) {
-      const double noise = row.parts ? 1 : falling_noise(20, place.step, place.steps);
+      const double noise = row.parts ? 1 : falling_noise(20, step, steps);
       combiners_.update(row, links, stages.z, noise);
       links.point(row, combiners_.u.data());
     }
     if (row.beams) {
-      antennas.before_layer(links, stages.z, place.step, place.steps);
+      antennas.before_layer(links, stages.z, step, steps);
       antennas.change_channels(row, links);
       antennas.into(links, stages.z), antennas.into(links, stages.previous);
     }

@@ -50,7 +50,7 @@ const char* ucf_precode(const ucf_model* model, const ucf_setup* setup, const uc
                         int64_t first, int64_t last, int64_t every);
 
 /* How far a model with exits took a drop. The shares are of its objective: what it would gain if
- * no stream interfered, and what it gained in its last block of layers, which is 1 for the first.
+ * no stream interfered, and what it gained in its last block of layers, or 1 after a start.
  */
 typedef struct {
   int32_t layers;

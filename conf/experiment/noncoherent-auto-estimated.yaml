@@ -1,9 +1,0 @@
-defaults:
-  - coherent-auto-estimated
-  - _self_
-
-signal: noncoherent
-model:
-  successive: true
-trainer:
-  max_steps: 500

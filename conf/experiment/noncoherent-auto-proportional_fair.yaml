@@ -1,7 +1,0 @@
-defaults:
-  - coherent-auto-proportional_fair
-  - _self_
-
-signal: noncoherent
-trainer:
-  max_steps: 600

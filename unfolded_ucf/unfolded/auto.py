@@ -1,0 +1,134 @@
+"""The model `auto`: each row gets five layers, and more only while it needs them.
+
+All that decides this, the users measure anyway. docs/network.md has the rule and its reasons.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_ucf.base import limits
+from unfolded_ucf.problem.downlink import Downlink
+from unfolded_ucf.problem.power_limit import PER_AP
+from unfolded_ucf.problem.progress import SMALL_GAIN, SMALL_LOSS, Progress
+from unfolded_ucf.problem.rates import rate
+from unfolded_ucf.unfolded.air import Measurement
+from unfolded_ucf.unfolded.link_network import Iterate, LinkNetwork, Stage
+from unfolded_ucf.unfolded.links import (
+    Links,
+    dense_precoders,
+    gather_vector,
+    real_pairs,
+    with_channels,
+)
+
+SETTLING_LAYERS = 15
+SILENT_SINR = 0.1
+"""A stream under this SINR has been given up, so interference takes nothing from it."""
+
+
+class Block(NamedTuple):
+    """The layers from one exit to the next."""
+
+    network: LinkNetwork
+    layers: list[int]
+    starts_anew: bool
+
+
+class AutoNetwork(LinkNetwork):
+    """A network with exits. It is the `first` network, and holds the `deep` one, if there is one.
+
+    A row that the first leaves unfinished starts anew in the deep one, since the first has
+    silenced users for good. After that it settles, by the first's last layer over and over.
+    """
+
+    depth = limits.LAYERS
+
+    def __init__(self, first: LinkNetwork, deep: LinkNetwork | None) -> None:
+        super().__init__(first.spec, first.signal, generator := torch.Generator())
+        self.set_objective(first.objective, generator)
+        self.load_state_dict(first.state_dict())
+        self.trained_for, self.deep = first.trained_for, deep
+
+    def blocks(self) -> list[Block]:
+        """List all the blocks that a row can get."""
+        networks = [self, self.deep.run_by(self.run)] if self.deep else [self]
+        blocks = [Block(x, list(range(x.spec.layers)), True) for x in networks]
+        rounds = (self.depth - sum(x.spec.layers for x in networks)) // SETTLING_LAYERS
+        return blocks + [Block(self, [self.spec.layers - 1] * SETTLING_LAYERS, False)] * rounds
+
+    def iterates(self, links: Links, downlink: Downlink) -> Iterator[Iterate]:
+        """Yield each row's z, until all have left. At an exit, that is the best of its exits."""
+        stage = self.first_stage(links, downlink)
+        kept, zeros = stage.state.z, links.weights.new_zeros(len(links.ap)).detach()
+        rows, kept_value, last_value = (
+            torch.arange(len(kept), device=kept.device),
+            zeros - math.inf,
+            zeros,
+        )
+        layers, loss, gain = progress = Progress(0 * rows, 0 * zeros, 1 + zeros)
+        yield kept, progress
+        for number, (network, numbers, starts_anew) in enumerate(self.blocks()):
+            if starts_anew and number:
+                stage = network.first_stage(links, downlink)
+            for step, layer in enumerate(numbers):
+                stage = network.advance(links, stage, layer, downlink, (step, len(numbers)))
+                layers[rows] += 1
+                if step + 1 < len(numbers):
+                    yield kept.index_copy(0, rows, stage.state.z), progress
+            with torch.no_grad():
+                value, lost = _value_and_loss(measured_as_sent(links, stage, downlink), downlink)
+            value, lost = links.air.send((value, lost), len(rows) * _exit_scalars(downlink))
+            gain[rows] = 1.0 if starts_anew else _share(value - last_value, value)
+            better = ~(value <= kept_value[rows])  # so that a NaN shows
+            kept = kept.index_copy(0, rows[better], stage.state.z[better])
+            kept_value[rows[better]], loss[rows[better]] = value[better], lost[better]
+            yield kept, progress
+            # The antennas' weights settle slowly, which costs power and shows as no interference.
+            must_settle = starts_anew and downlink.power_limit is not PER_AP
+            goes_on = ((lost > SMALL_LOSS) | must_settle) & (gain[rows] > SMALL_GAIN)
+            if not len(rest := goes_on.nonzero()[:, 0]):
+                return
+            rows, last_value = rows[rest], value[rest]
+            links, downlink, stage = links.take(rest), downlink.take(rest), stage.take(rest)
+
+    def scalars(self, downlink: Downlink, depth: float) -> float:
+        """Count as if the later layers and exits came evenly. They send what the first do."""
+        first = int(min(depth, self.spec.layers))
+        at_start, sent = (super(AutoNetwork, self).scalars(downlink, n) for n in (0, first))
+        exits = (depth >= self.spec.layers) + (depth - first) / SETTLING_LAYERS
+        return (
+            at_start + (sent - at_start) * depth / max(1, first) + exits * _exit_scalars(downlink)
+        )
+
+
+def measured_as_sent(links: Links, stage: Stage, downlink: Downlink) -> Measurement:
+    """Let the users measure a stage's precoders, within the power limit."""
+    z = stage.state.z
+    if downlink.power_limit is not PER_AP:
+        dense = downlink.power_limit.fit(dense_precoders(z, links.ap, downlink.h.shape[1]))
+        z = gather_vector(real_pairs(dense), links.ap)
+    if downlink.user_antennas > 1:
+        links = with_channels(links, downlink.per_stream(stage.combiners).flat_h)
+    return links.air.measure(links, z)
+
+
+def _exit_scalars(downlink: Downlink) -> int:
+    """Count what crosses the air at an exit: two rates from each user, and the verdict back."""
+    return 2 * downlink.weights.shape[1] + 1
+
+
+def _value_and_loss(measured: Measurement, downlink: Downlink) -> tuple[Tensor, Tensor]:
+    """Return the objective f(R), and f(R′) / f(R) − 1 for the rates R′ with no leaks: [row]."""
+    _, wanted, interference, from_errors = measured
+    alone = torch.where(wanted > SILENT_SINR * interference, 1 + from_errors, interference)
+    rates = rate(wanted, torch.stack([interference, alone])).unflatten(-1, (-1, downlink.streams))
+    value, free = downlink.value(rates.sum(-1)).to(rates.dtype)
+    return value, _share(free - value, value)
+
+
+def _share(part: Tensor, value: Tensor) -> Tensor:
+    return part / (value.abs() + 1e-30)
