@@ -84,7 +84,7 @@ def in_kernel(model: Model, network: Network, case: Case) -> Tensor:
     """Return the same as `in_torch`, from the kernel's `model` of that network."""
     downlink = _small_problem(network, case)
     if not network.spec.tracks:
-        return torch.stack([run_layers(model, downlink, n) for n in range(network.spec.layers + 1)])
+        return torch.stack([run_layers(model, downlink, n)[0] for n in _depths(network, case)])
     (drops, aps, users, _, chains), found = downlink.h.shape, list[Tensor]()
     sizes: dict[str, Any] = {"aps": aps, "users": users, "antennas": CODEBOOK.columns}
     scenario = Scenario(**sizes, rf_chains=chains, noise_dbm=30, max_rate=downlink.max_rate)
