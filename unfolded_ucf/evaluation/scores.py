@@ -84,7 +84,7 @@ class Scores:
         """Tell which drops a network with exits has left unfinished, in any of their rows."""
         if (progress := self.methods[name].progress) is None:
             return np.zeros(len(self.weights), bool)
-        rows = is_unfinished(progress.loss, progress.gain)
+        rows = is_unfinished(*progress)
         return rows.view(len(self.weights), -1).any(1).cpu().numpy()
 
     def traces(self) -> dict[str, np.ndarray]:

@@ -58,7 +58,7 @@ def in_kernel(plan: Plan, method: Method, arrays: Arrays) -> tuple[Any, ...] | N
         return None  # `in_torch` refuses it too, and says which value or size is at fault
     w, beams, serving, rates, snr, notes, progress = found
     if method.has_exits:  # in plain Python, which is quicker for one drop
-        unfinished = sum(is_unfinished(loss, gain) for _, loss, gain in progress.tolist())
+        unfinished = sum(is_unfinished(*row) for row in progress.tolist())
         warn_of_unfinished(unfinished, len(progress))
     layers = progress["layers"].astype(np.int64).reshape(rates.shape[:-1])
     _warn_of_notes(plan, method, snr, notes, weights)
@@ -135,7 +135,7 @@ def _layers(plan: Plan, method: Method, progress: Progress | None, count: int) -
         return None
     layers = torch.full((count,), method.depth)
     if progress:
-        unfinished = is_unfinished(progress.loss, progress.gain).view(count, -1).any(1)
+        unfinished = is_unfinished(*progress).view(count, -1).any(1)
         warn_of_unfinished(int(unfinished.sum()) * method.is_trained, count)
         layers = plan.form.in_callers_order(progress.layers.view(count, -1).amax(1))
     return plan.form.out(layers, ("drop",))

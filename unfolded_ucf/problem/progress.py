@@ -23,6 +23,8 @@ class Progress(NamedTuple):
     """The share that it would gain if no stream interfered."""
     gain: Tensor
     """The share that it gained in the last block; 1 if that began from the start."""
+    interference_db: Tensor
+    """The interference and noise that its users hear, in dB over the noise, on average."""
 
 
 def joined(parts: Sequence[Progress | None]) -> Progress | None:
@@ -31,15 +33,21 @@ def joined(parts: Sequence[Progress | None]) -> Progress | None:
     return Progress(*map(torch.cat, zip(*known, strict=True))) if known else None
 
 
-def is_unfinished(loss: Any, gain: Any) -> Any:
-    """Tell, from numbers or arrays of a `Progress`, which rows may be far from the best rate."""
-    return (loss > 0.2) | ((loss > 0.02) & (gain > SMALL_GAIN) & (gain < 1))
+def is_unfinished(layers: Any, loss: Any, gain: Any, interference_db: Any) -> Any:
+    """Tell, from numbers or arrays of a `Progress`, which rows may be far from the best rate.
+
+    Loss alone says little, since at the optimum of a crowded network it is large too. Under strong
+    interference, though, local optima lie far apart; also where its victims have been given up.
+    """
+    is_swinging = gain < -0.1
+    return (interference_db > 25) | ((loss > 0.05) & ((interference_db > 11) | is_swinging))
 
 
 def warn_of_unfinished(count: int, rows: int) -> None:
     """Warn if so many of the rows are unfinished."""
     if count:
         warn(
-            f"the network left {count:,} of {rows:,} drop(s) unfinished, as their users still lose "
-            "rate to interference: compare with the method lbfgs, and give it 1,000 iterations"
+            f"the network left {count:,} of {rows:,} drop(s) unfinished, with users under strong "
+            "interference, and may be far from the best rate: compare with the method lbfgs, at "
+            "1,000 iterations"
         )

@@ -69,7 +69,9 @@ class AutoNetwork(LinkNetwork):
             zeros - math.inf,
             zeros,
         )
-        layers, loss, gain = progress = Progress(0 * rows, 0 * zeros, 1 + zeros)
+        layers, loss, gain, heard_db = progress = Progress(
+            0 * rows, 0 * zeros, 1 + zeros, 0 * zeros
+        )
         yield kept, progress
         for number, (network, numbers, starts_anew) in enumerate(self.blocks()):
             if starts_anew and number:
@@ -80,12 +82,13 @@ class AutoNetwork(LinkNetwork):
                 if step + 1 < len(numbers):
                     yield kept.index_copy(0, rows, stage.state.z), progress
             with torch.no_grad():
-                value, lost = _value_and_loss(measured_as_sent(links, stage, downlink), downlink)
-            value, lost = links.air.send((value, lost), len(rows) * _exit_scalars(downlink))
+                report = _report(measured_as_sent(links, stage, downlink), downlink)
+            value, lost, level_db = links.air.send(report, len(rows) * _exit_scalars(downlink))
             gain[rows] = 1.0 if starts_anew else _share(value - last_value, value)
             better = ~(value <= kept_value[rows])  # so that a NaN shows
             kept = kept.index_copy(0, rows[better], stage.state.z[better])
             kept_value[rows[better]], loss[rows[better]] = value[better], lost[better]
+            heard_db[rows[better]] = level_db[better]
             yield kept, progress
             # The antennas' weights settle slowly, which costs power and shows as no interference.
             must_settle = starts_anew and downlink.power_limit is not PER_AP
@@ -117,17 +120,25 @@ def measured_as_sent(links: Links, stage: Stage, downlink: Downlink) -> Measurem
 
 
 def _exit_scalars(downlink: Downlink) -> int:
-    """Count what crosses the air at an exit: two rates from each user, and the verdict back."""
-    return 2 * downlink.weights.shape[1] + 1
+    """Count what crosses the air at an exit: three numbers from each user, and the verdict back."""
+    return 3 * downlink.weights.shape[1] + 1
 
 
-def _value_and_loss(measured: Measurement, downlink: Downlink) -> tuple[Tensor, Tensor]:
-    """Return the objective f(R), and f(R′) / f(R) − 1 for the rates R′ with no leaks: [row]."""
+def _report(measured: Measurement, downlink: Downlink) -> tuple[Tensor, Tensor, Tensor]:
+    """Return each row's objective f(R); f(R′) / f(R) − 1, for the rates R′ with no leaks; and dB.
+
+    That is the mean, over the users that count, of what their first stream hears over the noise.
+    A user at the highest rate does not mind it.
+    """
     _, wanted, interference, from_errors = measured
     alone = torch.where(wanted > SILENT_SINR * interference, 1 + from_errors, interference)
     rates = rate(wanted, torch.stack([interference, alone])).unflatten(-1, (-1, downlink.streams))
     value, free = downlink.value(rates.sum(-1)).to(rates.dtype)
-    return value, _share(free - value, value)
+    heard_db = 10 * (interference / (1 + from_errors))[:, :: downlink.streams].log10()
+    counts = (downlink.weights > 0) & downlink.stream_serving.any(1)[:, :: downlink.streams]
+    wants_more = rates[0].sum(-1) < (downlink.max_rate or math.inf)
+    level_db = (heard_db * wants_more * counts).sum(-1) / counts.sum(-1).clamp_min(1)
+    return value, _share(free - value, value), level_db
 
 
 def _share(part: Tensor, value: Tensor) -> Tensor:

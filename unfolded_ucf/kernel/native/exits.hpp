@@ -9,7 +9,7 @@ class Exits {
   ucf_progress progress;
   Table<C> kept;  // the best z of the exits so far
 
-  void reset() { progress = {0, 0, 1}, kept_value_ = -1; }
+  void reset() { progress = {0, 0, 1, 0}, kept_value_ = -1; }
 
   // At an exit, where the users have measured z as it would be sent.
   bool goes_on(const Row& row, const Links& links, const Measured& users, const Table<C>& z,
@@ -27,10 +27,25 @@ class Exits {
     const double value = measure(row, links, users);
     const float loss = (measure(row, rate_alone) - value) / (value + 1e-30);
     progress.gain = started_anew ? 1 : (value - last_value_) / (value + 1e-30), last_value_ = value;
-    if (!(value <= kept_value_)) kept = z, kept_value_ = value, progress.loss = loss;
+    if (!(value <= kept_value_)) {
+      kept = z, kept_value_ = value, progress.loss = loss;
+      progress.interference_db = heard_db(row, links, users);
+    }
     return (loss > 0.01f || (started_anew && row.beams)) && progress.gain > 0.003f;
   }
 
  private:
   double kept_value_ = -1, last_value_ = 0;
+
+  static float heard_db(const Row& row, const Links& links, const Measured& users) {
+    float total = 0, count = 0;
+    FOR (k, row.users)
+      if (const int i = k * row.streams; row.weights[k] > 0 && links.is_served(i)) {
+        ++count;
+        if (row.max_rate && users.rate(links, k, row.streams) >= row.max_rate) continue;
+        total += std::log10(links.of_user(users.interference, i) /
+                            (1 + links.of_user(users.from_errors, i)));
+      }
+    return 10 * total / std::max(1.0f, count);
+  }
 };

@@ -86,6 +86,7 @@ struct Links {
   float of_user(const std::vector<V>& x, int user) const {
     return x[group_[user]][user & (period - 1)];
   }
+  bool is_served(int user) const { return size_[user] > 0; }
   int stream_of(int b, int lane) const { return b / depth * period + (lane & (period - 1)); }
 
   // Each link's x becomes the sum over its AP's links.

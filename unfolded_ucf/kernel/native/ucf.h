@@ -50,11 +50,12 @@ const char* ucf_precode(const ucf_model* model, const ucf_setup* setup, const uc
                         int64_t first, int64_t last, int64_t every);
 
 /* How far a model with exits took a drop. The shares are of its objective: what it would gain if
- * no stream interfered, and what it gained in its last block of layers, or 1 after a start.
+ * no stream interfered, and what it gained in its last block of layers, or 1 after a start. The
+ * last is the users' mean interference and noise over the noise.
  */
 typedef struct {
   int32_t layers;
-  float loss, gain;
+  float loss, gain, interference_db;
 } ucf_progress;
 
 /* Settings that came after version 1 of this interface. Set `size` to sizeof(ucf_options), so that
