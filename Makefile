@@ -39,16 +39,19 @@ models: $(MODELS:%=model-%)
 
 # Some start from another.
 define STARTS
-model-$1-deep model-$1-default-max_min model-$1-default-proportional_fair: model-$1-default
-model-$1-deep-max_min: model-$1-default-max_min
+model-$1-default-max_min model-$1-default-proportional_fair: model-$1-default
 model-$1-deep-proportional_fair: model-$1-deep
+model-$1-deep-max_min: model-$1-default-max_min
 endef
 $(foreach signal,coherent noncoherent,$(eval $(call STARTS,$(signal))))
+model-coherent-deep: model-coherent-wide
+model-noncoherent-deep: model-noncoherent-default
 model-coherent-hardening-max_min: model-coherent-hardening
 
 $(MODELS:%=model-%): model-%: install
-	OMP_NUM_THREADS=1 $(BIN)/python train.py experiment=$* run_dir='$(RUN_DIR)/$*'
-	cp '$(RUN_DIR)/$*/checkpoints/best.ckpt' unfolded_ucf/models/$*.ckpt
+	OMP_NUM_THREADS=1 $(BIN)/python train.py experiment=$* run_dir='$(RUN_DIR)/$*' \
+	  $(patsubst model-%,init='$(RUN_DIR)/%/checkpoints/best.ckpt',$(filter model-%,$^))
+	test $* = coherent-wide || cp '$(RUN_DIR)/$*/checkpoints/best.ckpt' unfolded_ucf/models/$*.ckpt
 
 # Draw the manual's figures again, and run the tutorial. Some have a time axis: keep the machine idle.
 STUDIES := layers complexity convergence power antennas csi streams bandwidth fairness radios tracking

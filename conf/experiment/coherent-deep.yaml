@@ -1,4 +1,4 @@
-# From the shipped default model, with its middle layers repeated.
+# From five layers, with their middle ones repeated. The shipped one starts from coherent-wide.
 defaults:
   - override /mix: wide
 

@@ -1,6 +1,6 @@
 # From the shipped sum-rate model.
 defaults:
-  - override /mix: wide
+  - override /mix: wider
 
 signal: coherent
 objective: max_min

@@ -3,6 +3,8 @@ defaults:
   - override /mix: wide
 
 signal: noncoherent
+model:
+  successive: true
 trainer:
   max_steps: 2500
   validate_every: 500

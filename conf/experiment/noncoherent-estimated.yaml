@@ -3,5 +3,7 @@ defaults:
   - _self_
 
 signal: noncoherent
+model:
+  successive: true
 trainer:
-  max_steps: 2500
+  max_steps: 3500

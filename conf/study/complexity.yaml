@@ -1,6 +1,7 @@
 # @package _global_
 # Cost from selected beams to precoders, as the network grows.
 compile: false  # only some methods have a native form, so time them all in eager torch
+checkpoint: default
 study:
   drops: 32
   rounds: 30

@@ -1,5 +1,6 @@
 # @package _global_
 # What fairness costs: the sum against the weakest user's rate, under each objective.
+checkpoint: default
 study:
   drops: 64
   drawn: {aps: 8}

@@ -2,6 +2,7 @@
 # Rate against layers or iterations, against time, and against feedback.
 compile: false  # only some methods have a native form, so time them all in eager torch
 wsmse: {iterations: 100}
+checkpoint: default
 study:
   drops: 128
   rounds: 30

@@ -15,4 +15,5 @@ study:
     lbfgs: lbfgs
     reweighted: {label: "unfolded, reweighted", method: unfolded, checkpoint: default-sum_rate}
     unfolded: unfolded
+    default: {label: "unfolded, five layers", method: unfolded, checkpoint: default}
     deep: {label: "unfolded, deep", method: unfolded, checkpoint: deep}

@@ -28,4 +28,5 @@ study:
     best: best
     unaware: {method: unfolded, aware: false}
     unfolded: unfolded
+    default: {method: unfolded, checkpoint: default}
     deep: {method: unfolded, checkpoint: deep}

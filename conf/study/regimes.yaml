@@ -1,7 +1,7 @@
 # @package _global_
 # The shipped models away from the default scenario.
 study:
-  y: [weighted_sum_rate, percent_of_best]
+  y: [weighted_sum_rate, percent_of_best, layers]
   cases:
     default: {drops: 200}
     clusters of 1: {drops: 128, scenario.cluster_size: 1}
@@ -38,4 +38,5 @@ study:
     best: best
     untrained: untrained
     unfolded: unfolded
+    default: {method: unfolded, checkpoint: default}
     deep: {method: unfolded, checkpoint: deep}

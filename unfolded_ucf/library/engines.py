@@ -73,7 +73,7 @@ def in_kernel(plan: Plan, method: Method, arrays: Arrays) -> tuple[Any, ...] | N
     return w, beams, serving, rates, None, model.kernel.engine, layers
 
 
-def _warn_of_notes(plan: Plan, method: Method, snr: Any, notes: Any, weights: Any) -> None:
+def _warn_of_notes(plan: Plan, method: NetworkMethod, snr: Any, notes: Any, weights: Any) -> None:
     """Give the warnings that follow from the users' best SNRs and the drops' `ucf_notes`."""
     s, first, is_one = plan.scenario, ranges.MEASURED_DROPS, len(notes) == 1
     totals = notes.tolist()[0] if is_one else notes.sum(0).tolist()
@@ -90,7 +90,7 @@ def _warn_of_notes(plan: Plan, method: Method, snr: Any, notes: Any, weights: An
         warn_of_call(plan, method, values, int(unserved))
         if errors.issued == issued and method is plan.method:  # a caller's own model may change
             plan.quiet.add(kind)
-    ranges.warn_of_loss(ours, rzf)
+    ranges.warn_of_loss(ours, rzf, method.tie)
 
 
 def in_torch(plan: Plan, method: Method, arrays: Arrays) -> tuple[Any, ...]:

@@ -51,6 +51,11 @@ class NetworkMethod(Method):
         """Whether each row gets as many layers as it needs."""
         return isinstance(self.network, AutoNetwork)
 
+    @property
+    def tie(self) -> float:
+        """The share by which it may end below RZF with no warning. RZF may be all but optimal."""
+        return 0.02 if self.has_exits else 0.005
+
     def with_model(self, checkpoint: Checkpoint, sealed: bool = True) -> Self:
         """Return this method with the checkpoint's network, or an untrained one like it."""
         network = (
@@ -142,7 +147,7 @@ class NetworkMethod(Method):
     def check_result(self, downlink: Downlink, z: Tensor) -> None:
         super().check_result(downlink, z)
         if self.is_trained and self.depth == self.network.depth and not downlink.hardening:
-            warn_if_below_rzf(downlink, z)
+            warn_if_below_rzf(downlink, z, self.tie)
 
 
 METHODS = [

@@ -40,7 +40,7 @@ def is_unfinished(layers: Any, loss: Any, gain: Any, interference_db: Any) -> An
     interference, though, local optima lie far apart; also where its victims have been given up.
     """
     is_swinging = gain < -0.1
-    return (interference_db > 25) | ((loss > 0.05) & ((interference_db > 11) | is_swinging))
+    return (interference_db > 32) | ((loss > 0.02) & ((interference_db > 11) | is_swinging))
 
 
 def warn_of_unfinished(count: int, rows: int) -> None:

@@ -102,7 +102,7 @@ def sample_stride(rows: int) -> int:
     return max(1, rows // COMPARED_ROWS)
 
 
-def warn_if_below_rzf(downlink: Downlink, z: Tensor) -> None:
+def warn_if_below_rzf(downlink: Downlink, z: Tensor, tie: float) -> None:
     """Warn if a network's z is worse than `rzf_equal` on a sample's rows of very high SNR.
 
     Where that begins depends on the network's size as much as on the SNR, so we measure it.
@@ -117,12 +117,12 @@ def warn_if_below_rzf(downlink: Downlink, z: Tensor) -> None:
             float(sample.value(user_rates(sample, x.to(torch.complex128))).sum())
             for x in (z, rzf(sample.per_stream(), equal_power=True))
         )
-    warn_of_loss(ours, theirs)
+    warn_of_loss(ours, theirs, tie)
 
 
-def warn_of_loss(ours: float, theirs: float) -> None:
-    """Warn if the network's objective value is clearly below that of `rzf_equal`."""
-    if ours < theirs - 0.005 * abs(theirs):  # where RZF is all but optimal, a tie is no loss
+def warn_of_loss(ours: float, theirs: float, tie: float) -> None:
+    """Warn if the network's objective value is over the share `tie` below that of `rzf_equal`."""
+    if ours < theirs - tie * abs(theirs):
         warn(
             "at so high an SNR, the network's short series loses to rzf_equal on a sample of the "
             "drops: use the method lbfgs, which starts from rzf_equal and only gains"

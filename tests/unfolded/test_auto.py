@@ -7,10 +7,12 @@ import pytest
 import torch
 
 import unfolded_ucf as ucf
+from unfolded_ucf.kernel.binding import find_kernel
 from unfolded_ucf.kernel.rows import run_layers
 from unfolded_ucf.kernel.weights import Model, weights_file
 from unfolded_ucf.problem.objectives import OBJECTIVES
-from unfolded_ucf.unfolded.checkpoints import load_checkpoint, locate
+from unfolded_ucf.problem.receivers import user_rates
+from unfolded_ucf.unfolded.auto import measured_as_sent
 
 ROOM = {"model": "room", "aps": 24, "users": 6, "antennas": 1, "cluster_size": 24, "side_m": 6}
 ROOM |= {"ap_height_m": 3, "carrier_ghz": 2.4}
@@ -78,21 +80,21 @@ def test_the_loss_is_what_the_users_would_gain_without_leaks(downlink):
     sinr = wanted / (1 + power.sum(-1) - wanted)
     free = np.log1p(np.where(sinr > 0.1, wanted, sinr)).sum(-1)
     assert np.allclose(progress.loss, free / np.log1p(sinr).sum(-1) - 1, atol=1e-6)
+    assert np.allclose(progress.interference_db, 10 * np.log10(wanted / sinr).mean(-1), atol=1e-4)
 
 
 @pytest.mark.parametrize("objective", ["sum_rate", "max_min"])
 @pytest.mark.parametrize("keys", [{}, {"power_limit": "antenna"}, {"user_antennas": 2}])
 def test_the_kernel_leaves_where_torch_does(downlink, signal, objective, keys):
-    from unfolded_ucf.kernel.binding import find_kernel
-
     d = downlink(signal, 6, aps=6, users=6, power_w=0.05, **keys)
     d = d.with_objective(OBJECTIVES[objective])
     network = ucf.load_model("auto", signal, objective=objective)
-    _, found = run_layers(Model(find_kernel(), weights_file(network)), d, 35)
-    _, wanted = network.double().solution(d, 35)
+    _, found = run_layers(Model(find_kernel(), weights_file(network)), d, 55)
+    _, wanted = network.double().solution(d, 55)
     same = found.layers == wanted.layers
     assert same.sum() >= 5 and wanted.layers.max() > 5  # one may be on the threshold
     assert np.median((found.loss - wanted.loss).abs()) < 1e-3
+    assert np.median((found.interference_db - wanted.interference_db).abs()) < 0.1
 
 
 @ENGINES
@@ -103,7 +105,7 @@ def test_a_room_is_solved_without_a_word_and_a_poor_result_is_not(compile):
     assert ours.rates.sum() > 0.97 * long.rates.sum() and not said
 
     spoilt = ucf.load_model("auto")
-    for layer in spoilt.layers:
+    for layer in (*spoilt.layers, *spoilt.deep.layers):
         layer.steps[3] -= 6  # so that it hardly moves
     poor, said = told(h, serving, power_w=1e-3, model=spoilt, compile=compile)
     assert poor.rates.sum() < 0.9 * long.rates.sum()
@@ -117,12 +119,22 @@ def test_only_a_model_without_exits_guesses_from_its_trained_range():
 
 
 @pytest.mark.parametrize("objective", ["sum_rate", "proportional_fair", "max_min"])
-def test_default_and_deep_are_the_first_layers_of_auto(signal, objective):
-    whole = ucf.load_model("auto", signal, objective=objective).state_dict()
-    for name, layers in (("default", 5), ("deep", 20)):
-        network = load_checkpoint(locate(name, signal, objective=objective)).network
-        assert (network.spec.depth, network.objective.name) == (layers, objective)
-        assert all(x.equal(whole[key]) for key, x in network.state_dict().items())
+def test_after_25_layers_it_has_the_better_of_default_and_deep(downlink, signal, objective):
+    d = downlink(signal, 3, aps=4, users=10, rf_chains=16).with_objective(OBJECTIVES[objective])
+    auto, five, deep = (
+        ucf.load_model(name, signal, objective=objective).double()
+        for name in ("auto", "default", "deep")
+    )
+    z, progress = auto.solution(d, 25)
+    ours, first, second = (d.value(user_rates(d, x)) for x in (z, five(d), deep(d)))
+    assert (went_on := progress.layers == 25).any()
+    assert torch.allclose(ours, torch.where(went_on, first.maximum(second), first))
+
+
+def test_what_cannot_have_exits_says_so(refused, tmp_path):
+    assert "fine-tune default or deep" in refused("train", "init=auto")
+    with pytest.raises(ucf.InputError, match="fixed depth"):
+        ucf.export_model(tmp_path / "net.pt2", "auto")
 
 
 @pytest.mark.parametrize("antennas, streams, cluster", [(2, 1, 4), (3, 2, 3), (4, 1, 2)])
@@ -134,7 +146,7 @@ def test_successive_parts_add_up_to_the_log_determinant(
     links, seen = net._linked(d, cluster)
     stage = net.advance(links, net.first_stage(links, seen), 0, seen)
     after = net.advance(links, stage, 1, seen)  # whose combiners suit that stage
-    _, wanted, interference, _ = net.measured(links, after._replace(state=stage.state), seen)
+    _, wanted, interference, _ = measured_as_sent(links, after._replace(state=stage.state), seen)
     rates = torch.log2(1 + wanted / interference).unflatten(1, (8, -1)).sum(-1)
     z = net(d, 1).unflatten(2, (8, streams))
     assert np.allclose(rates.detach(), log_det_rates(d.h, z.detach(), 1.0, False), atol=1e-6)
