@@ -40,7 +40,7 @@ def busiest_aps_precoders(net, d):
     for problem in (d, d._replace(h=h, error=d.error * (1 + others))):
         air = Recorded(d.coherent, net.spec.robust, messages)
         links, iterates = net.begin(problem, 4, air)
-        found.append(torch.stack([dense_precoders(z, links.ap, aps)[0] for z in iterates]))
+        found.append(torch.stack([dense_precoders(z, links.ap, aps)[0] for z, _ in iterates]))
         messages = air.messages
     assert not torch.allclose(*found)
     return [z[:, busiest] for z in found]
