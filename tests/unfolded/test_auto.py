@@ -86,7 +86,7 @@ def test_the_loss_is_what_the_users_would_gain_without_leaks(downlink):
 @pytest.mark.parametrize("objective", ["sum_rate", "max_min"])
 @pytest.mark.parametrize("keys", [{}, {"power_limit": "antenna"}, {"user_antennas": 2}])
 def test_the_kernel_leaves_where_torch_does(downlink, signal, objective, keys):
-    d = downlink(signal, 6, aps=6, users=6, power_w=0.05, **keys)
+    d = downlink(signal, 6, aps=4, users=8, power_w=0.05, antennas=4, **keys)
     d = d.with_objective(OBJECTIVES[objective])
     network = ucf.load_model("auto", signal, objective=objective)
     _, found = run_layers(Model(find_kernel(), weights_file(network)), d, 55)
@@ -105,11 +105,20 @@ def test_a_room_is_solved_without_a_word_and_a_poor_result_is_not(compile):
     assert ours.rates.sum() > 0.97 * long.rates.sum() and not said
 
     spoilt = ucf.load_model("auto")
-    for layer in (*spoilt.layers, *spoilt.deep.layers):
+    for layer in (*spoilt.layers, *spoilt.deep.layers, *spoilt.gentle.layers):
         layer.steps[3] -= 6  # so that it hardly moves
     poor, said = told(h, serving, power_w=1e-3, model=spoilt, compile=compile)
     assert poor.rates.sum() < 0.9 * long.rates.sum()
     assert "2 of 2 drop(s) unfinished" in said and "lbfgs" in said
+
+
+@ENGINES
+def test_a_cluster_that_overshoots_is_saved_by_the_last_block(compile):
+    keys = {"aps": 120, "users": 2, "antennas": 6, "cluster_size": 120}
+    h, serving = ucf.draw_channels(1, **ROOM | keys)
+    ours, five = (quietly(h, serving, model=x, compile=compile) for x in (None, "default"))
+    theirs = ucf.precode(h, serving, method="lbfgs").rates.sum()
+    assert ours.layers == 100 and five.rates.sum() < 0.7 * theirs < 0.75 * ours.rates.sum()
 
 
 def test_only_a_model_without_exits_guesses_from_its_trained_range():

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from unfolded_ucf.base import limits
 from unfolded_ucf.base.errors import warn
 
 SMALL_LOSS = 0.01
 """A row that loses less than this share to interference is finished."""
 SMALL_GAIN = 0.003
-"""One that gained less than this share in its last block gets no more layers either."""
+"""One whose objective moved by less than this share in a block gets no more layers either."""
 
 
 class Progress(NamedTuple):
@@ -39,8 +40,8 @@ def is_unfinished(layers: Any, loss: Any, gain: Any, interference_db: Any) -> An
     Loss alone says little, since at the optimum of a crowded network it is large too. Under strong
     interference, though, local optima lie far apart; also where its victims have been given up.
     """
-    is_swinging = gain < -0.1
-    return (interference_db > 32) | ((loss > 0.02) & ((interference_db > 11) | is_swinging))
+    has_run_out = (layers > limits.LAYERS - 10) & (loss > 0.08)
+    return has_run_out | (interference_db > 40) | ((interference_db > 11) & (loss > 0.02))
 
 
 def warn_of_unfinished(count: int, rows: int) -> None:

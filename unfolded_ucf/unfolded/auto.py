@@ -3,8 +3,10 @@
 All that decides this, the users measure anyway. docs/network.md has the rule and its reasons.
 """
 
+import copy
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -16,6 +18,7 @@ from unfolded_ucf.problem.power_limit import PER_AP
 from unfolded_ucf.problem.progress import SMALL_GAIN, SMALL_LOSS, Progress
 from unfolded_ucf.problem.rates import rate
 from unfolded_ucf.unfolded.air import Measurement
+from unfolded_ucf.unfolded.layer import Coefficients
 from unfolded_ucf.unfolded.link_network import Iterate, LinkNetwork, Stage
 from unfolded_ucf.unfolded.links import (
     Links,
@@ -42,7 +45,8 @@ class AutoNetwork(LinkNetwork):
     """A network with exits. It is the `first` network, and holds the `deep` one, if there is one.
 
     A row that the first leaves unfinished starts anew in the deep one, since the first has
-    silenced users for good. After that it settles, by the first's last layer over and over.
+    silenced users for good. After that it settles, by the first's last layer over and over. If it
+    never does, it starts once more in the `gentle` network.
     """
 
     depth = limits.LAYERS
@@ -51,14 +55,15 @@ class AutoNetwork(LinkNetwork):
         super().__init__(first.spec, first.signal, generator := torch.Generator())
         self.set_objective(first.objective, generator)
         self.load_state_dict(first.state_dict())
-        self.trained_for, self.deep = first.trained_for, deep
+        self.trained_for, self.deep, self.gentle = first.trained_for, deep, _gentle(first)
 
     def blocks(self) -> list[Block]:
         """List all the blocks that a row can get."""
-        networks = [self, self.deep.run_by(self.run)] if self.deep else [self]
-        blocks = [Block(x, list(range(x.spec.layers)), True) for x in networks]
+        networks = [x.run_by(self.run) for x in (self, self.deep, self.gentle) if x]
+        *early, last = [Block(x, list(range(x.spec.layers)), True) for x in networks]
         rounds = (self.depth - sum(x.spec.layers for x in networks)) // SETTLING_LAYERS
-        return blocks + [Block(self, [self.spec.layers - 1] * SETTLING_LAYERS, False)] * rounds
+        settling = Block(self, [self.spec.layers - 1] * SETTLING_LAYERS, False)
+        return [*early, *[settling] * rounds, last]
 
     def iterates(self, links: Links, downlink: Downlink) -> Iterator[Iterate]:
         """Yield each row's z, until all have left. At an exit, that is the best of its exits."""
@@ -92,7 +97,7 @@ class AutoNetwork(LinkNetwork):
             yield kept, progress
             # The antennas' weights settle slowly, which costs power and shows as no interference.
             must_settle = starts_anew and downlink.power_limit is not PER_AP
-            goes_on = ((lost > SMALL_LOSS) | must_settle) & (gain[rows] > SMALL_GAIN)
+            goes_on = ((lost > SMALL_LOSS) | must_settle) & (gain[rows].abs() > SMALL_GAIN)
             if not len(rest := goes_on.nonzero()[:, 0]):
                 return
             rows, last_value = rows[rest], value[rest]
@@ -106,6 +111,19 @@ class AutoNetwork(LinkNetwork):
         return (
             at_start + (sent - at_start) * depth / max(1, first) + exits * _exit_scalars(downlink)
         )
+
+
+def _gentle(first: LinkNetwork) -> LinkNetwork:
+    """Make a network of the last layer alone, with 1/e of its move.
+
+    Where a hundred APs could each cancel the same leak alone, longer moves overshoot for ever.
+    """
+    gentle = copy.deepcopy(first)
+    gentle.spec = replace(first.spec, layers=SETTLING_LAYERS, tied=True)
+    gentle.layers, gentle.reweighting = gentle.layers[-1:], gentle.reweighting[-1:]
+    with torch.no_grad():
+        gentle.stages()[1].steps[Coefficients._fields.index("log_eta")] -= 1
+    return gentle
 
 
 def measured_as_sent(links: Links, stage: Stage, downlink: Downlink) -> Measurement:

@@ -31,7 +31,7 @@ class Exits {
       kept = z, kept_value_ = value, progress.loss = loss;
       progress.interference_db = heard_db(row, links, users);
     }
-    return (loss > 0.01f || (started_anew && row.beams)) && progress.gain > 0.003f;
+    return (loss > 0.01f || (started_anew && row.beams)) && std::abs(progress.gain) > 0.003f;
   }
 
  private:
