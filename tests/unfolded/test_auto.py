@@ -105,7 +105,7 @@ def test_a_room_is_solved_without_a_word_and_a_poor_result_is_not(compile):
     assert ours.rates.sum() > 0.97 * long.rates.sum() and not said
 
     spoilt = ucf.load_model("auto")
-    for layer in (*spoilt.layers, *spoilt.deep.layers, *spoilt.gentle.layers):
+    for layer in (*spoilt.layers, *spoilt.deep.layers):
         layer.steps[3] -= 6  # so that it hardly moves
     poor, said = told(h, serving, power_w=1e-3, model=spoilt, compile=compile)
     assert poor.rates.sum() < 0.9 * long.rates.sum()
@@ -113,12 +113,12 @@ def test_a_room_is_solved_without_a_word_and_a_poor_result_is_not(compile):
 
 
 @ENGINES
-def test_a_cluster_that_overshoots_is_saved_by_the_last_block(compile):
+def test_a_cluster_that_overshoots_is_steadied(compile):
     keys = {"aps": 120, "users": 2, "antennas": 6, "cluster_size": 120}
     h, serving = ucf.draw_channels(1, **ROOM | keys)
     ours, five = (quietly(h, serving, model=x, compile=compile) for x in (None, "default"))
     theirs = ucf.precode(h, serving, method="lbfgs").rates.sum()
-    assert ours.layers == 100 and five.rates.sum() < 0.7 * theirs < 0.75 * ours.rates.sum()
+    assert five.rates.sum() < 0.7 * theirs < 0.75 * ours.rates.sum()
 
 
 def test_only_a_model_without_exits_guesses_from_its_trained_range():
@@ -129,7 +129,7 @@ def test_only_a_model_without_exits_guesses_from_its_trained_range():
 
 @pytest.mark.parametrize("objective", ["sum_rate", "proportional_fair", "max_min"])
 def test_after_25_layers_it_has_the_better_of_default_and_deep(downlink, signal, objective):
-    d = downlink(signal, 3, aps=4, users=10, rf_chains=16).with_objective(OBJECTIVES[objective])
+    d = downlink(signal, 3, aps=4, users=10, antennas=4).with_objective(OBJECTIVES[objective])
     auto, five, deep = (
         ucf.load_model(name, signal, objective=objective).double()
         for name in ("auto", "default", "deep")
@@ -137,7 +137,9 @@ def test_after_25_layers_it_has_the_better_of_default_and_deep(downlink, signal,
     z, progress = auto.solution(d, 25)
     ours, first, second = (d.value(user_rates(d, x)) for x in (z, five(d), deep(d)))
     assert (went_on := progress.layers == 25).any()
-    assert torch.allclose(ours, torch.where(went_on, first.maximum(second), first))
+    tolerance = 0.05 if signal == "coherent" else 1e-9  # whose overshoots are cut
+    assert torch.allclose(ours, torch.where(went_on, first.maximum(second), first), rtol=tolerance)
+    assert (ours >= first - 1e-9).all()
 
 
 def test_what_cannot_have_exits_says_so(refused, tmp_path):

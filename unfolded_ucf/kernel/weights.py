@@ -69,12 +69,10 @@ def weights_file(network: Network) -> bytes:
         *(spec.adaptive, spec.memory and coherent, spec.turns if coherent else 1, spec.robust),
         *(spec.hidden * has for has in (spec.link_mlp, spec.user_mlp, spec.robust or spec.tracks)),
     )
-    held = (getattr(network, name, None) for name in ("deep", "gentle"))
-    deep, gentle = (weights_file(x) if x else b"" for x in held)
-    later = spec.successive and not coherent, len(deep), len(gentle)
+    deep = weights_file(x) if (x := getattr(network, "deep", None)) else b""
+    later = spec.successive and not coherent, isinstance(network, AutoNetwork), len(deep)
     body += struct.pack("<3I", *later) if any(later) else b""
-    body += np.concatenate([x.ravel() for x in _values(network)]).astype("<f4").tobytes()
-    body += deep + gentle
+    body += np.concatenate([x.ravel() for x in _values(network)]).astype("<f4").tobytes() + deep
     version = VERSIONS["weights"] if any(later) else 1  # which earlier libraries read too
     magic = b"UCFT" if spec.tracks else b"UCFW"
     return magic + struct.pack("<2I", version, zlib.crc32(body)) + body

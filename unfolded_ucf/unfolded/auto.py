@@ -3,10 +3,8 @@
 All that decides this, the users measure anyway. docs/network.md has the rule and its reasons.
 """
 
-import copy
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -14,11 +12,11 @@ from torch import Tensor
 
 from unfolded_ucf.base import limits
 from unfolded_ucf.problem.downlink import Downlink
+from unfolded_ucf.problem.link_layout import largest_cluster
 from unfolded_ucf.problem.power_limit import PER_AP
 from unfolded_ucf.problem.progress import SMALL_GAIN, SMALL_LOSS, Progress
 from unfolded_ucf.problem.rates import rate
 from unfolded_ucf.unfolded.air import Measurement
-from unfolded_ucf.unfolded.layer import Coefficients
 from unfolded_ucf.unfolded.link_network import Iterate, LinkNetwork, Stage
 from unfolded_ucf.unfolded.links import (
     Links,
@@ -27,6 +25,7 @@ from unfolded_ucf.unfolded.links import (
     real_pairs,
     with_channels,
 )
+from unfolded_ucf.unfolded.network import Runner
 
 SETTLING_LAYERS = 15
 SILENT_SINR = 0.1
@@ -45,8 +44,8 @@ class AutoNetwork(LinkNetwork):
     """A network with exits. It is the `first` network, and holds the `deep` one, if there is one.
 
     A row that the first leaves unfinished starts anew in the deep one, since the first has
-    silenced users for good. After that it settles, by the first's last layer over and over. If it
-    never does, it starts once more in the `gentle` network.
+    silenced users for good. After that it settles, by the first's last layer over and over.
+    Past the first exit, moves that overshoot are cut, which takes more feedback.
     """
 
     depth = limits.LAYERS
@@ -55,15 +54,14 @@ class AutoNetwork(LinkNetwork):
         super().__init__(first.spec, first.signal, generator := torch.Generator())
         self.set_objective(first.objective, generator)
         self.load_state_dict(first.state_dict())
-        self.trained_for, self.deep, self.gentle = first.trained_for, deep, _gentle(first)
+        self.trained_for, self.deep = first.trained_for, deep
 
     def blocks(self) -> list[Block]:
         """List all the blocks that a row can get."""
-        networks = [x.run_by(self.run) for x in (self, self.deep, self.gentle) if x]
-        *early, last = [Block(x, list(range(x.spec.layers)), True) for x in networks]
+        networks = [self, self.deep.run_by(self.run)] if self.deep else [self]
+        blocks = [Block(x, list(range(x.spec.layers)), True) for x in networks]
         rounds = (self.depth - sum(x.spec.layers for x in networks)) // SETTLING_LAYERS
-        settling = Block(self, [self.spec.layers - 1] * SETTLING_LAYERS, False)
-        return [*early, *[settling] * rounds, last]
+        return blocks + [Block(self, [self.spec.layers - 1] * SETTLING_LAYERS, False)] * rounds
 
     def iterates(self, links: Links, downlink: Downlink) -> Iterator[Iterate]:
         """Yield each row's z, until all have left. At an exit, that is the best of its exits."""
@@ -102,28 +100,19 @@ class AutoNetwork(LinkNetwork):
                 return
             rows, last_value = rows[rest], value[rest]
             links, downlink, stage = links.take(rest), downlink.take(rest), stage.take(rest)
+            links = links._replace(cuts_overshoot=True)
 
     def scalars(self, downlink: Downlink, depth: float) -> float:
-        """Count as if the later layers and exits came evenly. They send what the first do."""
+        """Count as if the later exits came evenly."""
         first = int(min(depth, self.spec.layers))
-        at_start, sent = (super(AutoNetwork, self).scalars(downlink, n) for n in (0, first))
-        exits = (depth >= self.spec.layers) + (depth - first) / SETTLING_LAYERS
-        return (
-            at_start + (sent - at_start) * depth / max(1, first) + exits * _exit_scalars(downlink)
+        sent = super().scalars(downlink, first) + (depth >= self.spec.layers) * _exit_scalars(
+            downlink
         )
-
-
-def _gentle(first: LinkNetwork) -> LinkNetwork:
-    """Make a network of the last layer alone, with 1/e of its move.
-
-    Where a hundred APs could each cancel the same leak alone, longer moves overshoot for ever.
-    """
-    gentle = copy.deepcopy(first)
-    gentle.spec = replace(first.spec, layers=SETTLING_LAYERS, tied=True)
-    gentle.layers, gentle.reweighting = gentle.layers[-1:], gentle.reweighting[-1:]
-    with torch.no_grad():
-        gentle.stages()[1].steps[Coefficients._fields.index("log_eta")] -= 1
-    return gentle
+        links, seen = self._linked(downlink.take(slice(1)), largest_cluster(downlink))
+        network = self.run_by(Runner())
+        stage, links.air.scalars = network.first_stage(links, seen), 0
+        network.advance(links._replace(cuts_overshoot=True), stage, 0, seen)
+        return sent + (depth - first) * (links.air.scalars + _exit_scalars(seen) / SETTLING_LAYERS)
 
 
 def measured_as_sent(links: Links, stage: Stage, downlink: Downlink) -> Measurement:

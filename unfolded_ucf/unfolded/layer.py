@@ -237,7 +237,10 @@ class Layer(nn.Module):
         for group, v, ridge, target, base, size, z, curvature in groups:
             if new:
                 target = target - group.combine(curvature * changed)
-            new.append(base + size * self.series(group, v, ridge, target))
+            move = size * self.series(group, v, ridge, target)
+            if links.cuts_overshoot:
+                move = move * _share_that_helps(group, move, target, ridge, curvature)
+            new.append(base + move)
             if len(new) < len(groups):
                 changed = changed + links.air.gain_changes(group, new[-1] - z)
         return torch.cat(new, -2)
@@ -249,6 +252,21 @@ class Layer(nn.Module):
             is_log = name.startswith("log_")
             values[name.removeprefix("log_")] = (value.exp() if is_log else value).item()
         return values
+
+
+def _share_that_helps(
+    links: Links, move: Tensor, target: Tensor, ridge: Tensor, curvature: Tensor
+) -> Tensor:
+    """Return the share α ≤ 1 of a stream's joint move x that is best under step 4's model.
+
+    α = Σ_l Re xᴴb / (Σ_k v_k |ΔX_k|² + Σ_l ridge ‖x‖²). Many APs that each cancel the same leak
+    go too far together, which none of them can see alone.
+    """
+    change = links.air.gain_changes(links, move)
+    own = torch.cat([inner(move, target), ridge * inner(move, move)], 1)
+    slope, cost = links.air.send(own.sum(3, keepdim=True), own.numel()).split(1, 1)
+    cost = cost + (curvature[:, :, :, :1] * change.square()).sum((1, 2), keepdim=True)
+    return (slope / (cost + FLOOR)).clamp(0, 1)
 
 
 def _at_full_price(links: Links, feedback: Feedback, gains: Tensor) -> LeakagePenalty:

@@ -54,6 +54,8 @@ class Links(NamedTuple):
     """The only way to learn anything that depends on other APs' channels."""
     penalty_log: list[Any] | None = None
     """`Layer.update` returns only z, so it leaves here the leakage penalty that the state keeps."""
+    cuts_overshoot: bool = False
+    """Whether each turn's move is tried on the air first, and shortened if it goes too far."""
 
     @property
     def same_ap(self) -> Tensor:

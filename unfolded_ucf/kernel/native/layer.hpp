@@ -7,6 +7,7 @@ class Stages {
   Table<C> z, previous;  // [block][chain]
   Table<C> force;        // [group][user]
   Measured users;
+  bool cuts_overshoot = false;
 
   // Make room for these links.
   void prepare(const Links& links) {
@@ -211,8 +212,11 @@ class Stages {
   // 4 to 6, for one group's links, turn by turn. The new precoders go where the previous ones were.
   void update(const Links& links, const ucf_model& model, const LayerWeights& layer, int g) {
     const int K = links.users, R = links.chains;
-    // The leaks' change so far; and that as of the last turn, times their curvature.
-    changed_.zeros(2, K);
+    // The leaks' change so far; and that as of the last turn, times their curvature; and that by
+    // this turn's moves.
+    changed_.zeros(3, K);
+    V slope{}, cost{};
+    int first = 0;  // of this turn's places
     const V* shared = (links.has_phase_errors ? shared_curvature_ : curvature_)[g];
     FOR (place, links.depth) {
       const int b = g * links.depth + place, turn = links.turn[place];
@@ -227,14 +231,38 @@ class Stages {
           FOR (k, K) changed_[1][k] = shared[k] * folded(changed_[0][k], links.period);
         links.combine(b, changed_[1], [&](int n, C x) { target[n] = target[n] - x; });
       }
+      if (cuts_overshoot) std::copy_n(target, R, step);
       const C* x = series_.solve(links, b, layer.series, v_.data(), ridge, target);
       const V size = exp(log_eta - q * log(links.cluster[g]));
-      FOR (n, R) {
-        previous[b][n] = e * z[b][n] + size * x[n] + nu * (z[b][n] - previous[b][n]);
-        step[n] = previous[b][n] - z[b][n];
+      C* move = target;
+      FOR (n, R)
+        move[n] = size * x[n], previous[b][n] = e * z[b][n] + nu * (z[b][n] - previous[b][n]);
+      if (cuts_overshoot) {
+        slope += inner(move, step, R), cost += ridge * inner(move, move, R);
+        links.gains(b, move, [&](int k, C change) { changed_[2][k] = changed_[2][k] + change; });
       }
-      if (turn != links.turn.back())
-        links.gains(b, step, [&](int k, C change) { changed_[0][k] = changed_[0][k] + change; });
+      if (place + 1 < links.depth && links.turn[place + 1] == turn) continue;
+      const V share = cuts_overshoot ? share_that_helps(links, shared, slope, cost) : all(1);
+      for (slope = cost = V{}; first <= place; ++first)
+        finish_move(links, g * links.depth + first, share, turn != links.turn.back());
     }
+  }
+
+  // α of a turn's joint move, whose change of the gains is in `changed_[2]`.
+  V share_that_helps(const Links& links, const V* curvature, V slope, V cost) {
+    cost = folded(cost, links.period);
+    FOR (k, links.users)
+      cost += curvature[k] * norm(folded(std::exchange(changed_[2][k], C{}), links.period));
+    return min(max(folded(slope, links.period) / (cost + FLOOR), V{}), all(1));
+  }
+
+  void finish_move(const Links& links, int b, V share, bool is_reported) {
+    C* step = scratch_[0];
+    FOR (n, links.chains) {
+      previous[b][n] = previous[b][n] + share * gradient_[b][n];
+      step[n] = previous[b][n] - z[b][n];
+    }
+    if (is_reported)
+      links.gains(b, step, [&](int k, C change) { changed_[0][k] = changed_[0][k] + change; });
   }
 };

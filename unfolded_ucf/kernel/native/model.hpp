@@ -99,9 +99,9 @@ struct ucf_model {
         link_units, user_units, estimate_units;
   } is;
   struct {  // from version 2 on, these follow the header
-    uint32_t successive, deep_bytes, gentle_bytes;
+    uint32_t successive, has_exits, deep_bytes;
   } also{};
-  std::unique_ptr<ucf_model> deep, gentle;  // of a model with exits: whole files, after this one
+  std::unique_ptr<ucf_model> deep;  // of a model with exits: a whole file, at the end of this one
   std::vector<float> values;
   StartWeights start;
   std::vector<LayerWeights> layers;
@@ -110,7 +110,7 @@ struct ucf_model {
   PredictorWeights predictor;
   CarryWeights carry;
 
-  ucf_model(const unsigned char* bytes, size_t size, bool is_outer = true) {
+  ucf_model(const unsigned char* bytes, size_t size, bool may_hold_deep = true) {
     const char* damaged = "the weights file is cut off or damaged: export it again";
     tracks = size >= 4 && !memcmp(bytes, "UCFT", 4);
     require(size >= sizeof is && (tracks || !memcmp(bytes, "UCFW", 4)),
@@ -126,16 +126,15 @@ struct ucf_model {
                 (is.coherent || (!is.memory && is.turns == 1)),
             damaged);
     memcpy(&also, bytes + sizeof is, head - sizeof is);
-    require(also.successive <= !is.coherent && (also.gentle_bytes || !also.deep_bytes), damaged);
-    auto from_the_end = [&](uint32_t count) -> std::unique_ptr<ucf_model> {
-      if (!count) return nullptr;
-      require(is_outer && count < size - head && count % 4 == 0, damaged);
-      auto held = std::make_unique<ucf_model>(bytes + (size -= count), count, false);
-      require(!held->tracks && held->is.coherent == is.coherent && held->is.robust == is.robust,
+    require(also.successive <= !is.coherent && also.has_exits <= may_hold_deep &&
+                also.deep_bytes < (also.has_exits ? size - head : 1) && also.deep_bytes % 4 == 0,
+            damaged);
+    if (size -= also.deep_bytes; also.deep_bytes) {
+      deep = std::make_unique<ucf_model>(bytes + size, also.deep_bytes, false);
+      require(!deep->tracks && deep->is.coherent == is.coherent && deep->is.turns == is.turns &&
+                  deep->is.robust == is.robust,
               damaged);
-      return held;
-    };
-    gentle = from_the_end(also.gentle_bytes), deep = from_the_end(also.deep_bytes);
+    }
     values.resize((size - head) / 4);
     memcpy(values.data(), bytes + head, size - head);
     for (float x : values) require(std::isfinite(x), damaged);
@@ -170,7 +169,7 @@ struct ucf_model {
   }
   ucf_model(const ucf_model&) = delete;
 
-  int depth() const { return gentle ? 100 : is.layers; }
+  int depth() const { return also.has_exits ? 100 : is.layers; }
 
   static uint32_t crc32(const unsigned char* bytes, size_t size) {
     uint32_t crc = ~0u;

@@ -35,28 +35,29 @@ class Network {
   // At most `depth` layers.
   void run(const ucf_model& model, Row row, int depth) {
     if (model.also.successive && row.modes) split_into_parts(row);
-    row = as_seen(model, row), exits.reset();
+    begin(model, row = as_seen(model, row));
+    exits.reset();
     auto block = [&](const ucf_model& part, int count, bool starts_anew) {
       FOR (step, count) {
         if (exits.progress.layers == depth) return false;
         const int layer = starts_anew ? step : part.is.layers - 1;
         advance(part, part.layers[layer], row, step, count), ++exits.progress.layers;
       }
-      if (!model.gentle) return false;
+      if (!model.also.has_exits) return false;
       measure_as_sent(model, row);
       const bool goes_on = exits.goes_on(row, links, stages.users, stages.z, starts_anew);
-      if (goes_on && exits.progress.layers < depth && &part != model.gentle.get()) return true;
+      stages.cuts_overshoot = model.is.turns > 1;
+      if (goes_on && exits.progress.layers < depth &&
+          exits.progress.layers + SETTLING_LAYERS <= model.depth())
+        return true;
       std::swap(stages.z, exits.kept);
       return false;
     };
-    auto anew = [&](const ucf_model& part) {
-      return begin(part, row), block(part, part.is.layers, true);
-    };
-    bool goes_on = anew(model) && (!model.deep || anew(*model.deep));
-    while (goes_on &&
-           exits.progress.layers + SETTLING_LAYERS + model.gentle->depth() <= model.depth())
-      goes_on = block(model, SETTLING_LAYERS, false);
-    if (goes_on) anew(*model.gentle);
+    bool goes_on = block(model, model.is.layers, true);
+    if (goes_on && model.deep)
+      begin(*model.deep, row), goes_on = block(*model.deep, model.deep->is.layers, true);
+    while (goes_on) goes_on = block(model, SETTLING_LAYERS, false);
+    stages.cuts_overshoot = false;
     if (row.beams) antennas.fit(links, stages.z), antennas.restore_channels(row, links);
   }
 
