@@ -37,15 +37,14 @@ lint: install
 MODELS := $(basename $(notdir $(wildcard conf/experiment/*coherent-*.yaml)))
 models: $(MODELS:%=model-%)
 
-# Some start from another.
+# Some start from another: those of the signal $1, from the five layers $2.
 define STARTS
-model-$1-default-max_min model-$1-default-proportional_fair: model-$1-default
-model-$1-deep-proportional_fair: model-$1-deep
+model-$1-deep model-$1-default-max_min model-$1-default-proportional_fair: model-$1-$2
 model-$1-deep-max_min: model-$1-default-max_min
+model-$1-deep-proportional_fair: model-$1-deep
 endef
-$(foreach signal,coherent noncoherent,$(eval $(call STARTS,$(signal))))
-model-coherent-deep: model-coherent-wide
-model-noncoherent-deep: model-noncoherent-default
+$(eval $(call STARTS,coherent,wide))
+$(eval $(call STARTS,noncoherent,default))
 model-coherent-hardening-max_min: model-coherent-hardening
 
 $(MODELS:%=model-%): model-%: install

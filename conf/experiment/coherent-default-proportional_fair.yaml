@@ -1,6 +1,6 @@
 # From the shipped sum-rate model.
 defaults:
-  - override /mix: wider
+  - override /mix: wide
 
 signal: coherent
 objective: proportional_fair

@@ -1,5 +1,4 @@
-# The five layers that `deep` starts from. With ill-conditioned networks in its past, it would
-# silence too many users.
+# The five layers that `deep` and the fair models start from. It is not shipped itself.
 defaults:
   - override /model: shipped
   - override /mix: wide

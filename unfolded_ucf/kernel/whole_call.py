@@ -45,7 +45,7 @@ def run_whole_call(
     results: list[Any] = list(map(np.empty, shapes, (complex_, np.int64, np.bool_, real)))
     results += np.empty(count * users, np.float32), np.empty((count, NOTES))
     progress, options = np.empty(count, PROGRESS), Options.from_buffer_copy(options)
-    options.progress = addressof(c_char.from_buffer(progress))
+    options.progress = addressof(c_char.from_buffer(progress.data))
     pointers = [x if x is None else x.data_ptr() for x in inputs]
     buffers = Buffers(*pointers, *map(addressof, map(c_char.from_buffer, results)))
     run, stride = model.kernel.library.ucf_precode_with, sample_stride(count)

@@ -107,7 +107,8 @@ class Links(NamedTuple):
             return x[..., :1][rows].expand(-1, *x.shape[1:]) if _is_shared(x) else x[rows]
 
         by_drop = {name: x for name, x in self._asdict().items() if isinstance(x, Tensor)}
-        return self._replace(**{name: picked(x) for name, x in by_drop.items() if name != "is_own"})
+        taken: dict[str, Any] = {name: picked(x) for name, x in by_drop.items() if name != "is_own"}
+        return self._replace(**taken)
 
     def ap_sum(self, x: Tensor) -> Tensor:
         """Sum a link scalar over the links of each link's AP."""
@@ -149,7 +150,7 @@ def _gains(h: Tensor, z: Tensor) -> Tensor:
 
 def _combine(h: Tensor, gains: Tensor) -> Tensor:
     if _is_shared(h):
-        return _product(*h[..., 0, 0].mT.unbind(1), gains)
+        return _product(h[:, 0, ..., 0, 0].mT, h[:, 1, ..., 0, 0].mT, gains)
     (a, b), (c, d) = h.unbind(1), gains.unsqueeze(3).unbind(1)
     return torch.stack([(a * c).addcmul_(b, d, value=-1).sum(1), (a * d).addcmul_(b, c).sum(1)], 1)
 
