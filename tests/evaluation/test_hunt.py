@@ -34,7 +34,7 @@ def test_a_listed_scenario_gives_the_same_by_its_overrides(cli):
     assert ours["sum_rate"] == pytest.approx(float(worst["sum_rate"]))
     assert ours["layers"] == float(worst["layers"])
     assert ("lbfgs" in again.err) == (worst["warned"] == "1")
-    assert "unfolded ran" in again.out and "coherent-auto.ckpt" in again.out
+    assert "unfolded ran" in again.out and "coherent-auto," in again.out
 
 
 def test_the_hunt_refuses_what_it_cannot_draw(refused):

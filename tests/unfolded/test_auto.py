@@ -7,8 +7,10 @@ import pytest
 import torch
 
 import unfolded_ucf as ucf
+from unfolded_ucf.kernel.agreement import verdict
 from unfolded_ucf.kernel.binding import find_kernel
 from unfolded_ucf.kernel.rows import run_layers
+from unfolded_ucf.kernel.trial import Case
 from unfolded_ucf.kernel.weights import Model, weights_file
 from unfolded_ucf.problem.objectives import OBJECTIVES
 from unfolded_ucf.problem.receivers import user_rates
@@ -58,6 +60,34 @@ def test_a_drop_gets_the_same_in_any_batch_and_never_less_than_five_layers_give(
     assert (whole.rates.sum(-1) >= five.rates.sum(-1) - 1e-6).all()
 
 
+@ENGINES
+def test_a_run_that_is_cut_between_exits_has_the_last_exits_result(cli, compile):
+    keys = "scenario=single_cell", "scenario.snr_db=35", "drops=2", "methods=[unfolded]"
+    for steps in (5, 7):
+        cli(
+            "evaluate",
+            *keys,
+            f"steps={steps}",
+            *["compile=false"] * (compile is False),
+            f"run_dir=r{steps}",
+        )
+    five, seven = (ucf.load_results(f"r{n}/results.json")["methods"]["unfolded"] for n in (5, 7))
+    assert (seven["most_layers"], seven["sum_rate"]) == (7, five["sum_rate"])
+
+
+@pytest.mark.parametrize("objective", ["sum_rate", "max_min"])
+@pytest.mark.parametrize("radio", [(), (True, True, True)])
+@pytest.mark.parametrize("user_antennas", [False, True])
+def test_the_kernel_is_checked_past_the_first_exit(monkeypatch, objective, radio, user_antennas):
+    network, case = (
+        ucf.load_model("auto", objective=objective),
+        Case(objective, user_antennas, False, radio),
+    )
+    assert verdict(network, case)[0]
+    monkeypatch.setattr("unfolded_ucf.unfolded.layer._share_that_helps", lambda *_: 0.5)
+    assert "first in a later block" in verdict(network, case)[1]
+
+
 def test_the_gradient_follows_each_drop_to_its_own_exit():
     h, serving = (x[:2] for x in mixed_drops())
     h, step = h.cdouble(), torch.randn(h.shape, generator=torch.Generator().manual_seed(0))
@@ -79,7 +109,7 @@ def test_the_loss_is_what_the_users_would_gain_without_leaks(downlink):
     wanted = np.einsum("dkk->dk", power)
     sinr = wanted / (1 + power.sum(-1) - wanted)
     free = np.log1p(np.where(sinr > 0.1, wanted, sinr)).sum(-1)
-    assert np.allclose(progress.loss, free / np.log1p(sinr).sum(-1) - 1, atol=1e-6)
+    assert np.allclose(progress.leak_cost, free / np.log1p(sinr).sum(-1) - 1, atol=1e-6)
     assert np.allclose(progress.interference_db, 10 * np.log10(wanted / sinr).mean(-1), atol=1e-4)
 
 
@@ -93,7 +123,7 @@ def test_the_kernel_leaves_where_torch_does(downlink, signal, objective, keys):
     _, wanted = network.double().solution(d, 55)
     same = found.layers == wanted.layers
     assert same.sum() >= 5 and wanted.layers.max() > 5  # one may be on the threshold
-    assert np.median((found.loss - wanted.loss).abs()) < 1e-3
+    assert np.median((found.leak_cost - wanted.leak_cost).abs()) < 1e-3
     assert np.median((found.interference_db - wanted.interference_db).abs()) < 0.1
 
 
@@ -110,12 +140,14 @@ def test_a_room_is_solved_without_a_word_and_a_poor_result_is_not(compile):
     poor, said = told(h, serving, power_w=1e-3, model=spoilt, compile=compile)
     assert poor.rates.sum() < 0.9 * long.rates.sum()
     assert "2 of 2 drop(s) unfinished" in said and "lbfgs" in said
+    assert poor.unfinished.all() and not ours.unfinished.any()
 
 
 @ENGINES
 def test_a_cluster_that_overshoots_is_steadied(compile):
     keys = {"aps": 120, "users": 2, "antennas": 6, "cluster_size": 120}
     h, serving = ucf.draw_channels(1, **ROOM | keys)
+    h = 0.05 * h
     ours, five = (quietly(h, serving, model=x, compile=compile) for x in (None, "default"))
     theirs = ucf.precode(h, serving, method="lbfgs").rates.sum()
     assert five.rates.sum() < 0.7 * theirs < 0.75 * ours.rates.sum()
@@ -169,3 +201,9 @@ def test_noncoherent_users_with_arrays_get_nearly_the_rate_of_lbfgs():
         quietly(h, serving, signal="noncoherent", method=x) for x in ("unfolded", "lbfgs")
     )
     assert ours.rates.sum() > 0.95 * theirs.rates.sum()
+
+
+def test_aps_that_share_a_combiner_get_a_warning():
+    h, _ = ucf.draw_channels(1, user_antennas=2, aps=6, users=2)
+    said = (told(h, signal="noncoherent", cluster_size=size)[1] for size in (4, 5))
+    assert ["share a combiner" in text for text in said] == [False, True]

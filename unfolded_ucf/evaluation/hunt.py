@@ -28,6 +28,8 @@ class Hunt(Sweep):
     def __init__(self, config: Evaluation) -> None:
         if config.channels.path:
             raise InputError("study=hunt draws its own channels: leave channels.path out")
+        if config.study and "percent_of_best" not in config.study.y:
+            raise InputError("study=hunt ranks by percent_of_best: add that to study.y")
         with warnings.catch_warnings(action="ignore", category=InputWarning):
             super().__init__(config)
 

@@ -99,8 +99,8 @@ def score(
             for name, method in setup.methods.items():
                 on_result(name, _run(solving, method, part, scores.methods[name], done), part)
             done += len(part.beams)
-    if setup.config.steps is None:  # or the user has cut it short
-        for name in setup.methods:
+    for name, method in setup.methods.items():
+        if isinstance(method, NetworkMethod) and method.depth == method.network.depth:  # not cut
             warn_of_unfinished(int(scores.unfinished(name).sum()), count)
     return scores
 

@@ -132,6 +132,9 @@ def _load_and_compare(network: Network, case: Case) -> tuple[Model | None, str]:
         rounding = _median_gap(in_torch(single, case) - in_torch(double, case))
         if len(apart := (~(gaps <= ROUNDING + 30 * rounding.cummax(0).values)).nonzero()):
             where = f"{stage} {int(apart[0])}" if apart[0] else "the start"
+            where = (
+                "a later block" if stage == "layer" and apart[0] > network.spec.layers else where
+            )
             return None, f"this network's Python differs from the kernel's C++, first in {where}"
     return model, ""
 

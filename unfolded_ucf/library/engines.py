@@ -57,10 +57,10 @@ def in_kernel(plan: Plan, method: Method, arrays: Arrays) -> tuple[Any, ...] | N
     except InputError:
         return None  # `in_torch` refuses it too, and says which value or size is at fault
     w, beams, serving, rates, snr, notes, progress = found
-    if method.has_exits:  # in plain Python, which is quicker for one drop
-        unfinished = sum(is_unfinished(*row) for row in progress.tolist())
-        warn_of_unfinished(unfinished, len(progress))
+    flags = [is_unfinished(*row) for row in progress.tolist()]  # quicker than NumPy for one drop
+    warn_of_unfinished(sum(flags), len(flags))
     layers = progress["layers"].astype(np.int64).reshape(rates.shape[:-1])
+    unfinished = np.array(flags).reshape(layers.shape) if method.has_exits else None
     _warn_of_notes(plan, method, snr, notes, weights)
     if plan.checks_grid:
         h = inputs[0].view(plan.form.full_shape)
@@ -70,7 +70,8 @@ def in_kernel(plan: Plan, method: Method, arrays: Arrays) -> tuple[Any, ...] | N
         w, beams, serving, rates, layers = (
             torch.from_numpy(x).to(device) for x in (*found[:4], layers)
         )
-    return w, beams, serving, rates, None, model.kernel.engine, layers
+        unfinished = unfinished if unfinished is None else torch.from_numpy(unfinished).to(device)
+    return w, beams, serving, rates, None, model.kernel.engine, layers, unfinished
 
 
 def _warn_of_notes(plan: Plan, method: NetworkMethod, snr: Any, notes: Any, weights: Any) -> None:
@@ -126,19 +127,21 @@ def in_torch(plan: Plan, method: Method, arrays: Arrays) -> tuple[Any, ...]:
     *fields, rates = map(form.out, results, RESULT_AXES)
     if plan.bound == HARDENING:
         rates = form.drop_rates(form.by_drop(results[3])[:, 0])
-    return *fields, rates, u, engine, _layers(plan, method, joined(progress), len(w))
+    return *fields, rates, u, engine, *_of_drops(plan, method, joined(progress), len(w))
 
 
-def _layers(plan: Plan, method: Method, progress: Progress | None, count: int) -> Any:
-    """Return the most layers that a network gave each drop's subcarriers; warn if too few."""
-    if not isinstance(method, NetworkMethod):
-        return None
-    layers = torch.full((count,), method.depth)
-    if progress:
-        unfinished = is_unfinished(*progress).view(count, -1).any(1)
-        warn_of_unfinished(int(unfinished.sum()) * method.is_trained, count)
-        layers = plan.form.in_callers_order(progress.layers.view(count, -1).amax(1))
-    return plan.form.out(layers, ("drop",))
+def _of_drops(plan: Plan, method: Method, progress: Progress | None, count: int) -> tuple[Any, Any]:
+    """Return the `layers` and `unfinished` of a `Precoding`, and warn of the latter."""
+    form = plan.form
+    if progress is None:
+        is_network = isinstance(method, NetworkMethod)
+        return form.out(torch.full((count,), method.depth), ("drop",)) if is_network else None, None
+    layers, unfinished = (
+        form.in_callers_order(x.view(count, -1).amax(1))
+        for x in (progress.layers, is_unfinished(*progress))
+    )
+    warn_of_unfinished(int(unfinished.sum()), count)
+    return form.out(layers, ("drop",)), form.out(unfinished, ("drop",))
 
 
 def _with_true_gradients(

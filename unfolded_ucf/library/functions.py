@@ -57,6 +57,8 @@ class Precoding:
     """What ran the method: "kernel (avx2)" or the like, "torch", "torch.compile" or "clarabel"."""
     layers: Any = None
     """Int [drop]: the layers that a network ran, on the subcarrier that needed most."""
+    unfinished: Any = None
+    """Bool [drop]: where the model "auto" may be far from the best rate."""
 
 
 class Selection(NamedTuple):

@@ -24,6 +24,7 @@ from unfolded_ucf.unfolded.checkpoints import Checkpoint, check_signal
 from unfolded_ucf.unfolded.link_network import LinkNetwork
 from unfolded_ucf.unfolded.network import Network
 from unfolded_ucf.unfolded.ranges import outside, warn_if_below_rzf
+from unfolded_ucf.unfolded.successive import warn_of_shared_parts
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -100,7 +101,7 @@ class NetworkMethod(Method):
         if task.bound == HARDENING and not isinstance(self.network, LinkNetwork):
             raise self.unsupported("bound=hardening with model=paper", "use the default network")
         if task.bound == HARDENING and self.has_exits:
-            raise self.unsupported("bound=hardening with the layers of auto", "name no model")
+            raise self.unsupported("bound=hardening with exits", "use the model hardening")
         if (own := self.network.objective.name) not in (task.objective, SUM_RATE.name):
             raise InputError(
                 f"this model was trained for objective={own}, not {task.objective}: set "
@@ -146,6 +147,8 @@ class NetworkMethod(Method):
 
     def check_result(self, downlink: Downlink, z: Tensor) -> None:
         super().check_result(downlink, z)
+        if isinstance(self.network, LinkNetwork) and self.network.decodes_successively(downlink):
+            warn_of_shared_parts(downlink)
         if self.is_trained and self.depth == self.network.depth and not downlink.hardening:
             warn_if_below_rzf(downlink, z, self.tie)
 

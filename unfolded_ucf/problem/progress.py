@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_ucf.base import limits
 from unfolded_ucf.base.errors import warn
 
-SMALL_LOSS = 0.01
-"""A row that loses less than this share to interference is finished."""
-SMALL_GAIN = 0.003
-"""One whose objective moved by less than this share in a block gets no more layers either."""
+STRONG_DB, STRONG_COST = 11, 0.02
+"""A row is unfinished under such interference, if leaks cost it this share."""
+OVERWHELMING_DB = 40
+"""Under this much it always is, as most of its users have been given up."""
+LAST_LAYERS, LAST_COST = 90, 0.08
+"""So is a row that has run out of layers, at such a cost."""
 
 
 class Progress(NamedTuple):
@@ -20,9 +21,9 @@ class Progress(NamedTuple):
 
     layers: Tensor
     """The number of layers that have run."""
-    loss: Tensor
+    leak_cost: Tensor
     """The share that it would gain if no stream interfered."""
-    gain: Tensor
+    improvement: Tensor
     """The share that it gained in the last block; 1 if that began from the start."""
     interference_db: Tensor
     """The interference and noise that its users hear, in dB over the noise, on average."""
@@ -34,14 +35,15 @@ def joined(parts: Sequence[Progress | None]) -> Progress | None:
     return Progress(*map(torch.cat, zip(*known, strict=True))) if known else None
 
 
-def is_unfinished(layers: Any, loss: Any, gain: Any, interference_db: Any) -> Any:
+def is_unfinished(layers: Any, leak_cost: Any, improvement: Any, interference_db: Any) -> Any:
     """Tell, from numbers or arrays of a `Progress`, which rows may be far from the best rate.
 
-    Loss alone says little, since at the optimum of a crowded network it is large too. Under strong
-    interference, though, local optima lie far apart; also where its victims have been given up.
+    The cost alone says little, since at the optimum of a crowded network it is large too. Under
+    strong interference, though, local optima lie far apart.
     """
-    has_run_out = (layers > limits.LAYERS - 10) & (loss > 0.08)
-    return has_run_out | (interference_db > 40) | ((interference_db > 11) & (loss > 0.02))
+    has_run_out = (layers >= LAST_LAYERS) & (leak_cost > LAST_COST)
+    is_strong = (interference_db > STRONG_DB) & (leak_cost > STRONG_COST)
+    return has_run_out | is_strong | (interference_db > OVERWHELMING_DB)
 
 
 def warn_of_unfinished(count: int, rows: int) -> None:
@@ -49,6 +51,7 @@ def warn_of_unfinished(count: int, rows: int) -> None:
     if count:
         warn(
             f"the network left {count:,} of {rows:,} drop(s) unfinished, with users under strong "
-            "interference, and may be far from the best rate: compare with the method lbfgs, at "
-            "1,000 iterations"
+            "interference, and may be far from the best rate: run the method lbfgs too, with "
+            'lbfgs.iterations=1000 (options={"iterations": 1000} in the library), and keep the '
+            "better"
         )

@@ -40,7 +40,7 @@ from unfolded_ucf.unfolded.over_fadings import iterates_over_fadings
 from unfolded_ucf.unfolded.shrinkage import Shrinkage
 from unfolded_ucf.unfolded.start import Start
 from unfolded_ucf.unfolded.state import State
-from unfolded_ucf.unfolded.successive import MOST_PARTS, SuccessiveAir, in_parts, joined_parts
+from unfolded_ucf.unfolded.successive import SuccessiveAir, in_parts, joined_parts, most_parts
 
 COMBINER_DB = 20.0
 """The noise that combiners assume before the first layer, which falls to the truth by the last.
@@ -151,8 +151,8 @@ class LinkNetwork(Network):
     def _linked(
         self, downlink: Downlink, members: int, air: AirInterface | None = None
     ) -> tuple[Links, Downlink]:
-        if self.spec.successive and downlink.user_antennas > 1 and not downlink.coherent:
-            downlink = in_parts(downlink, parts := min(MOST_PARTS, members))
+        if self.decodes_successively(downlink):
+            downlink = in_parts(downlink, parts := min(most_parts(downlink), members))
             members = math.ceil(members / parts)
             air = air or SuccessiveAir(downlink.streams, self.spec.robust)
         air = air or AirInterface(downlink.coherent_share, self.spec.robust)
@@ -160,6 +160,10 @@ class LinkNetwork(Network):
         modes = air.send(downlink.modes, len(weights) * downlink.combiner_scalars)
         downlink = self.as_seen(downlink)._replace(weights=weights, modes=modes)
         return self.links_of(downlink, members, air), downlink
+
+    def decodes_successively(self, downlink: Downlink) -> bool:
+        """Tell whether the layers split this problem's streams into parts."""
+        return self.spec.successive and downlink.user_antennas > 1 and not downlink.coherent
 
     def as_seen(self, downlink: Downlink) -> Downlink:
         """Return the problem as the layers see it: with better estimates, or as if exact."""

@@ -251,7 +251,7 @@ def gather_links(
 def with_channels(links: Links, h: Tensor) -> Links:
     """Give the links other channels [row, AP, stream, chain]. Their reach and errors stay."""
     new = gather_links(real_pairs(h), links.ap, links.weights, links.air)
-    return new._replace(reach=links.reach, error=links.error)
+    return links._replace(h=new.h, bound=new.bound, own=new.own)
 
 
 def scatter_links(z: Tensor, ap: Tensor, aps: int) -> Tensor:

@@ -9,13 +9,28 @@ import torch
 from torch import Tensor
 
 from unfolded_ucf.base.arithmetic import energy
+from unfolded_ucf.base.errors import warn
 from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.receivers import receive
 from unfolded_ucf.unfolded.air import AirInterface
 from unfolded_ucf.unfolded.links import Links
 
-MOST_PARTS = 4
-"""The layers' work grows with the parts, so larger clusters have several APs in one."""
+
+def most_parts(downlink: Downlink) -> int:
+    """Give a user twice as many parts in all as it has antennas, but a stream from 4 to 16.
+
+    The layers' work grows with the parts, so larger clusters have several APs in one.
+    """
+    return min(16, max(4, 2 * downlink.user_antennas // downlink.streams))
+
+
+def warn_of_shared_parts(downlink: Downlink) -> None:
+    """Warn of what that costs, since it shows as no interference."""
+    if int(downlink.serving.sum(1).max()) > (most := most_parts(downlink)):
+        warn(
+            f"in noncoherent clusters of over {most}, several APs share a combiner, which can cost "
+            "the network a tenth of the rate: compare with the method lbfgs"
+        )
 
 
 def in_parts(downlink: Downlink, parts: int) -> Downlink:

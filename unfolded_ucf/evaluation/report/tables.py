@@ -106,7 +106,7 @@ def _print_layers(results: dict[str, Any]) -> None:
         return
     mean, most = ours["layers"], ours["most_layers"]
     layers = counted(most, "layer") if mean == most else f"{mean:.1f} layers a drop, at most {most}"
-    model = "" if "tuned" in results else f" {results['model']},"  # in slots, that is the tracker's
+    model = "" if "tuned" in results else f" {results['model'].removesuffix('.ckpt')},"
     unfinished = f"; {n:,} unfinished" if (n := ours.get("unfinished_drops")) else ""
     say(f"unfolded ran{model} with {layers}{unfinished}")
 
@@ -127,6 +127,7 @@ def _print_air(results: dict[str, Any]) -> None:
 
 def print_hunt(rows: Sequence[dict[str, Any]]) -> None:
     """Print each scheme's worst scenarios, and how well its warnings tell them from the good."""
+    say(f"To repeat a scenario, give its overrides, drops={rows[0]['drops']} and your own keys")
     for scheme in dict.fromkeys(row["scheme"] for row in rows):
         own = [x for x in rows if x["scheme"] == scheme and x["percent_of_best"] is not None]
         own.sort(key=lambda row: row["percent_of_best"])

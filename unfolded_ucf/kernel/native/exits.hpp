@@ -3,6 +3,7 @@
 #include "fairness.hpp"
 
 constexpr int SETTLING_LAYERS = 15;
+constexpr float SMALL_COST = 0.01, SMALL_CHANGE = 0.003, SILENT_SINR = 0.1;
 
 class Exits {
  public:
@@ -19,19 +20,21 @@ class Exits {
       for (int i = k * row.streams; i < (k + 1) * row.streams; ++i) {
         const float wanted = links.of_user(users.wanted, i),
                     now = links.of_user(users.interference, i);
-        nats += std::log1p(wanted /
-                           (wanted > 0.1f * now ? 1 + links.of_user(users.from_errors, i) : now));
+        nats += std::log1p(
+            wanted / (wanted > SILENT_SINR * now ? 1 + links.of_user(users.from_errors, i) : now));
       }
       return nats / std::log(2.0);
     };
     const double value = measure(row, links, users);
-    const float loss = (measure(row, rate_alone) - value) / (value + 1e-30);
-    progress.gain = started_anew ? 1 : (value - last_value_) / (value + 1e-30), last_value_ = value;
+    const float cost = (measure(row, rate_alone) - value) / (value + 1e-30);
+    progress.improvement = started_anew ? 1 : (value - last_value_) / (value + 1e-30),
+    last_value_ = value;
     if (!(value <= kept_value_)) {
-      kept = z, kept_value_ = value, progress.loss = loss;
+      kept = z, kept_value_ = value, progress.leak_cost = cost;
       progress.interference_db = heard_db(row, links, users);
     }
-    return (loss > 0.01f || (started_anew && row.beams)) && std::abs(progress.gain) > 0.003f;
+    return (cost > SMALL_COST || (started_anew && row.beams)) &&
+           std::abs(progress.improvement) > SMALL_CHANGE;
   }
 
  private:

@@ -116,7 +116,7 @@ struct ucf_model {
     require(size >= sizeof is && (tracks || !memcmp(bytes, "UCFW", 4)),
             "this is no weights file: write one with export_model");
     memcpy(&is, bytes, sizeof is);
-    require(is.version - 1 < 2, "the weights file has a later format version than 2: upgrade");
+    require(is.version - 1 < 2, "the weights file has another format version than 1 or 2: upgrade");
     const size_t head = sizeof is + (is.version > 1 ? sizeof also : 0);
     require(size % 4 == 0 && size > head && crc32(bytes + 12, size - 12) == is.checksum &&
                 std::max({is.coherent, is.adaptive, is.memory, is.robust}) <= 1 &&

@@ -39,7 +39,10 @@ class Network {
     exits.reset();
     auto block = [&](const ucf_model& part, int count, bool starts_anew) {
       FOR (step, count) {
-        if (exits.progress.layers == depth) return false;
+        if (exits.progress.layers == depth) {
+          if (depth > int(model.is.layers)) std::swap(stages.z, exits.kept);
+          return false;
+        }
         const int layer = starts_anew ? step : part.is.layers - 1;
         advance(part, part.layers[layer], row, step, count), ++exits.progress.layers;
       }
@@ -82,7 +85,7 @@ class Network {
     auto cluster = [&](int k) {
       int count = 0;
       FOR (l, row.aps) count += row.serving[l * row.users + k] > 0;
-      return std::min(4, count);
+      return std::min(count, std::clamp(2 * row.user_antennas / row.streams, 4, 16));
     };
     const int size = row.streams * row.user_antennas;
     row.parts = 1;

@@ -55,7 +55,7 @@ const char* ucf_precode(const ucf_model* model, const ucf_setup* setup, const uc
  */
 typedef struct {
   int32_t layers;
-  float loss, gain, interference_db;
+  float leak_cost, improvement, interference_db;
 } ucf_progress;
 
 /* Settings that came after version 1 of this interface. Set `size` to sizeof(ucf_options), so that
