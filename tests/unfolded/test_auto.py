@@ -76,7 +76,7 @@ def test_a_run_that_is_cut_between_exits_has_the_last_exits_result(cli, compile)
 
 
 @pytest.mark.parametrize("objective", ["sum_rate", "max_min"])
-@pytest.mark.parametrize("radio", [(), (True, True, True)])
+@pytest.mark.parametrize("radio", [(), (False, False, True)])
 @pytest.mark.parametrize("user_antennas", [False, True])
 def test_the_kernel_is_checked_past_the_first_exit(monkeypatch, objective, radio, user_antennas):
     network, case = (
