@@ -8,9 +8,9 @@ from torch import Tensor
 
 from unfolded_ucf.base.errors import warn
 
-STRONG_DB, STRONG_COST = 11, 0.02
+STRONG_DB, STRONG_COST = 14, 0.02
 """A row is unfinished under such interference, if leaks cost it this share."""
-OVERWHELMING_DB = 40
+OVERWHELMING_DB = 25
 """Under this much it always is, as most of its users have been given up."""
 LAST_LAYERS, LAST_COST = 90, 0.08
 """So is a row that has run out of layers, at such a cost."""
