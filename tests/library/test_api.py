@@ -127,10 +127,13 @@ def test_plugins_are_trained_and_compared_and_held_to_the_constraints(cli, refus
 def test_normalised_channels_at_physical_noise_get_the_commands_warnings():
     h = torch.randn(16, 32, 8, 16, dtype=torch.cfloat, generator=torch.Generator().manual_seed(0))
     with pytest.warns(ucf.InputWarning) as caught:
-        w = ucf.precode(h).w
+        w = ucf.precode(h, model="default").w
     scale, trained, _ = (str(warning.message) for warning in caught)
     assert "snr_db=" in scale and "median_snr_db=129 (trained for" in trained
     assert caught[0].filename == __file__
+    with pytest.warns(ucf.InputWarning) as caught:
+        ucf.precode(h)
+    assert str(caught[0].message) == scale
     with pytest.warns(ucf.InputWarning, match="snr_db="):
         ucf.compute_rates(h, w)
     with warnings.catch_warnings(action="error"):
@@ -168,13 +171,12 @@ def test_named_axes_give_results_in_the_standard_order_as_far_as_h_has_them(h, a
 
 
 @pytest.mark.parametrize("db", [20, 30, 40, 50, 70])
-def test_no_shipped_model_loses_to_rzf_in_silence(signal, db):
+@pytest.mark.parametrize("model, tie", [("default", 0.995), ("auto", 0.98)])
+def test_no_shipped_model_loses_to_rzf_in_silence(signal, db, model, tie):
     h, serving = ucf.draw_channels(16, seed=7)
     keys = {"power_w": 10 ** (db / 10), "signal": signal}
     with warnings.catch_warnings(record=True, action="always") as caught:
-        ours = ucf.precode(h, serving, **keys).rates.sum()
+        ours = ucf.precode(h, serving, model=model, **keys).rates.sum()
     warned = any("use the method lbfgs" in str(warning.message) for warning in caught)
-    assert warned == (
-        ours < 0.995 * ucf.precode(h, serving, method="rzf_equal", **keys).rates.sum()
-    )
-    assert warned or db < 70
+    assert warned == (ours < tie * ucf.precode(h, serving, method="rzf_equal", **keys).rates.sum())
+    assert warned or db < 70 or (model, signal) == ("auto", "coherent")

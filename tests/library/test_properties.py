@@ -40,11 +40,14 @@ def test_renumbering_and_batching_do_not_change_the_answer(method, signal):
     users, aps = [3, 0, 4, 1, 2], [5, 2, 7, 0, 1, 6, 3, 4]
     if (method, signal) == ("wmmse", "coherent"):
         aps = sorted(aps)  # its APs update by number
-    w = precode(H, SERVING, signal=signal, method=method).w
+    keys = {"signal": signal, "method": method}
+    if (method, signal) == ("unfolded", "noncoherent"):
+        keys["compile"] = False  # its 40 layers magnify the rounding of the kernel's float32
+    w = precode(H, SERVING, **keys).w
     h, serving = H[:, aps][:, :, users], SERVING[:, aps][:, :, users]
-    renumbered = precode(h, serving, signal=signal, method=method).w
+    renumbered = precode(h, serving, **keys).w
     np.testing.assert_allclose(renumbered, w[:, aps][:, :, users], atol=1e-5)
-    alone = precode(H[1], SERVING[1], signal=signal, method=method).w
+    alone = precode(H[1], SERVING[1], **keys).w
     np.testing.assert_allclose(alone, w[1], atol=1e-5)
 
 

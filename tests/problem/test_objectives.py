@@ -150,7 +150,7 @@ def test_the_report_leads_with_the_objective_and_leaves_unlinked_users_out(cli):
     results, rates = ucf.load_results("run/results.json"), ucf.load_results("run/rates.npz")
     assert out.index("least rate") < out.index("% of socp") < out.index("sum-rate")
     assert results["users_without_link"] == 1 and "1 user(s) have no link" in out
-    assert results["model"] == "coherent-default-max_min.ckpt"
+    assert results["model"] == "coherent-auto-max_min.ckpt"
     linked = np.ma.array(rates["unfolded"], mask=~serving.any(1))
     figures, proven = results["methods"]["unfolded"], results["methods"]["socp"]["min_rate"]
     assert figures["min_rate"] == pytest.approx(linked.min(1).mean())

@@ -145,9 +145,9 @@ def test_optimising_under_the_antennas_limit_beats_scaling_and_nears_the_proven_
     optimum, found = least("socp"), least("best")
     assert (found <= optimum + 1e-3).all() and (found > 0.99 * optimum).all()
     scaled = total(method="wmmse", power_limit="antenna")
-    assert (
-        total(method="lbfgs", power_limit="antenna") > total(power_limit="antenna") > 1.03 * scaled
-    )
+    five = total(model="default", power_limit="antenna")
+    assert total(method="lbfgs", power_limit="antenna") > five > 1.03 * scaled
+    assert total(power_limit="antenna") > five
 
 
 @pytest.mark.parametrize("method", ["unfolded", "rzf"])

@@ -143,14 +143,15 @@ def test_a_layer_sees_each_stream_through_its_mmse_receiver(downlink, network, l
     assert not torch.allclose(net(d), net(first), atol=1e-3)
 
 
-def test_gradients_through_modes_and_combiners_are_right(signal):
+@pytest.mark.parametrize("model, step", [("default", 1e-6), ("auto", 1e-8)])
+def test_gradients_through_modes_and_combiners_are_right(signal, model, step):
     h = torch.tensor(gaussian(2, 1, 2, 2, 3, 4), requires_grad=True)
 
     def results(h):
-        result = ucf.precode(h, snr_db=10, signal=signal, streams=2)
+        result = ucf.precode(h, snr_db=10, signal=signal, streams=2, model=model)
         return result.rates, result.w
 
-    assert torch.autograd.gradcheck(results, h, fast_mode=True)
+    assert torch.autograd.gradcheck(results, h, eps=step, fast_mode=True)
 
 
 @pytest.mark.filterwarnings("ignore::unfolded_ucf.InputWarning")

@@ -58,10 +58,10 @@ def in_kernel(plan: Plan, method: Method, arrays: Arrays) -> tuple[Any, ...] | N
         return None  # `in_torch` refuses it too, and says which value or size is at fault
     w, beams, serving, rates, snr, notes, progress = found
     flags = [is_unfinished(*row) for row in progress.tolist()]  # quicker than NumPy for one drop
-    warn_of_unfinished(sum(flags), len(flags))
     layers = progress["layers"].astype(np.int64).reshape(rates.shape[:-1])
     unfinished = np.array(flags).reshape(layers.shape) if method.has_exits else None
     _warn_of_notes(plan, method, snr, notes, weights)
+    warn_of_unfinished(sum(flags), len(flags))
     if plan.checks_grid:
         h = inputs[0].view(plan.form.full_shape)
         links = torch.from_numpy(serving).view(len(h), *h.shape[2:4])
