@@ -109,6 +109,8 @@ def shrunk(command, words):
             spare = ["scenario.users=3", "scenario.times=2", "methods=[lp_mmse]"]
         if any(word.startswith("scenario.speed_kmh") for word in words):
             forced += ["scenario.times=4", "methods=[rzf,tracker]"]
+        if "study=hunt" in words:
+            forced += ["study.scenarios=1", "scenario.antennas=2"]
         if "study=speed" in words:
             forced += ["study.rounds=1", "steps=1", "scenario.power_w=0.01", "compile=false"]
     replaced = {word.partition("=")[0] for word in forced}

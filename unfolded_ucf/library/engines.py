@@ -59,7 +59,7 @@ def in_kernel(plan: Plan, method: Method, arrays: Arrays) -> tuple[Any, ...] | N
     w, beams, serving, rates, snr, notes, progress = found
     flags = [is_unfinished(*row) for row in progress.tolist()]  # quicker than NumPy for one drop
     layers = progress["layers"].astype(np.int64).reshape(rates.shape[:-1])
-    unfinished = np.array(flags).reshape(layers.shape) if method.has_exits else None
+    unfinished: Any = np.array(flags).reshape(layers.shape) if method.has_exits else None
     _warn_of_notes(plan, method, snr, notes, weights)
     warn_of_unfinished(sum(flags), len(flags))
     if plan.checks_grid:
