@@ -127,6 +127,32 @@ def test_the_kernel_leaves_where_torch_does(downlink, signal, objective, keys):
     assert np.median((found.interference_db - wanted.interference_db).abs()) < 0.1
 
 
+@pytest.mark.parametrize("keys", [{}, {"user_antennas": 2}])
+def test_a_crowded_drop_gains_by_a_second_attempt_in_both_engines(downlink, signal, keys):
+    keys = keys | {"aps": 2, "users": 6, "antennas": 2, "rf_chains": 2, "cluster_size": 1}
+    d = downlink(signal, 12, model="rayleigh", snr_db=35, **keys)
+    network = ucf.load_model("auto", signal)
+    model = Model(find_kernel(), weights_file(network))
+    (once, first), (twice, second) = (run_layers(model, d, depth) for depth in (100, 200))
+    gain = user_rates(d, twice.cdouble()).sum(-1) - user_rates(d, once.cdouble()).sum(-1)
+    assert gain.min() > -1e-3 and gain.max() > 0.5
+    is_crowded = (first.interference_db > 10) | (first.leak_cost > 0.1)
+    assert (second.layers - first.layers >= 50).equal(is_crowded)
+    z, in_torch = network.double().solution(d, None)
+    apart = user_rates(d, z).sum(-1) / user_rates(d, twice.cdouble()).sum(-1) - 1
+    assert apart.abs().median() < 1e-3 and apart[gain.argmax()].abs() < 0.02
+    assert (in_torch.unfinished == second.unfinished).sum() >= 11
+
+
+@ENGINES
+def test_users_at_the_cap_give_power_to_those_under_it(compile):
+    h, _ = ucf.draw_channels(4, model="rayleigh", aps=1, users=4, antennas=16)
+    h = h * torch.tensor([10, 1, 0.3, 0.3])[:, None]
+    keys = {"snr_db": 5, "max_rate": 2, "rf_chains": 16, "compile": compile}
+    ours, five = (quietly(h, model=x, **keys) for x in (None, "default"))
+    assert (ours.layers > 5).all() and ours.rates.sum() > five.rates.sum()
+
+
 @ENGINES
 def test_a_room_is_solved_without_a_word_and_a_poor_result_is_not(compile):
     h, serving = ucf.draw_channels(2, **ROOM)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from unfolded_ucf.base import limits
-from unfolded_ucf.base.arithmetic import real_inner, value_and_gradient
+from unfolded_ucf.base.arithmetic import eigenvectors, real_inner, value_and_gradient
 from unfolded_ucf.classical.link_power import ap_sum, link_power
 from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.link_layout import cluster_members, largest_cluster
@@ -138,6 +138,9 @@ class PreconditionedObjective:
         ridge = ridge_for(damping)
 
         price = over_interference @ received.own.sum(2) @ inverse_total  # N⁻¹ − T⁻¹
+        if downlink.user_antennas > 1:  # at a high SNR, rounding gives it negative eigenvalues
+            values, vectors = eigenvectors((price + price.mH) / 2)
+            price = (vectors * values.clamp_min(0)[..., None, :]) @ vectors.mH
         user = torch.arange(downlink.h.shape[2], device=ridge.device)
         is_other = user.repeat_interleave(downlink.streams)[:, None] != user
         price = (price[:, None] * is_other[..., None, None])[:, :, None]

@@ -12,7 +12,6 @@ from unfolded_ucf.cli.folders import chosen_folder, folders_of_job
 from unfolded_ucf.training import slurm
 from unfolded_ucf.training.config import Training
 from unfolded_ucf.unfolded import checkpoints
-from unfolded_ucf.unfolded.auto import AutoNetwork
 from unfolded_ucf.unfolded.checkpoints import Checkpoint
 from unfolded_ucf.unfolded.link_network import LinkNetwork
 from unfolded_ucf.unfolded.network import PAPER_LAYER, Network
@@ -91,7 +90,7 @@ def _initialised(config: Training) -> tuple[Training, Checkpoint]:
     path = checkpoints.locate(config.init, config.signal, objective=config.objective)
     earlier = checkpoints.load_checkpoint(path, config.signal)
     network, named = earlier.network, _named(config)
-    if isinstance(network, AutoNetwork):
+    if network.has_exits:
         raise InputError(f"init={config.init} is made of other models: fine-tune default or deep")
     network.spec = replace(network.spec, learn=config.model.learn)
     layers = named.get("model.layers", network.spec.layers)

@@ -10,7 +10,7 @@ from unfolded_ucf.evaluation.intervals import interval, mean, paired_percent
 from unfolded_ucf.methods.networks import UNTRAINED
 from unfolded_ucf.methods.registry import METHODS
 from unfolded_ucf.problem.objectives import MAX_MIN, PROPORTIONAL_FAIR, SUM_RATE, Objective
-from unfolded_ucf.problem.progress import Progress, is_unfinished
+from unfolded_ucf.problem.progress import Progress
 from unfolded_ucf.tracking.episodes import second_half
 
 YARDSTICKS = [name for name, method in METHODS.items() if method.is_yardstick]
@@ -84,7 +84,7 @@ class Scores:
         """Tell which drops a network with exits has left unfinished, in any of their rows."""
         if (progress := self.methods[name].progress) is None:
             return np.zeros(len(self.weights), bool)
-        rows = is_unfinished(*progress)
+        rows = progress.unfinished
         return rows.view(len(self.weights), -1).any(1).cpu().numpy()
 
     def traces(self) -> dict[str, np.ndarray]:

@@ -18,7 +18,6 @@ from torch.autograd.forward_ad import unpack_dual
 from unfolded_ucf.base.errors import InputError, first_line, unknown
 from unfolded_ucf.base.precision import in_transform
 from unfolded_ucf.kernel import build
-from unfolded_ucf.problem.progress import Progress
 
 WORK_PER_CALL = 4e6
 """The work of one call, in complex products: a few milliseconds, after which Ctrl-C is seen."""
@@ -51,7 +50,9 @@ class Options(ctypes.Structure):
     )
 
 
-PROGRESS = np.dtype([("layers", np.int32), *((x, np.float32) for x in Progress._fields[1:])])
+PROGRESS = np.dtype(
+    _fields((np.int32, "layers unfinished"), (np.float32, "leak_cost interference_db"))
+)
 """`ucf_progress` of native/ucf.h."""
 
 

@@ -21,7 +21,6 @@ from unfolded_ucf.kernel.weights import has_native_form, weights_file
 from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.hardening import HARDENING
 from unfolded_ucf.problem.objectives import Registered
-from unfolded_ucf.unfolded.auto import AutoNetwork
 from unfolded_ucf.unfolded.link_network import LinkNetwork
 from unfolded_ucf.unfolded.network import Network, Runner
 
@@ -65,7 +64,7 @@ def export_package(network: Network, scenario: Scenario, path: Path) -> Path:
         raise InputError(
             "a package takes one fading, and this model is for many: export a .ucf file"
         )
-    if isinstance(network, AutoNetwork):
+    if network.has_exits:
         raise InputError(
             "a package has a fixed depth, and this model has exits: export default or deep"
         )

@@ -44,8 +44,10 @@ def run_layers(model: Model, downlink: Downlink, depth: int) -> tuple[Tensor, Pr
 
 def as_progress(records: np.ndarray) -> Progress:
     """Convert an array of `ucf_progress`."""
-    layers, *rest = (torch.from_numpy(records[name].copy()) for name in Progress._fields)
-    return Progress(layers.long(), *rest)
+    layers, unfinished, *rest = (
+        torch.from_numpy(records[name].copy()) for name in Progress._fields
+    )
+    return Progress(layers.long(), unfinished > 0, *rest)
 
 
 def try_lbfgs(solver: Solver, downlink: Downlink) -> Solution | None:

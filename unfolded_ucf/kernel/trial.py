@@ -19,7 +19,6 @@ from unfolded_ucf.problem.antenna_limit import AntennaLimit
 from unfolded_ucf.problem.downlink import Downlink, strongest_modes
 from unfolded_ucf.problem.objectives import OBJECTIVES
 from unfolded_ucf.problem.power_limit import PER_AP
-from unfolded_ucf.unfolded.auto import AutoNetwork
 from unfolded_ucf.unfolded.link_network import LinkNetwork
 from unfolded_ucf.unfolded.links import dense_precoders
 from unfolded_ucf.unfolded.network import Network
@@ -115,7 +114,7 @@ def _small_problem(network: Network, case: Case) -> Downlink:
     generator, real = seeded_generator(0, "test", "kernel"), next(network.parameters()).dtype
     antennas, gain = 1 + case.has_user_antennas, 10 ** uniform(generator, 7, 5, 3).to(real)
     h = complex_normal(generator, 7, 5, 3, antennas, 4) * gain[..., None, None]
-    if isinstance(network, AutoNetwork):  # with one strong chain, its drops pass the first exit
+    if network.has_exits:  # with one strong chain, its drops pass the first exit
         h = h * torch.tensor([3, 0.03, 0.03, 0.03], device="cpu")
     serving, weights = uniform(generator, 7, 5, 3) < 0.7, 0.5 + uniform(generator, 7, 3).to(real)
     weights = weights / weights.mean(-1, keepdim=True)

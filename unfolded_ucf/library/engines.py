@@ -31,7 +31,7 @@ from unfolded_ucf.problem.beamspace_problem import to_beamspace_problem
 from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.hardening import HARDENING, warn_of_few_fadings
 from unfolded_ucf.problem.objectives import SUM_RATE
-from unfolded_ucf.problem.progress import Progress, is_unfinished, joined, warn_of_unfinished
+from unfolded_ucf.problem.progress import Progress, joined, warn_of_unfinished
 from unfolded_ucf.unfolded import ranges
 
 
@@ -57,11 +57,11 @@ def in_kernel(plan: Plan, method: Method, arrays: Arrays) -> tuple[Any, ...] | N
     except InputError:
         return None  # `in_torch` refuses it too, and says which value or size is at fault
     w, beams, serving, rates, snr, notes, progress = found
-    flags = [is_unfinished(*row) for row in progress.tolist()]  # quicker than NumPy for one drop
+    flags = progress["unfinished"] > 0
     layers = progress["layers"].astype(np.int64).reshape(rates.shape[:-1])
-    unfinished: Any = np.array(flags).reshape(layers.shape) if method.has_exits else None
+    unfinished: Any = flags.reshape(layers.shape) if method.network.has_exits else None
     _warn_of_notes(plan, method, snr, notes, weights)
-    warn_of_unfinished(sum(flags), len(flags))
+    warn_of_unfinished(np.count_nonzero(flags), len(flags))
     if plan.checks_grid:
         h = inputs[0].view(plan.form.full_shape)
         links = torch.from_numpy(serving).view(len(h), *h.shape[2:4])
@@ -138,7 +138,7 @@ def _of_drops(plan: Plan, method: Method, progress: Progress | None, count: int)
         return form.out(torch.full((count,), method.depth), ("drop",)) if is_network else None, None
     layers, unfinished = (
         form.in_callers_order(x.view(count, -1).amax(1))
-        for x in (progress.layers, is_unfinished(*progress))
+        for x in (progress.layers, progress.unfinished)
     )
     warn_of_unfinished(int(unfinished.sum()), count)
     return form.out(layers, ("drop",)), form.out(unfinished, ("drop",))

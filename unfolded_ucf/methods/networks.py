@@ -19,7 +19,6 @@ from unfolded_ucf.methods.method import Method, Task
 from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.hardening import HARDENING
 from unfolded_ucf.problem.objectives import SUM_RATE
-from unfolded_ucf.unfolded.auto import AutoNetwork
 from unfolded_ucf.unfolded.checkpoints import Checkpoint, check_signal
 from unfolded_ucf.unfolded.link_network import LinkNetwork
 from unfolded_ucf.unfolded.network import Network
@@ -41,21 +40,18 @@ class NetworkMethod(Method):
             model = kernel_model(self.network, Case.of(downlink), self.sealed)
             if model is not None:
                 z, found = run_layers(model, downlink, self.depth)
-                return Solution(z, model.kernel.engine, progress=found if self.has_exits else None)
-        if not self.has_exits:  # as a module, which may have a caller's hooks
+                return Solution(
+                    z, model.kernel.engine, progress=found if self.network.has_exits else None
+                )
+        if not self.network.has_exits:  # as a module, which may have a caller's hooks
             return Solution(self.network(downlink, self.depth), self.network.run.engine)
         z, progress = self.network.solution(downlink, self.depth)
         return Solution(z, self.network.run.engine, progress=progress)
 
     @property
-    def has_exits(self) -> bool:
-        """Whether each row gets as many layers as it needs."""
-        return isinstance(self.network, AutoNetwork)
-
-    @property
     def tie(self) -> float:
         """The share by which it may end below RZF with no warning. RZF may be all but optimal."""
-        return 0.02 if self.has_exits else 0.005
+        return 0.02 if self.network.has_exits else 0.005
 
     def with_model(self, checkpoint: Checkpoint, sealed: bool = True) -> Self:
         """Return this method with the checkpoint's network, or an untrained one like it."""
@@ -100,7 +96,7 @@ class NetworkMethod(Method):
             raise UnsupportedError(f"model=paper does not support {case}", fix, case)
         if task.bound == HARDENING and not isinstance(self.network, LinkNetwork):
             raise self.unsupported("bound=hardening with model=paper", "use the default network")
-        if task.bound == HARDENING and self.has_exits:
+        if task.bound == HARDENING and self.network.has_exits:
             raise self.unsupported("bound=hardening with exits", "use the model hardening")
         if (own := self.network.objective.name) not in (task.objective, SUM_RATE.name):
             raise InputError(
@@ -123,7 +119,9 @@ class NetworkMethod(Method):
         beyond = outside(values, self.network.trained_for)
         # What poor estimates cost does not show in the rates that the network works out.
         if told := [
-            text for key, text in beyond.items() if not self.has_exits or key == "pilot_power_w"
+            text
+            for key, text in beyond.items()
+            if not self.network.has_exits or key == "pilot_power_w"
         ]:
             warn(f"outside the range that the model was trained for: {', '.join(told)}")
         return list(beyond.values())

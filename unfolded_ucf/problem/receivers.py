@@ -77,7 +77,7 @@ def receive(h: Tensor, z: Tensor, share: float, noise: Tensor | float = 1.0) -> 
     return _with_noise(blend(share, lambda: _covariances(_joint_gains(h, z)), in_power), noise)
 
 
-def mmse_combiners(downlink: Downlink, z: Tensor, noise: float = 1.0) -> Tensor:
+def mmse_combiners(downlink: Downlink, z: Tensor, noise: Tensor | float = 1.0) -> Tensor:
     """Find each stream's combiner for precoders z: [row, user, stream, user antenna]."""
     received = receive(downlink.h, z, downlink.coherent_share, downlink.noise(z, noise))
     return received.combiners(downlink.coherent_share)

@@ -66,15 +66,15 @@ class AirInterface:
         if self.has_phase_errors:  # then this is the mean over the phases
             share = self.coherent_share
             received = share * received + (1 - share) * links.gains(z).square().sum((1, 3))
-        wanted, interference = self.split(received)
+        wanted, interference = self.split(received, links.noise)
         if not self.robust:
             return Measurement(gains, wanted, interference, 0.0)
         from_errors = links.error_interference(z)
         return Measurement(gains, wanted, interference + from_errors, from_errors)
 
-    def split(self, received: Tensor) -> tuple[Tensor, Tensor]:
+    def split(self, received: Tensor, noise: Tensor | float) -> tuple[Tensor, Tensor]:
         """Divide powers [drop, user, stream] into the wanted one, and the rest with the noise."""
-        return split_powers(received)
+        return split_powers(received, noise)
 
     def known_gain(self, links: "Links", gains: Tensor) -> Tensor:
         """Return the part of its own gain that each link's user knows, and so can decode."""
@@ -102,18 +102,22 @@ class AirInterface:
         rates = rate(wanted, interference).unflatten(1, (users, -1)).sum(-1)
         return self.send(rates, len(rates) * (users + BROADCAST_MEANS))
 
-    def combiners(self, downlink: Downlink, z: Tensor, last: Tensor, noise: float) -> Tensor:
-        """Report the users' MMSE combiners for z [row, AP, stream, chain], under that much noise.
+    def combiners(
+        self, downlink: Downlink, z: Tensor, last: Tensor, noise: Tensor | float, margin: float
+    ) -> Tensor:
+        """Report the users' MMSE combiners for z [row, AP, stream, chain], under noise · margin.
 
         They keep the phase of the `last` ones, so that what a layer remembers of the gains holds.
         """
-        new = self.best_combiners(downlink, z, noise)
+        new = self.best_combiners(downlink, z, noise, margin)
         overlap = (new.conj() * last).sum(-1, keepdim=True) + 1e-12
         return self.send(new * overlap * squared(overlap).rsqrt(), 2 * new.numel())
 
-    def best_combiners(self, downlink: Downlink, z: Tensor, noise: float) -> Tensor:
+    def best_combiners(
+        self, downlink: Downlink, z: Tensor, noise: Tensor | float, margin: float
+    ) -> Tensor:
         """Let each user find the combiners with the highest SINR. Nothing is sent yet."""
-        return mmse_combiners(downlink, z, noise)
+        return mmse_combiners(downlink, z, noise * margin)
 
     def assign_turns(self, h: Tensor, serving: Tensor, members: int, turns: int) -> Tensor:
         """List each link's AP, turn by turn, from real channels [drop, AP, user, chain, 2].

@@ -5,12 +5,12 @@ All that decides this, the users measure anyway. docs/network.md has the rule an
 
 import math
 from collections.abc import Iterator
+from itertools import repeat
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from unfolded_ucf.base import limits
 from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.link_layout import largest_cluster
 from unfolded_ucf.problem.power_limit import PER_AP
@@ -27,13 +27,25 @@ from unfolded_ucf.unfolded.links import (
 )
 from unfolded_ucf.unfolded.network import Runner
 
-SETTLING_LAYERS = 15
+ATTEMPT_LAYERS, SETTLING_LAYERS, ANNEALING_LAYERS = 100, 15, 50
 SMALL_COST = 0.01
 """A row leaves if leaks cost it less than this share of its objective."""
 SMALL_CHANGE = 0.003
 """So does one whose objective moved by less than this share in a round of settling."""
 SILENT_SINR = 0.1
 """A stream under this SINR has been given up, so interference takes nothing from it."""
+NEAR_CAP = 0.95
+"""A user with this share of the highest rate has all that it can use."""
+EASY_SNR = 10.0
+"""Annealing begins with so much noise that the streams have this SNR, in their geometric mean."""
+CROWDED_DB, CROWDED_COST = 10, 0.1
+"""A row gets a second attempt under such interference, or if leaks cost it this share."""
+STRONG_DB, STRONG_COST = 16, 0.15
+"""A row is unfinished under such interference, if leaks cost it this share."""
+SLOW_LAYERS, SLOW_COST = 165, 0.1
+"""So is a row that was this slow to settle, at such a cost."""
+NONCOHERENT_DB = 30
+"""So is a noncoherent one under this much, at any cost: other APs might better be silent."""
 
 
 class Block(NamedTuple):
@@ -41,7 +53,42 @@ class Block(NamedTuple):
 
     network: LinkNetwork
     layers: list[int]
-    starts_anew: bool
+    starts_anew: bool = True
+    anneals: bool = False
+
+
+class Report(NamedTuple):
+    """What follows from the users' reports at an exit, for each row."""
+
+    value: Tensor
+    leak_cost: Tensor
+    interference_db: Tensor
+    is_partly_capped: Tensor
+
+
+class _Best:
+    """Each row's best precoders of its exits so far, and its progress."""
+
+    def __init__(self, z: Tensor, coherent: bool) -> None:
+        self.z, self._value, self._coherent = z, z.new_full((len(z),), -math.inf), coherent
+        layers = torch.zeros(len(z), dtype=torch.long, device=z.device)
+        self.progress = Progress(layers, layers > 0, z.new_zeros(len(z)), z.new_zeros(len(z)))
+
+    def offer(self, rows: Tensor, z: Tensor, report: Report) -> None:
+        better = ~(report.value <= self._value[rows])  # so that a NaN shows
+        self.z = self.z.index_copy(0, winners := rows[better], z[better])
+        self._value[winners] = report.value[better]
+        layers, unfinished, cost, level_db = self.progress
+        cost[winners], level_db[winners] = report.leak_cost[better], report.interference_db[better]
+        # The cost alone says little, since at the optimum of a crowded network it is large too.
+        unfinished[:] = (level_db > STRONG_DB) & (cost > STRONG_COST)
+        unfinished |= (layers >= SLOW_LAYERS) & (cost > SLOW_COST)
+        unfinished |= (level_db > NONCOHERENT_DB) & (not self._coherent)
+
+    def is_crowded(self) -> Tensor:
+        """Tell in which rows another choice of users may do better."""
+        _, _, cost, level_db = self.progress
+        return (level_db > CROWDED_DB) | (cost > CROWDED_COST)
 
 
 class AutoNetwork(LinkNetwork):
@@ -49,10 +96,11 @@ class AutoNetwork(LinkNetwork):
 
     A row that the first leaves unfinished starts anew in the deep one, since the first has
     silenced users for good. After that it settles, by the first's last layer over and over.
+    If it is still crowded, it gets a second attempt, in which the noise falls slowly to the truth.
     Past the first exit, moves that overshoot are cut, which takes more feedback.
     """
 
-    depth = limits.LAYERS
+    depth, has_exits = 2 * ATTEMPT_LAYERS, True
 
     def __init__(self, first: LinkNetwork, deep: LinkNetwork | None) -> None:
         super().__init__(first.spec, first.signal, generator := torch.Generator())
@@ -60,45 +108,70 @@ class AutoNetwork(LinkNetwork):
         self.load_state_dict(first.state_dict())
         self.trained_for, self.deep = first.trained_for, deep
 
-    def blocks(self) -> list[Block]:
-        """List all the blocks that a row can get."""
+    def attempts(self) -> list[list[Block]]:
+        """List the blocks of the first attempt, and those of the second."""
         networks = [self, self.deep.run_by(self.run)] if self.deep else [self]
-        blocks = [Block(x, list(range(x.spec.layers)), True) for x in networks]
-        rounds = (self.depth - sum(x.spec.layers for x in networks)) // SETTLING_LAYERS
-        return blocks + [Block(self, [self.spec.layers - 1] * SETTLING_LAYERS, False)] * rounds
+        last = self.spec.layers - 1
+        first = [Block(x, list(range(x.spec.layers))) for x in networks]
+        second = [Block(self, [min(n, last) for n in range(ANNEALING_LAYERS)], anneals=True)]
+        settling = Block(self, [last] * SETTLING_LAYERS, starts_anew=False)
+        for blocks in (first, second):
+            left = ATTEMPT_LAYERS - sum(len(block.layers) for block in blocks)
+            blocks += [settling] * (left // SETTLING_LAYERS)
+        return [first, second]
 
     def iterates(self, links: Links, downlink: Downlink) -> Iterator[Iterate]:
         """Yield each row's z, until all have left. From the first exit on, that is its best."""
-        stage = self.first_stage(links, downlink)
-        kept, zeros = stage.state.z, links.weights.new_zeros(len(links.ap))
-        kept_value, last_value = zeros - math.inf, zeros
-        rows = torch.arange(len(kept), device=kept.device)
-        progress = Progress(0 * rows, 0 * zeros, 1 + zeros, 0 * zeros)
-        yield kept, progress
-        for number, (network, layers, starts_anew) in enumerate(self.blocks()):
+        (first, second), stage = self.attempts(), self.first_stage(links, downlink)
+        best, left = _Best(stage.state.z, downlink.coherent), ATTEMPT_LAYERS
+        yield best.z, best.progress
+        rows = torch.arange(len(best.z), device=best.z.device)
+        for z in self._attempt(first, links, downlink, stage, rows, best):
+            left -= 1
+            yield z, best.progress
+        if len(rows := rows[best.is_crowded()]):
+            # The second attempt has a fixed place, so that a cut in depth is the same in any batch.
+            yield from repeat((best.z, best.progress), left)
+            links, downlink = links.take(rows)._replace(cuts_overshoot=True), downlink.take(rows)
+            stage = self.first_stage(links, downlink)
+            for z in self._attempt(second, links, downlink, stage, rows, best):
+                yield z, best.progress
+
+    def _attempt(
+        self,
+        blocks: list[Block],
+        links: Links,
+        downlink: Downlink,
+        stage: Stage,
+        rows: Tensor,
+        best: _Best,
+    ) -> Iterator[Tensor]:
+        """Take these rows from their start through the blocks, and yield after each layer."""
+        last_value = stage.state.z.new_zeros(len(rows))
+        for number, (network, layers, starts_anew, anneals) in enumerate(blocks):
             if starts_anew and number:
                 stage = network.first_stage(links, downlink)
+            first_noise = _easy_noise(links) if anneals else 1.0
             for step, layer in enumerate(layers):
-                stage = network.advance(links, stage, layer, downlink, (step, len(layers)))
-                progress.layers[rows] += 1
-                if step + 1 < len(layers):
-                    yield kept if number else stage.state.z, progress
+                left = len(layers) - 1 - step
+                noisy = links._replace(noise=first_noise ** (left / max(1, len(layers) - 1)))
+                stage = network.advance(noisy, stage, layer, downlink, (step, len(layers)))
+                best.progress.layers[rows] += 1
+                if left:
+                    yield best.z if number or anneals else stage.state.z
 
-            value, leak_cost, interference_db = _report(links, stage, downlink)
-            improvement = 1 + 0 * value if starts_anew else _share(value - last_value, value)
-            better = ~(value <= kept_value[rows])  # so that a NaN shows
-            kept = kept.index_copy(0, winners := rows[better], stage.state.z[better])
-            kept_value[winners], progress.improvement[rows] = value[better], improvement
-            progress.leak_cost[winners] = leak_cost[better]
-            progress.interference_db[winners] = interference_db[better]
-            yield kept, progress
+            report = _report(links, stage, downlink)
+            best.offer(rows, stage.state.z, report)
+            yield best.z
 
-            # The antennas' weights settle slowly, which costs power and shows as no interference.
-            must_settle = starts_anew and downlink.power_limit is not PER_AP
-            goes_on = ((leak_cost > SMALL_COST) | must_settle) & (improvement.abs() > SMALL_CHANGE)
+            goes_on = report.leak_cost > SMALL_COST
+            if starts_anew:  # Weights that lag behind waste power, which shows as no interference.
+                goes_on |= report.is_partly_capped | (downlink.power_limit is not PER_AP)
+            else:
+                goes_on &= _share(report.value - last_value, report.value).abs() > SMALL_CHANGE
             if not len(rest := goes_on.nonzero()[:, 0]):
                 return
-            rows, last_value = rows[rest], value[rest]
+            rows, last_value = rows[rest], report.value[rest]
             downlink, stage = downlink.take(rest), stage.take(rest)
             links = links.take(rest)._replace(cuts_overshoot=True)
 
@@ -111,6 +184,13 @@ class AutoNetwork(LinkNetwork):
         stage, links.air.scalars = network.first_stage(links, seen), 0
         network.advance(links._replace(cuts_overshoot=True), stage, 0, seen)
         return sent + (depth - first) * (links.air.scalars + at_exit / SETTLING_LAYERS)
+
+
+def _easy_noise(links: Links) -> Tensor:
+    """Return the noise [row, 1], at least 1, under which the served streams have the `EASY_SNR`."""
+    snr, is_served = links.reach.diagonal(dim1=1, dim2=2), (links.ap >= 0).any(1)
+    mean = (snr.log1p() * is_served).sum(1, keepdim=True) / is_served.sum(1, True).clamp_min(1)
+    return links.air.send((mean.exp() / EASY_SNR).clamp_min(1), snr.numel() + len(snr))
 
 
 def measured_as_sent(links: Links, stage: Stage, downlink: Downlink) -> Measurement:
@@ -130,7 +210,7 @@ def _exit_scalars(downlink: Downlink) -> int:
 
 
 @torch.no_grad()
-def _report(links: Links, stage: Stage, downlink: Downlink) -> tuple[Tensor, Tensor, Tensor]:
+def _report(links: Links, stage: Stage, downlink: Downlink) -> Report:
     """Return each row's objective f(R), its `leak_cost` and its `interference_db`.
 
     The cost is f(R′) / f(R) − 1, for the rates R′ with no leaks. The interference is a mean over
@@ -145,7 +225,9 @@ def _report(links: Links, stage: Stage, downlink: Downlink) -> tuple[Tensor, Ten
     counts = (downlink.weights > 0) & downlink.stream_serving.any(1)[:, :: downlink.streams]
     wants_more = rates[0].sum(-1) < (downlink.max_rate or math.inf)
     level_db = (heard_db * wants_more * counts).sum(-1) / counts.sum(-1).clamp_min(1)
-    report = value, _share(free - value, value), level_db
+    is_near = rates[0].sum(-1) >= NEAR_CAP * (downlink.max_rate or math.inf)
+    is_partly_capped = (counts & is_near).any(-1) & (counts & ~is_near).any(-1)
+    report = Report(value, _share(free - value, value), level_db, is_partly_capped)
     return links.air.send(report, len(value) * _exit_scalars(downlink))
 
 

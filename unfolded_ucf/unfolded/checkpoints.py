@@ -116,7 +116,7 @@ def _composed() -> dict[Path, list[Path]]:
     """List each path of `auto`, with the files that it is made of."""
     found = {}
     for path in sorted(SHIPPED.glob("*.ckpt")):
-        if (name := path.stem.split("-")[1]) in _AS_AUTO:
+        if (name := [*path.stem.split("-"), ""][1]) in _AS_AUTO:
             names = [name, "deep"] if name == "default" else [name]  # none is deep for estimates
             parts = [path.with_name(path.name.replace(name, other)) for other in names]
             found[path.with_name(path.name.replace(name, _AS_AUTO[name]))] = parts

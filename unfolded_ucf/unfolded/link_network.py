@@ -200,8 +200,8 @@ class LinkNetwork(Network):
         if downlink.user_antennas > 1 or downlink.power_limit is not PER_AP:
             z = dense_precoders(state.z, links.ap, downlink.h.shape[1])
             if downlink.user_antennas > 1:
-                noise = falling_noise(COMBINER_DB, steps)[step]
-                combiners = links.air.combiners(downlink, z, combiners, noise)
+                margin = falling_noise(COMBINER_DB, steps)[step]
+                combiners = links.air.combiners(downlink, z, combiners, links.noise, margin)
             h = downlink.per_stream(combiners).flat_h
             if isinstance(limit := downlink.power_limit, AntennaLimit):
                 axes = AntennaCoordinates.before_layer(limit, z, axes, step, steps)

@@ -56,6 +56,8 @@ class Links(NamedTuple):
     """`Layer.update` returns only z, so it leaves here the leakage penalty that the state keeps."""
     cuts_overshoot: bool = False
     """Whether each turn's move is tried on the air first, and shortened if it goes too far."""
+    noise: Tensor | float = 1.0
+    """The noise that users report as if they heard it, [drop, 1]. Annealing raises it above 1."""
 
     @property
     def same_ap(self) -> Tensor:

@@ -69,6 +69,8 @@ class Network(nn.Module):
     """An unfolded network. Calling it maps a `Problem` to precoders z."""
 
     supports_user_antennas = supports_fairness = True
+    has_exits = False
+    """Whether each row gets as many layers as it needs."""
     layers: nn.ModuleList
 
     def __init__(self, spec: NetworkSpec, signal: str) -> None:

@@ -58,16 +58,18 @@ class SuccessiveAir(AirInterface):
         super().__init__(0.0, robust)
         self._streams = streams
 
-    def split(self, received: Tensor) -> tuple[Tensor, Tensor]:
+    def split(self, received: Tensor, noise: Tensor | float) -> tuple[Tensor, Tensor]:
         interferes = self._interferes(received.shape[1], received)
-        return received.diagonal(dim1=1, dim2=2), 1 + (received * interferes).sum(-1)
+        return received.diagonal(dim1=1, dim2=2), noise + (received * interferes).sum(-1)
 
     def leaks(self, links: Links, gains: Tensor) -> tuple[Tensor, Tensor]:
         return self._interferes(gains.shape[2], gains)[None, None, :, None], gains
 
-    def best_combiners(self, downlink: Downlink, z: Tensor, noise: float) -> Tensor:
-        """Take the true noise. With more, all parts would point the same way."""
-        received = receive(downlink.h, z, 0.0, downlink.noise(z))
+    def best_combiners(
+        self, downlink: Downlink, z: Tensor, noise: Tensor | float, margin: float
+    ) -> Tensor:
+        """Take no margin on the noise. With one, all parts would point the same way."""
+        received = receive(downlink.h, z, 0.0, downlink.noise(z, noise))
         return received.combiners(0.0, successive=True)
 
     def _interferes(self, count: int, like: Tensor) -> Tensor:

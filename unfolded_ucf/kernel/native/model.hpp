@@ -92,6 +92,8 @@ struct CarryWeights {
   float own = 0, ridge = 0, size = 0;
 };
 
+constexpr int ATTEMPT_LAYERS = 100;  // a model with exits makes two attempts
+
 struct ucf_model {
   struct Header {
     char magic[4];
@@ -169,7 +171,7 @@ struct ucf_model {
   }
   ucf_model(const ucf_model&) = delete;
 
-  int depth() const { return also.has_exits ? 100 : is.layers; }
+  int depth() const { return also.has_exits ? 2 * ATTEMPT_LAYERS : is.layers; }
 
   static uint32_t crc32(const unsigned char* bytes, size_t size) {
     uint32_t crc = ~0u;

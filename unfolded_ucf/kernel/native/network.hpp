@@ -32,35 +32,26 @@ class Network {
     return row;
   }
 
-  // At most `depth` layers.
+  // At most `depth` layers, of which a second attempt has those past ATTEMPT_LAYERS.
   void run(const ucf_model& model, Row row, int depth) {
     if (model.also.successive && row.modes) split_into_parts(row);
-    begin(model, row = as_seen(model, row));
-    exits.reset();
-    auto block = [&](const ucf_model& part, int count, bool starts_anew) {
-      FOR (step, count) {
-        if (exits.progress.layers == depth) {
-          if (depth > int(model.is.layers)) std::swap(stages.z, exits.kept);
-          return false;
-        }
-        const int layer = starts_anew ? step : part.is.layers - 1;
-        advance(part, part.layers[layer], row, step, count), ++exits.progress.layers;
-      }
-      if (!model.also.has_exits) return false;
-      measure_as_sent(model, row);
-      const bool goes_on = exits.goes_on(row, links, stages.users, stages.z, starts_anew);
-      stages.cuts_overshoot = model.is.turns > 1;
-      if (goes_on && exits.progress.layers < depth &&
-          exits.progress.layers + SETTLING_LAYERS <= model.depth())
-        return true;
-      std::swap(stages.z, exits.kept);
-      return false;
-    };
-    bool goes_on = block(model, model.is.layers, true);
-    if (goes_on && model.deep)
-      begin(*model.deep, row), goes_on = block(*model.deep, model.deep->is.layers, true);
-    while (goes_on) goes_on = block(model, SETTLING_LAYERS, false);
-    stages.cuts_overshoot = false;
+    row = as_seen(model, row);
+    exits.reset(), stages.cuts_overshoot = false;
+    const int first = model.is.layers;
+    if (!model.also.has_exits || depth < first) {
+      begin(model, row);
+      FOR (n, depth) advance(model, model.layers[n], row, n, first);
+      exits.progress.layers = depth;
+    } else {
+      used_ = 0, allowed_ = depth;
+      bool goes_on = block(model, row, first, ANEW);
+      if (goes_on && model.deep) goes_on = block(*model.deep, row, model.deep->is.layers, ANEW);
+      while (goes_on) goes_on = block(model, row, SETTLING_LAYERS, SETTLING);
+      used_ = 0, allowed_ = depth - ATTEMPT_LAYERS;
+      goes_on = exits.is_crowded() && block(model, row, ANNEALING_LAYERS, ANNEALING);
+      while (goes_on) goes_on = block(model, row, SETTLING_LAYERS, SETTLING);
+      std::swap(stages.z, exits.kept), stages.cuts_overshoot = false;
+    }
     if (row.beams) antennas.fit(links, stages.z), antennas.restore_channels(row, links);
   }
 
@@ -79,6 +70,25 @@ class Network {
   std::vector<float> error_;
   Table<C> sent_;
   std::vector<Double> modes_;
+  int used_ = 0, allowed_ = 0;  // layers, in this attempt
+  enum Kind { ANEW, SETTLING, ANNEALING };
+
+  // Run that many layers up to an exit, if they fit, and tell whether the row goes on from there.
+  bool block(const ucf_model& model, const Row& row, int count, Kind kind) {
+    if (used_ + count > ATTEMPT_LAYERS || used_ >= allowed_) return false;
+    if (kind != SETTLING) begin(model, row);
+    const float first_noise = kind == ANNEALING ? easy_noise(links) : 1;
+    const int last = model.is.layers - 1;
+    FOR (step, count) {
+      if (used_++ == allowed_) return false;
+      const float noise = kind == ANNEALING ? std::pow(first_noise, 1 - step / (count - 1.f)) : 1;
+      const int layer = kind == SETTLING ? last : std::min(step, last);
+      advance(model, model.layers[layer], row, step, count, noise), ++exits.progress.layers;
+    }
+    stages.cuts_overshoot = model.is.turns > 1;
+    measure_as_sent(model, row);
+    return exits.goes_on(row, links, stages.users, stages.z, kind != SETTLING);
+  }
 
   // unfolded/successive.py. A part that gets no AP gets no combiner.
   void split_into_parts(Row& row) {
@@ -105,10 +115,10 @@ class Network {
 
   // One layer, after new combiners, coordinates and users' weights.
   void advance(const ucf_model& model, const LayerWeights& layer, const Row& row, int step,
-               int steps) {
+               int steps, float noise = 1) {
     if (row.modes) {
-      const double noise = row.parts ? 1 : falling_noise(20, step, steps);
-      combiners_.update(row, links, stages.z, noise);
+      const double margin = row.parts ? 1 : falling_noise(20, step, steps);
+      combiners_.update(row, links, stages.z, noise * margin);
       links.point(row, combiners_.u.data());
     }
     if (row.beams) {
@@ -116,7 +126,7 @@ class Network {
       antennas.change_channels(row, links);
       antennas.into(links, stages.z), antennas.into(links, stages.previous);
     }
-    stages.users.measure(links, stages.z, model.is.robust);
+    stages.users.measure(links, stages.z, model.is.robust, noise);
     if (moves_weights(row)) {
       fair.update(row, links, stages.users, model.is.objective ? &layer : nullptr);
       set_weights(row);

@@ -49,13 +49,12 @@ typedef struct {
 const char* ucf_precode(const ucf_model* model, const ucf_setup* setup, const ucf_drops* drops,
                         int64_t first, int64_t last, int64_t every);
 
-/* How far a model with exits took a drop. The shares are of its objective: what it would gain if
- * no stream interfered, and what it gained in its last block of layers, or 1 after a start. The
- * last is the users' mean interference and noise over the noise.
- */
+/* How far a model with exits took a drop. */
 typedef struct {
   int32_t layers;
-  float leak_cost, improvement, interference_db;
+  int32_t unfinished;    /* 1 if it may be far from the best rate */
+  float leak_cost;       /* the share of its objective that it would gain if no stream interfered */
+  float interference_db; /* its users' mean interference and noise, over the noise */
 } ucf_progress;
 
 /* Settings that came after version 1 of this interface. Set `size` to sizeof(ucf_options), so that
