@@ -72,7 +72,7 @@ class SecondDevice(TorchFunctionMode):
 @pytest.fixture(autouse=True)
 def _no_model_outlives_the_stand_in():
     yield
-    ucf.library.engines._place_once.cache_clear()
+    ucf.library.in_torch._place_once.cache_clear()
 
 
 @pytest.mark.parametrize("method", [name for name, m in METHODS.items() if not m.uses_feedback])

@@ -3,6 +3,8 @@ defaults:
   - override /mix: wider
 
 signal: coherent
+model:
+  subspace: true
 trainer:
   max_steps: 10000
   validate_every: 5000

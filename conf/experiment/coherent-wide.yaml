@@ -4,6 +4,8 @@ defaults:
   - override /mix: wide
 
 signal: coherent
+model:
+  subspace: true
 trainer:
   max_steps: 6000
   validate_every: 1000

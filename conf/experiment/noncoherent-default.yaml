@@ -5,6 +5,7 @@ defaults:
 signal: noncoherent
 model:
   successive: true
+  subspace: true
 trainer:
   max_steps: 2500
   validate_every: 500

@@ -6,6 +6,7 @@ signal: noncoherent
 model:
   robust: true
   successive: true
+  subspace: true
 pilots:
   power_w: 0.05
 mix:

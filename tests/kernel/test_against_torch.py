@@ -50,7 +50,7 @@ def some_radio(rng):
 
 def some_network(rng, network, signal, objective):
     flags = ("link_mlp", "user_mlp", "adaptive", "memory", "robust", "tied", "successive")
-    keys = {flag: bool(rng.random() < 0.6) for flag in flags}
+    keys = {flag: bool(rng.random() < 0.6) for flag in (*flags, "subspace")}
     sizes = {"layers": (1, 5), "order": (0, 5), "hidden": (1, 12), "turns": (1, 4)}
     keys |= {key: int(rng.integers(*ends)) for key, ends in sizes.items()}
     trained_for = objective if rng.random() < 0.6 else SUM_RATE
@@ -154,6 +154,67 @@ def test_the_whole_way(kernel, network, plain_rates, seed):
     if radio:
         true = ucf.compute_rates(heard.astype(complex), found.w, 33, signal, **radio)
     np.testing.assert_allclose(found.rates, true, rtol=1e-6, atol=1e-12)
+
+
+@settings(max_examples=60)
+@given(SEEDS)
+def test_every_form_of_call_goes_the_whole_way(kernel, network, seed):
+    rng = np.random.default_rng(seed)
+    aps, users, antennas, each = (int(rng.integers(1, most)) for most in (5, 6, 14, 4))
+    times, band = (int(rng.choice([1, 1, 3])) for _ in range(2))
+    h, serving = channels(rng, aps, users, each, antennas, times, band)
+    names = ["drop", "ap", "user", "user_antenna", "antenna", "time", "subcarrier"]
+    order = rng.permutation(7)
+    dtype = rng.choice([np.complex64, np.complex128])
+    h = h.astype(np.complex64).astype(dtype)
+    signal = str(rng.choice(["coherent", "noncoherent"]))
+    radio = {"axes": [names[n] for n in order], "conjugate": bool(rng.random() < 0.3)}
+    radio |= {"signal": signal, "noise_dbm": rng.uniform(25, 35, users if seed % 3 else ())}
+    radio |= {"power_w": rng.uniform(0.5, 2, aps if seed % 4 else ())} | some_radio(rng)
+    keys = {"rf_chains": int(rng.choice([antennas, rng.integers(1, antennas + 1)]))}
+    keys |= {
+        "streams": int(rng.integers(1, each + 1)),
+        "power_limit": radio.pop("power_limit", "ap"),
+    }
+    keys |= {"model": some_network(rng, network, signal, SUM_RATE), "serving": serving}
+    if rng.random() < 0.5:
+        error = rng.normal(size=h.shape) * abs(h) * rng.choice([0.1, 100], p=[0.9, 0.1])
+        keys["estimate"] = (h + error).astype(np.complex64).astype(dtype).transpose(order)
+    if rng.random() < 0.5:
+        keys["error_variance"] = 0.01 * (abs(h) ** 2).mean((0, 3, 4, 5, 6))
+    h = h.transpose(order)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delattr("unfolded_ucf.library.functions.in_torch")
+        found, said = told(ucf.precode, h, **keys, **radio)
+    single, expected = told(ucf.precode, h.astype(np.complex64), compile=False, **keys, **radio)
+    double = ucf.precode(h.astype(np.complex128), compile=False, **keys, **radio)
+    assert said == expected and found.w.dtype == found.combiners.dtype == dtype
+    for name in ("serving", "layers"):
+        np.testing.assert_array_equal(getattr(found, name), getattr(double, name), strict=True)
+    np.testing.assert_array_equal(np.sort(found.beams), np.sort(double.beams), strict=True)
+    assert_as_good_as_float32(found.w, single.w, double.w)
+    is_sent = np.linalg.norm(double.w, axis=(2, 5))[..., None] > 0.05
+    assert_as_good_as_float32(*(x.combiners * is_sent for x in (found, single, double)))
+    true = ucf.compute_rates(h.astype(complex), found.w, **radio)
+    np.testing.assert_allclose(found.rates, true, rtol=1e-5, atol=1e-7)
+    assert found.rates.shape == true.shape
+
+
+@pytest.mark.parametrize("compile", [None, False], ids=["kernel", "torch"])
+def test_a_large_array_needs_only_its_users_subspace(kernel, compile):
+    """The rates on 64 antennas are those on any 6 dimensions that hold the users' channels."""
+    rng = np.random.default_rng(0)
+    small = rng.normal(size=(3, 2, 6, 12)).view(complex) * rng.uniform(0.1, 3, (3, 2, 6, 1))
+    small[0, 0, 1], small[1, 0, 2] = 2j * small[0, 0, 0], 0
+    rates = []
+    for size in (7, 64):
+        span = np.linalg.qr(rng.normal(size=(size, 12)).view(complex))[0]
+        keys = {"rf_chains": size, "snr_db": 10, "model": "default", "compile": compile}
+        found = ucf.precode(small @ span.T, **keys)
+        np.testing.assert_allclose(found.w @ span.conj() @ span.T, found.w, atol=1e-5)
+        rates.append(found.rates)
+    np.testing.assert_allclose(*rates, atol=2e-3)
 
 
 @pytest.mark.parametrize("name", ["default", "deep"])

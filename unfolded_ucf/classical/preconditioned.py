@@ -13,7 +13,7 @@ from unfolded_ucf.base.arithmetic import eigenvectors, real_inner, value_and_gra
 from unfolded_ucf.classical.link_power import ap_sum, link_power
 from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.link_layout import cluster_members, largest_cluster
-from unfolded_ucf.problem.receivers import Covariances, own_gains, rates_of_gains
+from unfolded_ucf.problem.receivers import Covariances, own_gains, parts_in_power, rates_of_gains
 
 RIDGE = 5.0
 """The ridge, in units of an AP's damping ρ. Crowded networks like less, and sparse ones more."""
@@ -107,11 +107,8 @@ class PreconditionedObjective:
         return (self.h @ z.conj()[..., None])[..., 0].conj().resolve_conj()
 
     def _gains(self, z: Tensor) -> Tensor:
-        """Return parts that add in power: √c X, and then each member's √(1 − c) g."""
-        gains, share = self._link_gains(z), self.downlink.coherent_share
-        if share in (0, 1):
-            return gains.sum(2, keepdim=True) if share else gains
-        return torch.cat([share**0.5 * gains.sum(2, keepdim=True), (1 - share) ** 0.5 * gains], 2)
+        """Return the links' gains as `parts_in_power`."""
+        return parts_in_power(self._link_gains(z), self.downlink.coherent_share, 2)
 
     def _to_links(self, parts: Tensor) -> Tensor:
         """Apply the adjoint of the step from the links' gains to those parts."""

@@ -38,12 +38,13 @@ from unfolded_ucf.unfolded.links import Links
 from unfolded_ucf.unfolded.network import Network, Runner
 from unfolded_ucf.unfolded.over_fadings import iterates_over_fadings
 from unfolded_ucf.unfolded.prediction import Belief
+from unfolded_ucf.unfolded.subspace import in_users_subspace
 from unfolded_ucf.unfolded.successive import SuccessiveAir
 
 ROUNDING = 2e-5
 """Entries of z may differ by this, plus 30 times the error that float32 causes in torch."""
 _CLASSES = (
-    *(*PARTS, Links, AirInterface, LogScale),
+    *(*PARTS, Links, AirInterface, LogScale, in_users_subspace),
     *(FairnessWeights, Covariances, *map(type, OBJECTIVES.values())),
 )
 _RARE_CLASSES = AntennaLimit, AntennaCoordinates, Capped, HardeningAir, MeasuredAir, Belief

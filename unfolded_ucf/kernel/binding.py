@@ -47,6 +47,8 @@ class Options(ctypes.Structure):
         (c_void_p, "beams"),
         (c_int32, "fadings"),
         (c_void_p, "progress"),
+        (c_int32, "rows_per_drop user_antennas streams"),
+        (c_void_p, "estimate error power_w noise_w combiners"),
     )
 
 
@@ -83,6 +85,8 @@ _ARGUMENTS = {
     "ucf_load": (c_char_p, c_size_t, c_void_p),
     "ucf_precode": (c_void_p, c_void_p, c_void_p, c_int64, c_int64, c_int64),
     "ucf_precode_with": (c_void_p, c_void_p, c_void_p, c_void_p, c_int64, c_int64, c_int64),
+    "ucf_precode_rows": (c_void_p, c_void_p, c_void_p, c_void_p, c_int64, c_int64, c_int64),
+    "ucf_select_beams": (c_void_p, c_void_p, c_void_p, c_int64, c_int64),
     "ucf_track": (c_void_p, c_void_p, c_void_p, c_void_p, c_int64, c_int64),
     "ucf_layers": (c_void_p, c_int32, c_void_p, c_int64, c_int64),
     "ucf_lbfgs": (c_int32, c_int32, c_double, c_void_p, c_int64, c_int64),

@@ -19,11 +19,9 @@ from unfolded_ucf.problem.antenna_limit import AntennaLimit
 from unfolded_ucf.problem.downlink import Downlink, strongest_modes
 from unfolded_ucf.problem.objectives import OBJECTIVES
 from unfolded_ucf.problem.power_limit import PER_AP
-from unfolded_ucf.unfolded.link_network import LinkNetwork
-from unfolded_ucf.unfolded.links import dense_precoders
+from unfolded_ucf.unfolded.link_network import LinkNetwork, as_sent
 from unfolded_ucf.unfolded.network import Network
 from unfolded_ucf.unfolded.over_fadings import iterates_over_fadings
-from unfolded_ucf.unfolded.successive import joined_parts
 from unfolded_ucf.unfolded.tracker import TrackerNetwork
 
 CODEBOOK, SLOTS, DELAY_SLOTS = Codebook(1, 6), 5, 2
@@ -68,8 +66,7 @@ def in_torch(network: Network, case: Case) -> Tensor:
     depths = _depths(network, case)
     found = [z for z, _ in islice(iterates, depths[-1] + 1)]  # fewer, if all rows have left
     stages = (found[min(n, len(found) - 1)] for n in depths)
-    dense = (dense_precoders(z, links.ap, downlink.h.shape[1]) for z in stages)
-    return torch.stack([downlink.power_limit.fit(joined_parts(z, downlink)) for z in dense])
+    return torch.stack([as_sent(z, links, downlink) for z in stages])
 
 
 def _depths(network: Network, case: Case) -> list[int]:

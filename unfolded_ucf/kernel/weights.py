@@ -70,8 +70,8 @@ def weights_file(network: Network) -> bytes:
         *(spec.hidden * has for has in (spec.link_mlp, spec.user_mlp, spec.robust or spec.tracks)),
     )
     deep = weights_file(x) if (x := getattr(network, "deep", None)) else b""
-    later = spec.successive and not coherent, network.has_exits, len(deep)
-    body += struct.pack("<3I", *later) if any(later) else b""
+    later = spec.successive and not coherent, spec.subspace, network.has_exits, len(deep)
+    body += struct.pack("<4I", *later) if any(later) else b""
     body += np.concatenate([x.ravel() for x in _values(network)]).astype("<f4").tobytes() + deep
     version = VERSIONS["weights"] if any(later) else 1  # which earlier libraries read too
     magic = b"UCFT" if spec.tracks else b"UCFW"

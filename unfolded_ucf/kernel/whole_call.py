@@ -1,61 +1,90 @@
 """The kernel on whole drops: clusters, beams, the layers, the antennas' precoders, and rates."""
 
 from ctypes import addressof, c_char, sizeof
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from torch import Tensor
 
 from unfolded_ucf.beams.selection import BeamRule
+from unfolded_ucf.channels.drops import Drops
 from unfolded_ucf.channels.scenario import Scenario
 from unfolded_ucf.kernel.binding import PROGRESS, Buffers, Options, Setup, run_in_threads
 from unfolded_ucf.kernel.rows import USUAL_DEPTH
 from unfolded_ucf.kernel.weights import OBJECTIVE_CODES, Model
 from unfolded_ucf.unfolded.ranges import sample_stride
 
-Inputs = tuple[Tensor, Tensor | None, Tensor | None]
-"""The contiguous `h`, `wanted` and `weights` of a `ucf_drops`."""
 NOTES = 7
 """How many numbers a `ucf_notes` holds."""
+
+
+class Outputs(NamedTuple):
+    """The arrays that the kernel fills, named as in native/ucf.h. They may have any shape."""
+
+    w: Any
+    beams: Any
+    serving: Any
+    rates: Any
+    snr: Any
+    notes: Any
+    progress: Any
+    combiners: Any = None
 
 
 def kernel_setup(
     s: Scenario, rule: BeamRule, objective: str, double: bool, conjugate: bool
 ) -> tuple[Setup, Options]:
-    """Describe single-antenna users on one subcarrier to `ucf_precode`."""
+    """Describe a scenario to the C interface."""
     sizes = s.aps, s.users, *s.grid, s.chains, s.cluster_members
     switches = double, conjugate, rule.digital, rule.inter_cluster, rule.spare == "fill"
     setup = Setup(*sizes, OBJECTIVE_CODES[objective], *switches, rule.gamma, s.power_w, s.noise_w)
     radio = s.phase_error_deg, s.max_rate or 0, s.power_limit == "antenna"
-    return setup, Options(sizeof(Options), rule.grid == "broadside", *radio)
+    options = Options(sizeof(Options), rule.grid == "broadside", *radio)
+    options.user_antennas, options.streams = s.user_antennas, s.streams
+    return setup, options
+
+
+def output_layout(s: Scenario, double: bool, drops: int, rows: int) -> list[tuple[Any, Any]]:
+    """List the shape and type of each of the `Outputs`, for that many drops and rows in all."""
+    real, complex_ = (np.float64, np.complex128) if double else (np.float32, np.complex64)
+    return [
+        ((rows, s.aps, s.users, s.streams, s.antennas), complex_),
+        ((drops, s.aps, s.chains), np.int64),
+        ((drops, s.aps, s.users), np.bool_),
+        ((rows, s.users), real),
+        ((drops * s.users,), np.float32),
+        ((rows, NOTES), np.float64),
+        ((rows,), PROGRESS),
+        ((rows, s.users, s.streams, s.user_antennas), complex_),
+    ]
 
 
 def run_whole_call(
-    model: Model,
-    settings: tuple[Setup, Options],
-    inputs: Inputs,
-    depth: int,
-    shapes: list[list[int]],
-) -> list[Any]:
-    """Return w, beams, serving and rates in these `shapes`; then the SNRs, notes and progress."""
-    (h, mask, _), (setup, options) = inputs, settings
-    users, antennas = setup.users, setup.rows * setup.columns
-    count = h.numel() // (setup.aps * users * antennas)
-    real, complex_ = (np.float64, np.complex128) if setup.is_double else (np.float32, np.complex64)
-    results: list[Any] = list(map(np.empty, shapes, (complex_, np.int64, np.bool_, real)))
-    results += np.empty(count * users, np.float32), np.empty((count, NOTES))
-    progress, options = np.empty(count, PROGRESS), Options.from_buffer_copy(options)
-    options.progress = addressof(c_char.from_buffer(progress.data))
-    pointers = [x if x is None else x.data_ptr() for x in inputs]
-    buffers = Buffers(*pointers, *map(addressof, map(c_char.from_buffer, results)))
-    run, stride = model.kernel.library.ucf_precode_with, sample_stride(count)
-    arguments = model.handle, addressof(setup), addressof(options), addressof(buffers)
-    links = users * setup.cluster_size
-    if mask is not None and count > 1:
-        links = int(np.count_nonzero(mask.numpy())) // count
-    work = users * (
-        setup.aps * antennas**2 + 10 * (1 + min(depth, USUAL_DEPTH)) * links * setup.chains
-    )
-    arrays = inputs, results, progress, options
-    run_in_threads(lambda first, last: run(*arguments, first, last, stride), count, work, arrays)
-    return [*results, progress]
+    model: Model, settings: tuple[Setup, Options], drops: Drops, layout: list[Any], depth: int
+) -> Outputs:
+    """Fill new arrays of an `output_layout`, from drops whose tensors are contiguous."""
+    (setup, options), library = settings, model.kernel.library
+    found = Outputs(*[np.empty(shape, dtype) for shape, dtype in layout])
+    rows, count = len(found.notes), len(found.snr) // setup.users
+    *outputs, progress, combiners = [
+        x if x is None else addressof(c_char.from_buffer(x)) for x in found
+    ]
+    arrays = drops.h, drops.serving, drops.weights
+    optional = drops.estimate, drops.error, drops.power_w, drops.noise_w
+    h, wanted, weights, *rest = [x if x is None else x.data_ptr() for x in arrays + optional]
+    buffers, options = Buffers(h, wanted, weights, *outputs), Options.from_buffer_copy(options)
+    options.estimate, options.error, options.power_w, options.noise_w = rest
+    options.progress, options.combiners, options.rows_per_drop = progress, combiners, rows // count
+    call, held = (addressof(setup), addressof(options), addressof(buffers)), (drops, found, options)
+
+    links = setup.users * setup.cluster_size
+    if drops.serving is not None and rows > 1:
+        links = int(np.count_nonzero(drops.serving.numpy())) // count
+    selection = setup.users * options.user_antennas * setup.aps * (setup.rows * setup.columns) ** 2
+    layers = 10 * (1 + min(depth, USUAL_DEPTH)) * links * setup.users * options.streams**2
+    run, stride = library.ucf_precode_with, sample_stride(rows)
+    if rows > count:  # in two parts, so that threads can share one drop's rows
+        select, run = library.ucf_select_beams, library.ucf_precode_rows
+        run_in_threads(lambda *span: select(*call, *span), count, selection * rows / count, held)
+    work = selection + layers * setup.chains
+    run_in_threads(lambda *span: run(model.handle, *call, *span, stride), rows, work, held)
+    return found

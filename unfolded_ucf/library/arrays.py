@@ -100,9 +100,15 @@ class ArrayForm:
         self._kernel_layouts = {
             name: (dtype, tuple(self.shape_out([*map(self.axes.length, axes)], axes)))
             for name, (axes, _, dtype) in _SIDE_ARRAYS.items()
+            if name in ("serving", "weights", "error_variance")
         }
-        if [name for name in ORDER if name in self.axes.names] == list(self.axes.names):
+        """The type and shape of each array that the kernel can take, and check, as it comes."""
+        self._kernel_order = [axis for name in (*ORDER, "_") for axis in self.axes.where(name)]
+        if len(self._kernel_order) == len(self.axes.names) and not self._as_uplink:
             self._kernel_layouts["h"] = self._dtype, h.shape
+        long_axes = [axis for axis in self._kernel_order if self.axes.sizes[axis] > 1]
+        self._is_in_order = long_axes == sorted(long_axes)
+        self._has_times_last = bool((self._by_drop.ravel() == entries.ravel()).all())
 
     def channels(self, array: Any, name: str, device: torch.device) -> Tensor:
         """Put h, or an estimate of it, in the order of `ORDER`. It is not yet conjugated."""
@@ -141,20 +147,26 @@ class ArrayForm:
         return tensor.ndim == len(self._shape) and all(own in (1, ours) for own, ours in lengths)
 
     def for_kernel(self, array: Any, name: str, called: str = "") -> Tensor:
-        """Lay h, `serving` or `weights` out in memory as the kernel reads it, if it is not yet."""
+        """Lay h or one of the `_SIDE_ARRAYS` out in memory as the kernel reads it."""
         tensor = as_tensor(array, name)
         tensor = tensor if tensor.is_cpu else tensor.cpu()
         is_lazy = tensor.is_conj() or tensor.is_neg()  # then its memory holds other values
-        if is_lazy or (tensor.dtype, tensor.shape) != self._kernel_layouts.get(name):
+        layout = self._kernel_layouts.get(name)
+        if name == "error_variance" and layout and tensor.is_floating_point():
+            tensor = tensor.double() if tensor.ndim else tensor.double().expand(layout[1])
+        if is_lazy or (tensor.dtype, tensor.shape) != layout:
             arrange = self.channels if name == "h" else self.side_array
             tensor = arrange(tensor, called or name, tensor.device).resolve_neg()
+        elif name == "h" and not self._is_in_order:  # NumPy's copy is twice as fast as torch's
+            split = tensor.detach().numpy().reshape(self.axes.sizes)
+            return torch.from_numpy(np.ascontiguousarray(split.transpose(self._kernel_order)))
         return tensor.contiguous()
 
     def with_times(self, drops: Drops, must: bool = False) -> Drops:
         """Gather each drop's times, and average their errors, unless another array changes."""
         if self.times == 1:
             return drops
-        grouped = drops.map(lambda x: x[self._by_drop])
+        grouped = drops.map(self.by_drop)
         beside = grouped.serving, grouped.weights, grouped.power_w, grouped.noise_w
         if not all(x is None or x.equal(x[:, :1].expand_as(x)) for x in beside):
             cause = "serving, weights, powers or noises change with time"
@@ -166,12 +178,14 @@ class ArrayForm:
         first = grouped.map(lambda x: x.flatten(1, 2) if x.is_complex() else x[:, 0])
         return first._replace(error=error)
 
-    def in_callers_order(self, tensor: Tensor) -> Tensor:
+    def in_callers_order(self, array: Any) -> Any:
         """Undo the order of `with_times`, along a first axis of drop · time."""
-        return tensor if self.times == 1 else tensor[self._by_drop.argsort(axis=None)]
+        return array if self._has_times_last else array[self._by_drop.argsort(axis=None)]
 
     def by_drop(self, tensor: Tensor) -> Tensor:
         """Arrange a first axis that is in the caller's order as [drop, time]."""
+        if self._has_times_last:
+            return tensor.unflatten(0, self._by_drop.shape)
         return tensor[self._by_drop]
 
     def drop_rates(self, rates: Tensor) -> Any:

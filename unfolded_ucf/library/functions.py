@@ -21,7 +21,8 @@ from unfolded_ucf.channels.snr import best_snr_db, warn_of_scale
 from unfolded_ucf.channels.validity import warn_of_channel_model
 from unfolded_ucf.kernel.exported import export_package, export_weights
 from unfolded_ucf.library.arrays import RESULT_AXES
-from unfolded_ucf.library.engines import in_kernel, in_torch, prepared
+from unfolded_ucf.library.in_kernel import in_kernel
+from unfolded_ucf.library.in_torch import in_torch, prepared
 from unfolded_ucf.library.plan import Arrays, plan_for, power_and_noise
 from unfolded_ucf.problem.beamspace_problem import to_beamspace_problem
 from unfolded_ucf.problem.hardening import (

@@ -17,24 +17,31 @@ from unfolded_ucf.beams.beamspace import Codebook
 from unfolded_ucf.beams.selection import BeamRule
 from unfolded_ucf.channels.drops import Drops, check_channels
 from unfolded_ucf.channels.scenario import NOISE_DBM, Scenario
-from unfolded_ucf.channels.snr import check_error_variance, warn_of_estimate
+from unfolded_ucf.channels.snr import check_error_variance, warn_of_estimate, warn_of_scale
 from unfolded_ucf.files.axes import Axes
 from unfolded_ucf.files.options import FileOptions
 from unfolded_ucf.files.presets import NO_PRESET, PRESETS, Preset
 from unfolded_ucf.files.stored import StoredArray
 from unfolded_ucf.kernel.trial import Case
 from unfolded_ucf.kernel.weights import OBJECTIVE_CODES
-from unfolded_ucf.kernel.whole_call import kernel_setup
-from unfolded_ucf.library.arrays import RESULT_AXES, ArrayForm, as_tensor
+from unfolded_ucf.kernel.whole_call import kernel_setup, output_layout
+from unfolded_ucf.library.arrays import COMBINER_AXES, RESULT_AXES, ArrayForm, as_tensor
 from unfolded_ucf.methods.method import Method, Task
 from unfolded_ucf.methods.networks import NetworkMethod
 from unfolded_ucf.methods.registry import METHODS
-from unfolded_ucf.problem.hardening import HARDENING, INSTANTANEOUS, check_hardening
+from unfolded_ucf.problem.hardening import (
+    HARDENING,
+    INSTANTANEOUS,
+    check_hardening,
+    warn_of_few_fadings,
+)
+from unfolded_ucf.problem.objectives import SUM_RATE
 from unfolded_ucf.runs.job import Job
 from unfolded_ucf.unfolded.checkpoints import SHIPPED, Checkpoint, load_checkpoint, locate
 from unfolded_ucf.unfolded.network import Network
 
 PLANS: dict[object, "Plan"] = {}
+_SIMPLE = {type(None), bool, int, float, str}
 
 
 def plan_for(h: Any, settings: dict[str, Any], device: Any = None) -> tuple["Plan", Tensor]:
@@ -46,8 +53,9 @@ def plan_for(h: Any, settings: dict[str, Any], device: Any = None) -> tuple["Pla
     try:
         plan = PLANS.get(key)
     except TypeError:
-        shown = repr([*map(_in_full, values)])
-        plan = PLANS.get(key := (tensor.shape, tensor.dtype, out_device, *settings, shown))
+        shown = [x if type(x) in _SIMPLE else repr(_in_full(x)) for x in values]
+        key = tensor.shape, tensor.dtype, out_device, *settings, *shown, *map(type, values)
+        plan = PLANS.get(key)
     if plan is None:
         if len(PLANS) > 1000:
             PLANS.clear()
@@ -164,7 +172,7 @@ class Plan:
         if bound == HARDENING:
             check_hardening(s, signal, self.form.times)
         radio = self._task.has_phase_errors, s.max_rate, s.power_limit == "antenna"
-        self.case = Case(objective).with_radio(*radio)
+        self.case = Case(objective, s.user_antennas > 1, has_variance).with_radio(*radio)
         self._model = model
         if self.method.uses_feedback:
             Method.check(self.method, self._task)
@@ -180,12 +188,23 @@ class Plan:
         """The kinds of drops that have given no warning, and so need no second look."""
         self.setup = None
         """The kernel's settings, if it can take such drops the whole way."""
-        is_flat = s.subcarriers * self.form.times == 1 and not self.form.axes.where("user_antenna")
         is_trained = isinstance(self.method, NetworkMethod) and self.method.is_trained
-        if is_flat and is_trained and self.method.use_kernel and objective in OBJECTIVE_CODES:
+        is_native = self.method.use_kernel and objective in OBJECTIVE_CODES and bound != HARDENING
+        if is_trained and is_native:
             self.setup = kernel_setup(s, self.rule, objective, self.form.double, self.conjugate)
-        shapes = (count, *shape), (count, s.aps, s.chains), (count, *shape[1:3]), (count, s.users)
-        self.result_shapes = list(map(self.form.shape_out, shapes, RESULT_AXES))
+        self.layout = self._output_layout()
+        """The kernel's `Outputs`, with the caller's shapes for those that it gets."""
+
+    def _output_layout(self) -> list[tuple[Any, Any]]:
+        form, (count, band) = self.form, self.form.full_shape[:2]
+        layout = output_layout(self.scenario, form.double, count, count)
+        for n, names in [*enumerate(RESULT_AXES), (-1, COMBINER_AXES)]:
+            (_, *rest), dtype = layout[n]
+            layout[n] = (
+                form.shape_out([count, *[band] * ("subcarrier" in names), *rest], names),
+                dtype,
+            )
+        return layout if form.axes.where("user_antenna") else layout[:-1]
 
     def method_with(self, model: Any) -> Method:
         """Return the method. A caller's network or checkpoint may change, so it is taken anew."""
@@ -219,6 +238,46 @@ class Plan:
         if error is not None:
             check_error_variance(drops, self.scenario, "error_variance")
         return drops.map(torch.conj_physical) if self.conjugate else drops
+
+    def drops_for_kernel(self, arrays: Arrays) -> Drops:
+        """Lay the arrays out for the kernel, which checks their values and conjugates.
+
+        Only their memory has the order of `Drops`, unless a drop has several rows.
+        """
+        form, (h, serving, weights, estimate, error, power_w, noise_dbm) = self.form, arrays
+        dense = form.for_kernel
+        drops = Drops(
+            dense(h, "h"),
+            serving if serving is None else dense(serving, "serving"),
+            weights if weights is None else dense(weights, "weights"),
+            estimate=estimate if estimate is None else dense(estimate, "h", "estimate"),
+            error=error if error is None else dense(error, "error_variance"),
+            power_w=power_w if power_w is None else dense(power_w, "power_w"),
+            noise_w=None
+            if noise_dbm is None
+            else dense(noise_dbm, "noise_dbm") / self._power_scale,
+        )
+        if form.times * self.scenario.subcarriers == 1:
+            return drops
+        count = form.full_shape[0]
+        drops = drops.map(lambda x: x.view(form.full_shape if x.is_complex() else (count, -1)))
+        return form.with_times(drops).map(Tensor.contiguous)
+
+    def warn_of_call(
+        self, method: Method, values: dict[str, float], unserved: int, has_variance: bool
+    ) -> None:
+        """Warn of what does not fit, from the drops' `characteristics` and users with no link."""
+        method.warn_of_estimates(has_variance)
+        method.warn_of_bound(self.bound)
+        if self.bound == HARDENING:
+            warn_of_few_fadings(self.form.times)
+        if "median_snr_db" in values:
+            warn_of_scale(values["median_snr_db"], self.scenario)
+        if isinstance(method, NetworkMethod):
+            method.warn_of_range(values)
+        if unserved and self.objective != SUM_RATE.name:
+            left_out = f"objective={self.objective} leaves them out"
+            warn(f"{unserved:,} user(s) have no link, and rate 0: {left_out}")
 
 
 def _preset_axes(h: Tensor, tool: Preset) -> tuple[str, ...]:

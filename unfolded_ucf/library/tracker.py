@@ -24,7 +24,6 @@ from unfolded_ucf.kernel.slots import KernelTrack
 from unfolded_ucf.kernel.trial import Case
 from unfolded_ucf.kernel.whole_call import kernel_setup
 from unfolded_ucf.library.arrays import RESULT_AXES, as_tensor
-from unfolded_ucf.library.engines import warn_of_call
 from unfolded_ucf.library.plan import Arrays, Plan, plan_for, power_and_noise
 from unfolded_ucf.methods.trackers import TRACKER, TrackerMethod
 from unfolded_ucf.problem.beamspace_problem import BeamspaceProblem, to_beamspace_problem
@@ -104,7 +103,7 @@ class Tracker:
         drops = self._drops._replace(serving=problem.known.serving)
         unserved = int((~problem.known.serving.any(1)).sum())
         values = characterise(drops, plan.scenario, Pilots())
-        warn_of_call(plan, method, values, unserved, has_variance=True)
+        plan.warn_of_call(method, values, unserved, has_variance=True)
 
         self._show_beams()
         if native := self._kernel_track(method.sealed):
@@ -221,7 +220,7 @@ class Tracker:
 
     def _checked_gains(self, given: Any) -> Tensor:
         gains, like = as_tensor(given, "gains", self._drops.h.device), self._drops.h
-        rates = self._plan.result_shapes[3]
+        rates = self._plan.layout[3][0]
         if list(gains.shape) != (shape := [*rates, *rates[-1:]]):
             raise InputError(
                 f"gains has shape {list(gains.shape)}: give what each user measured of each "
@@ -270,7 +269,7 @@ class Tracker:
         self.w = self._plan.form.out(w[:, None], RESULT_AXES[0])
 
     def _show(self, w: Any) -> None:
-        w, device = w.reshape(self._plan.result_shapes[0]), self._plan.form.out_device
+        w, device = w.reshape(self._plan.layout[0][0]), self._plan.form.out_device
         self.w = torch.from_numpy(w).to(device) if device else w
 
 

@@ -23,7 +23,7 @@ from unfolded_ucf.unfolded.checkpoints import Checkpoint, check_signal
 from unfolded_ucf.unfolded.link_network import LinkNetwork
 from unfolded_ucf.unfolded.network import Network
 from unfolded_ucf.unfolded.ranges import outside, warn_if_below_rzf
-from unfolded_ucf.unfolded.successive import warn_of_shared_parts
+from unfolded_ucf.unfolded.successive import most_parts
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -143,10 +143,19 @@ class NetworkMethod(Method):
                 f"bound={bound}: name no model, which picks the one that suits"
             )
 
+    def warn_of_shared_parts(self, cluster: int, user_antennas: int, streams: int) -> None:
+        """Warn of what it costs if APs share a combiner, since that shows as no interference."""
+        network, most = self.network, most_parts(user_antennas, streams)
+        if network.decodes_successively(user_antennas) and cluster > most:
+            warn(
+                f"in noncoherent clusters of over {most}, several APs share a combiner, which can "
+                "cost the network a tenth of the rate: compare with the method lbfgs"
+            )
+
     def check_result(self, downlink: Downlink, z: Tensor) -> None:
         super().check_result(downlink, z)
-        if isinstance(self.network, LinkNetwork) and self.network.decodes_successively(downlink):
-            warn_of_shared_parts(downlink)
+        cluster = int(downlink.serving.sum(1).max())
+        self.warn_of_shared_parts(cluster, downlink.user_antennas, downlink.streams)
         if self.is_trained and self.depth == self.network.depth and not downlink.hardening:
             warn_if_below_rzf(downlink, z, self.tie)
 

@@ -124,7 +124,7 @@ class Downlink(NamedTuple):
         """Pose the problem for a method that takes estimates for the truth."""
         return self._replace(error=None)
 
-    def noise(self, z: Tensor, floor: Tensor | float = 1.0) -> Tensor | float:
+    def noise(self, z: Tensor, floor: float = 1.0) -> Tensor | float:
         """Return each user's noise [row, user], to which estimation errors add Σ_l ε_lk p_l."""
         if self.error is None:
             return floor

@@ -64,6 +64,17 @@ class Covariances(NamedTuple):
         return _unit(matrix.take_along_dim(column, -1)[..., 0])
 
 
+def parts_in_power(gains: Tensor, share: float, members: int) -> Tensor:
+    """Turn links' gains g into parts that add in power: √c Σ g, and then each √(1 − c) g.
+
+    `members` is the axis of a stream's APs, and becomes that of the parts.
+    """
+    if share in (0, 1):
+        return gains.sum(members, keepdim=True) if share else gains
+    joint = share**0.5 * gains.sum(members, keepdim=True)
+    return torch.cat([joint, (1 - share) ** 0.5 * gains], members)
+
+
 def receive(h: Tensor, z: Tensor, share: float, noise: Tensor | float = 1.0) -> Covariances:
     """Send precoders z [row, AP, user · stream, chain] through the channels h of a `Downlink`."""
 
@@ -77,7 +88,7 @@ def receive(h: Tensor, z: Tensor, share: float, noise: Tensor | float = 1.0) -> 
     return _with_noise(blend(share, lambda: _covariances(_joint_gains(h, z)), in_power), noise)
 
 
-def mmse_combiners(downlink: Downlink, z: Tensor, noise: Tensor | float = 1.0) -> Tensor:
+def mmse_combiners(downlink: Downlink, z: Tensor, noise: float = 1.0) -> Tensor:
     """Find each stream's combiner for precoders z: [row, user, stream, user antenna]."""
     received = receive(downlink.h, z, downlink.coherent_share, downlink.noise(z, noise))
     return received.combiners(downlink.coherent_share)

@@ -6,10 +6,9 @@ import torch
 from torch import Tensor
 
 from unfolded_ucf.base.arithmetic import squared
-from unfolded_ucf.problem.downlink import Downlink
 from unfolded_ucf.problem.link_layout import cluster_members, members_in_turns
 from unfolded_ucf.problem.rates import rate, split_powers
-from unfolded_ucf.problem.receivers import mmse_combiners
+from unfolded_ucf.problem.receivers import Covariances, parts_in_power
 from unfolded_ucf.problem.reweighting import BROADCAST_MEANS
 from unfolded_ucf.unfolded.state import Feedback
 
@@ -102,22 +101,26 @@ class AirInterface:
         rates = rate(wanted, interference).unflatten(1, (users, -1)).sum(-1)
         return self.send(rates, len(rates) * (users + BROADCAST_MEANS))
 
-    def combiners(
-        self, downlink: Downlink, z: Tensor, last: Tensor, noise: Tensor | float, margin: float
-    ) -> Tensor:
-        """Report the users' MMSE combiners for z [row, AP, stream, chain], under noise · margin.
+    def combiners(self, links: "Links", z: Tensor, last: Tensor, margin: float) -> Tensor:
+        """Report the users' MMSE combiners for the link vector z, under the noise times `margin`.
 
         They keep the phase of the `last` ones, so that what a layer remembers of the gains holds.
         """
-        new = self.best_combiners(downlink, z, noise, margin)
+        new = self.best_combiners(links, z, last.shape[1], margin)
         overlap = (new.conj() * last).sum(-1, keepdim=True) + 1e-12
         return self.send(new * overlap * squared(overlap).rsqrt(), 2 * new.numel())
 
-    def best_combiners(
-        self, downlink: Downlink, z: Tensor, noise: Tensor | float, margin: float
-    ) -> Tensor:
+    def best_combiners(self, links: "Links", z: Tensor, users: int, margin: float) -> Tensor:
         """Let each user find the combiners with the highest SINR. Nothing is sent yet."""
-        return mmse_combiners(downlink, z, noise * margin)
+        return self.covariances(links, z, users, margin).combiners(self.coherent_share)
+
+    def covariances(self, links: "Links", z: Tensor, users: int, margin: float) -> Covariances:
+        """Let each user measure what arrives at its antennas, over the links alone."""
+        gains = torch.complex(*links.antenna_gains(z).unbind(1)).mT.unflatten(1, (users, -1))
+        noise = links.noise * margin
+        if self.robust:
+            noise = noise + links.error_interference(z).unflatten(1, (users, -1))[..., 0]
+        return Covariances.of(parts_in_power(gains, self.coherent_share, -1), noise)
 
     def assign_turns(self, h: Tensor, serving: Tensor, members: int, turns: int) -> Tensor:
         """List each link's AP, turn by turn, from real channels [drop, AP, user, chain, 2].

@@ -23,7 +23,7 @@ from unfolded_ucf.unfolded.links import (
     dense_precoders,
     gather_vector,
     real_pairs,
-    with_channels,
+    with_combiners,
 )
 from unfolded_ucf.unfolded.network import Runner
 
@@ -200,7 +200,7 @@ def measured_as_sent(links: Links, stage: Stage, downlink: Downlink) -> Measurem
         dense = downlink.power_limit.fit(dense_precoders(z, links.ap, downlink.h.shape[1]))
         z = gather_vector(real_pairs(dense), links.ap)
     if downlink.user_antennas > 1:
-        links = with_channels(links, downlink.per_stream(stage.combiners).flat_h)
+        links = with_combiners(links, stage.combiners)
     return links.air.measure(links, z)
 
 

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_ucf.base import limits
+from unfolded_ucf.base.precision import unrounded
 from unfolded_ucf.classical.iterative import falling_noise
 from unfolded_ucf.problem.antenna_limit import AntennaLimit
 from unfolded_ucf.problem.downlink import Downlink
@@ -34,12 +35,15 @@ from unfolded_ucf.unfolded.links import (
     real_pairs,
     scatter_links,
     with_channels,
+    with_combiners,
+    with_user_antennas,
 )
 from unfolded_ucf.unfolded.network import Network, NetworkSpec, Runner
 from unfolded_ucf.unfolded.over_fadings import iterates_over_fadings
 from unfolded_ucf.unfolded.shrinkage import Shrinkage
 from unfolded_ucf.unfolded.start import Start
 from unfolded_ucf.unfolded.state import State
+from unfolded_ucf.unfolded.subspace import in_users_subspace
 from unfolded_ucf.unfolded.successive import SuccessiveAir, in_parts, joined_parts, most_parts
 
 COMBINER_DB = 20.0
@@ -77,7 +81,7 @@ class LinkNetwork(Network):
         self.reweighting = nn.ModuleList()
 
     def solution(self, downlink: Downlink, depth: int | None) -> tuple[Tensor, Progress | None]:
-        (count, aps, *_), members = downlink.h.shape, largest_cluster(downlink)
+        count, members = len(downlink.h), largest_cluster(downlink)
         size, stages = _rows_at_once(downlink), None if depth is None else depth + 1
         if downlink.hardening:
             last = deque(islice(iterates_over_fadings(self, downlink, size), stages), 1)[0]
@@ -87,8 +91,7 @@ class LinkNetwork(Network):
             part = downlink.take(slice(first, first + size))
             links, iterates = self.begin(part, members)
             z, reached = deque(islice(iterates, stages), 1)[0]
-            z = joined_parts(dense_precoders(z, links.ap, aps), part)
-            found.append(part.power_limit.fit(z))
+            found.append(as_sent(z, links, part))
             progress.append(reached)
         return found[0] if len(found) == 1 else torch.cat(found), joined(progress)
 
@@ -117,9 +120,8 @@ class LinkNetwork(Network):
 
     def _scorer(self, links: Links, known: Downlink, true: Downlink) -> Callable[[Tensor], Tensor]:
         """Return the function from a link vector to its rates on the true channels."""
-        if known.user_antennas > 1 or true.power_limit is not PER_AP:
-            aps, fit = known.h.shape[1], true.power_limit.fit
-            return lambda z: user_rates(true, fit(dense_precoders(z, links.ap, aps)))
+        if known.user_antennas > 1 or true.power_limit is not PER_AP or links.basis is not None:
+            return lambda z: user_rates(true, as_sent(z, links, true))
         air = AirInterface(true.coherent_share)
         if true is not known or self.shrinkage:
             links = gather_links(real_pairs(true.flat_h), links.ap, true.weights, air)
@@ -151,19 +153,17 @@ class LinkNetwork(Network):
     def _linked(
         self, downlink: Downlink, members: int, air: AirInterface | None = None
     ) -> tuple[Links, Downlink]:
-        if self.decodes_successively(downlink):
-            downlink = in_parts(downlink, parts := min(most_parts(downlink), members))
+        if self.decodes_successively(downlink.user_antennas):
+            parts = min(most_parts(downlink.user_antennas, downlink.streams), members)
+            downlink = in_parts(downlink, parts)
             members = math.ceil(members / parts)
             air = air or SuccessiveAir(downlink.streams, self.spec.robust)
         air = air or AirInterface(downlink.coherent_share, self.spec.robust)
         weights = air.send(downlink.weights, downlink.weights.numel())
         modes = air.send(downlink.modes, len(weights) * downlink.combiner_scalars)
         downlink = self.as_seen(downlink)._replace(weights=weights, modes=modes)
-        return self.links_of(downlink, members, air), downlink
-
-    def decodes_successively(self, downlink: Downlink) -> bool:
-        """Tell whether the layers split this problem's streams into parts."""
-        return self.spec.successive and downlink.user_antennas > 1 and not downlink.coherent
+        downlink, basis = in_users_subspace(downlink) if self.spec.subspace else (downlink, None)
+        return self.links_of(downlink, members, air)._replace(basis=basis), downlink
 
     def as_seen(self, downlink: Downlink) -> Downlink:
         """Return the problem as the layers see it: with better estimates, or as if exact."""
@@ -176,7 +176,7 @@ class LinkNetwork(Network):
         links = gather_links(real_pairs(streams.flat_h), ap, streams.weights, air, streams.error)
         if self.spec.memory and downlink.coherent:
             links = links._replace(reach=air.send(links.reach, links.reach.numel()))
-        return links
+        return with_user_antennas(links, downlink.flat_h) if downlink.user_antennas > 1 else links
 
     def first_stage(self, links: Links, downlink: Downlink) -> Stage:
         """Run the start."""
@@ -197,16 +197,16 @@ class LinkNetwork(Network):
         """
         (state, fair, combiners, axes), now = stage, links
         step, steps = place or (layer, self.spec.layers)
-        if downlink.user_antennas > 1 or downlink.power_limit is not PER_AP:
+        if downlink.user_antennas > 1:
+            margin = falling_noise(COMBINER_DB, steps)[step]
+            combiners = links.air.combiners(links, state.z, combiners, margin)
+        if isinstance(limit := downlink.power_limit, AntennaLimit):
             z = dense_precoders(state.z, links.ap, downlink.h.shape[1])
-            if downlink.user_antennas > 1:
-                margin = falling_noise(COMBINER_DB, steps)[step]
-                combiners = links.air.combiners(downlink, z, combiners, links.noise, margin)
-            h = downlink.per_stream(combiners).flat_h
-            if isinstance(limit := downlink.power_limit, AntennaLimit):
-                axes = AntennaCoordinates.before_layer(limit, z, axes, step, steps)
-                h, state = axes.channels(h), _mapped(state, axes.into, links)
-            now = with_channels(links, h)
+            axes = AntennaCoordinates.before_layer(limit, z, axes, step, steps)
+            now = with_channels(links, axes.channels(downlink.per_stream(combiners).flat_h))
+            state = _mapped(state, axes.into, links)
+        elif downlink.user_antennas > 1:
+            now = with_combiners(links, combiners)
         if (objective := downlink.objective) is not SUM_RATE:
             rates, streams = now.air.rates(now, state.z, fair.counted.shape[1]), downlink.streams
             last, fair = fair.priority, fair.prioritised(objective, rates, downlink.weights)
@@ -248,6 +248,13 @@ class LinkNetwork(Network):
                 for parts in (self.layers, self.reweighting)
             )
         return other
+
+
+def as_sent(z: Tensor, links: Links, downlink: Downlink) -> Tensor:
+    """Turn a link vector into precoders [row, AP, stream, chain], within the power limit."""
+    z = joined_parts(dense_precoders(z, links.ap, downlink.h.shape[1]), downlink)
+    z = z if links.basis is None else unrounded(torch.matmul, z, links.basis)
+    return downlink.power_limit.fit(z)
 
 
 def _rows_at_once(downlink: Downlink) -> int:

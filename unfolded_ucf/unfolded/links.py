@@ -10,6 +10,7 @@ dtypes. Links are the innermost axes, so that even a single drop vectorises.
     link scalar   [drop, 1, 1, member, stream]          powers, steps
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -58,6 +59,10 @@ class Links(NamedTuple):
     """Whether each turn's move is tried on the air first, and shortened if it goes too far."""
     noise: Tensor | float = 1.0
     """The noise that users report as if they heard it, [drop, 1]. Annealing raises it above 1."""
+    antenna_h: Tensor | None = None
+    """For users with several antennas, the channels to each of those, laid out as `h`."""
+    basis: Tensor | None = None
+    """If the chains are the vectors of each AP's basis, that basis: see `in_users_subspace`."""
 
     @property
     def same_ap(self) -> Tensor:
@@ -67,6 +72,11 @@ class Links(NamedTuple):
     def gains(self, z: Tensor) -> Tensor:
         """Compute h_kᴴ z for every user k: link vector → link gains."""
         return _linear(_gains, _combine, self.h, z)
+
+    def antenna_gains(self, z: Tensor) -> Tensor:
+        """Compute the gains before the combiners: [drop, 2, user · antenna, member, stream]."""
+        assert self.antenna_h is not None
+        return _linear(_gains, _combine, self.antenna_h, z)
 
     def combine(self, gains: Tensor) -> Tensor:
         """Compute Σ_k c_k h_k, the adjoint of `gains`: link gains → link vector."""
@@ -221,12 +231,7 @@ def gather_links(
     count, members, users = ap.shape
     present = (ap >= 0).to(h.dtype)
     drop = torch.arange(count, device=h.device)[:, None, None]
-    is_one_cell = h.shape[1] == 1 and not torch.compiler.is_compiling() and bool(present.all())
-    planes = gather_channels(h, ap[..., :1] if is_one_cell else ap)
-    full = *planes.shape[2:-1], users
-    # The offset keeps the root's gradient finite on zero channels.
-    power = planes[:, :1].square() + planes[:, 1:].square()
-    modulus = (power + 1e-30).sqrt()
+    planes = _planes(h, ap)
     user = torch.arange(users, device=h.device)
     is_own = (user[:, None, None] == user).to(h.dtype).expand(1, 1, users, members, users)
     matrix = _same_ap(ap).to(h.dtype) if members * users <= MATRIX_LINKS else None
@@ -235,25 +240,56 @@ def gather_links(
     if error is not None:
         variance = error[drop, ap.clamp_min(0)] * (ap >= 0)[..., None]
     return Links(
-        h=(planes := planes.expand(count, 2, *full)),
-        bound=(modulus * modulus.sum(3, keepdim=True)).expand(count, 1, *full),
-        own=planes.diagonal(dim1=2, dim2=5).contiguous(),
+        **_with_bound(planes, users),
         is_own=is_own.contiguous(),
         ap_matrix=matrix,
         load=load.clamp_min(1)[:, None, None],
         cluster=present.sum(1).clamp_min(1),
         weights=weights,
-        reach=power.sum(3).sum(3)[:, 0].expand(count, users, users),
+        reach=planes.square().sum((1, 3, 4)).expand(count, users, users),
         error=variance.permute(0, 3, 1, 2)[:, None].contiguous(),
         ap=ap,
         air=air,
     )
 
 
+def _planes(h: Tensor, ap: Tensor) -> Tensor:
+    """Gather the links' channels; or in a single cell just one copy, for all streams."""
+    is_one_cell = h.shape[1] == 1 and not torch.compiler.is_compiling() and bool((ap >= 0).all())
+    return gather_channels(h, ap[..., :1] if is_one_cell else ap)
+
+
+def _with_bound(planes: Tensor, streams: int) -> dict[str, Any]:
+    """Return the `h`, `bound` and `own` of links with these channels."""
+    # The offset keeps the root's gradient finite on zero channels.
+    modulus = (planes[:, :1].square() + planes[:, 1:].square() + 1e-30).sqrt()
+    h, bound = (
+        x.expand(*x.shape[:-1], streams) for x in (planes, modulus * modulus.sum(3, keepdim=True))
+    )
+    return {"h": h, "bound": bound, "own": h.diagonal(dim1=2, dim2=5).contiguous()}
+
+
 def with_channels(links: Links, h: Tensor) -> Links:
     """Give the links other channels [row, AP, stream, chain]. Their reach and errors stay."""
-    new = gather_links(real_pairs(h), links.ap, links.weights, links.air)
-    return links._replace(h=new.h, bound=new.bound, own=new.own)
+    return links._replace(**_with_bound(_planes(real_pairs(h), links.ap), links.ap.shape[2]))
+
+
+def with_user_antennas(links: Links, h: Tensor) -> Links:
+    """Give the links their part of the channels [row, AP, user · user antenna, chain]."""
+    planes = _planes(real_pairs(h), links.ap)
+    return links._replace(antenna_h=planes.expand(*planes.shape[:-1], links.ap.shape[2]))
+
+
+def with_combiners(links: Links, u: Tensor) -> Links:
+    """Give the links the channels Σ_q u_q h_q, for u [drop, user, stream, user antenna]."""
+    assert links.antenna_h is not None
+    planes = links.antenna_h[..., :1] if _is_shared(links.antenna_h) else links.antenna_h
+    a, b = u.real.to(planes.dtype), u.imag.to(planes.dtype)
+    c, d = planes.flatten(3).unflatten(2, (u.shape[1], -1)).unbind(1)
+    times = partial(unrounded, torch.matmul)
+    h = torch.stack([times(a, c) - times(b, d), times(a, d) + times(b, c)], 1)
+    h = h.view(len(u), 2, -1, *planes.shape[3:])
+    return links._replace(**_with_bound(h, links.ap.shape[2]))
 
 
 def scatter_links(z: Tensor, ap: Tensor, aps: int) -> Tensor:

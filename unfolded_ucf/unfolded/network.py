@@ -32,6 +32,7 @@ class NetworkSpec(LayerSpec):
     layer: str = among("wsmse", LAYERS, [PAPER_LAYER], hint=PLUGIN_HINT)
     layers: int = within(5, 1, limits.LAYERS)
     successive: bool = False
+    subspace: bool = False
     tied: bool = False
     tracks: bool = False
     learn: tuple[str, ...] = among(PARAMETER_KINDS, PARAMETER_KINDS)
@@ -39,7 +40,7 @@ class NetworkSpec(LayerSpec):
 
     def check(self) -> None:
         additions = self.link_mlp, self.user_mlp, self.adaptive, self.memory, self.robust
-        if self.layer == PAPER_LAYER and (any(additions) or self.turns > 1):
+        if self.layer == PAPER_LAYER and (any(additions) or self.turns > 1 or self.subspace):
             raise InputError(
                 "the paper's layer has no MLPs or other additions: use model=paper, and leave "
                 "them off"
@@ -48,6 +49,8 @@ class NetworkSpec(LayerSpec):
             self.layer == PAPER_LAYER or self.memory or self.layers * self.turns > 1
         ):
             raise InputError("a tracker has one layer, one turn and no memory: use model=tracker")
+        if self.tracks and self.subspace:
+            raise InputError("a tracker predicts each beam, and has no subspace: leave that off")
         if self.tracks and not self.robust:
             raise InputError(
                 "a tracker works on estimates: use model=tracker, with model.robust=true"
@@ -93,6 +96,10 @@ class Network(nn.Module):
     def depth(self) -> int:
         """The most layers that a row can get."""
         return self.spec.layers
+
+    def decodes_successively(self, user_antennas: int) -> bool:
+        """Tell whether the layers split the streams of such users into parts."""
+        return self.spec.successive and user_antennas > 1 and self.signal != "coherent"
 
     def solution(self, downlink: Downlink, depth: int | None) -> tuple[Tensor, Progress | None]:
         """Return z, and each row's progress if rows may leave early."""

@@ -9,28 +9,17 @@ import torch
 from torch import Tensor
 
 from unfolded_ucf.base.arithmetic import energy
-from unfolded_ucf.base.errors import warn
 from unfolded_ucf.problem.downlink import Downlink
-from unfolded_ucf.problem.receivers import receive
 from unfolded_ucf.unfolded.air import AirInterface
 from unfolded_ucf.unfolded.links import Links
 
 
-def most_parts(downlink: Downlink) -> int:
+def most_parts(user_antennas: int, streams: int) -> int:
     """Give a user twice as many parts in all as it has antennas, but a stream from 4 to 16.
 
     The layers' work grows with the parts, so larger clusters have several APs in one.
     """
-    return min(16, max(4, 2 * downlink.user_antennas // downlink.streams))
-
-
-def warn_of_shared_parts(downlink: Downlink) -> None:
-    """Warn of what that costs, since it shows as no interference."""
-    if int(downlink.serving.sum(1).max()) > (most := most_parts(downlink)):
-        warn(
-            f"in noncoherent clusters of over {most}, several APs share a combiner, which can cost "
-            "the network a tenth of the rate: compare with the method lbfgs"
-        )
+    return min(16, max(4, 2 * user_antennas // streams))
 
 
 def in_parts(downlink: Downlink, parts: int) -> Downlink:
@@ -65,12 +54,9 @@ class SuccessiveAir(AirInterface):
     def leaks(self, links: Links, gains: Tensor) -> tuple[Tensor, Tensor]:
         return self._interferes(gains.shape[2], gains)[None, None, :, None], gains
 
-    def best_combiners(
-        self, downlink: Downlink, z: Tensor, noise: Tensor | float, margin: float
-    ) -> Tensor:
+    def best_combiners(self, links: Links, z: Tensor, users: int, margin: float) -> Tensor:
         """Take no margin on the noise. With one, all parts would point the same way."""
-        received = receive(downlink.h, z, 0.0, downlink.noise(z, noise))
-        return received.combiners(0.0, successive=True)
+        return self.covariances(links, z, users, 1.0).combiners(0.0, successive=True)
 
     def _interferes(self, count: int, like: Tensor) -> Tensor:
         """Return 1 where a stream interferes at a combiner, [combiner, stream]."""

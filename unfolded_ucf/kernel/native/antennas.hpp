@@ -13,7 +13,7 @@ class AntennaCoordinates {
     beams_.resize(links.blocks, size_t(R) * N), roots_.resize(links.blocks, R * R);
     FOR (b, links.blocks) links.by_link(b, row.beams, row.aps, R * N, beams_[b]);
     weights_.assign(N, std::vector<V>(links.blocks, all(1))), usage_ = weights_;
-    if (!row.modes) h_ = links.h;
+    if (!row.modes) h_ = links.by_block.h;
   }
 
   // Move the weights by what the antennas send of z, and find L.
@@ -44,13 +44,13 @@ class AntennaCoordinates {
 
   // h ← L⁻¹h. Where users have combiners, those have just made h anew.
   void change_channels(const Row& row, Links& links) const {
-    if (!row.modes) links.h = h_;
+    if (!row.modes) links.by_block.h = h_;
     FOR (b, links.blocks)
-      FOR (k, links.users) solve_lower(roots_[b], links.h[b] + k * R, R);
+      FOR (k, links.users) solve_lower(roots_[b], links.by_block.h[b] + k * R, R);
     links.point(row, nullptr);
   }
   void restore_channels(const Row& row, Links& links) const {
-    if (!row.modes) links.h = h_, links.point(row, nullptr);
+    if (!row.modes) links.by_block.h = h_, links.point(row, nullptr);
   }
 
   // z ← Lᴴz, and back.

@@ -15,11 +15,11 @@ class Beams {
     const bool same =
         setup.rows == s_.rows && setup.columns == s_.columns && broadside == broadside_;
     s_ = setup, N = setup.rows * setup.columns, width_ = (N + W - 1) / W, broadside_ = broadside;
-    seen_.resize(s_.users, width_), power_.resize(s_.users, width_);
+    power_.resize(s_.users, width_);
     leak_.resize(1, width_), score_.resize(1, width_);
     if (same) return;
     s_.rows = 0;  // until the codebook is whole
-    codebook.zeros(N, width_), transposed_.zeros(N, width_);
+    codebook.zeros(N, width_), transposed_.zeros(width_, N);
     auto phase = [&](int beam, int antenna, int n) {
       return (beam - (broadside ? n / 2 : (n - 1) / 2.0)) * (antenna - (n - 1) / 2.0) / n;
     };
@@ -27,36 +27,63 @@ class Beams {
       FOR (n, N) {
         const int c = setup.columns;
         const double turns = phase(beam / c, n / c, setup.rows) + phase(beam % c, n % c, c);
-        C &entry = codebook[beam][n / W], &mirrored = transposed_[n][beam / W];
-        entry.re[n % W] = mirrored.re[beam % W] = std::cos(2 * M_PI * turns) / sqrt(N);
-        entry.im[n % W] = mirrored.im[beam % W] = -std::sin(2 * M_PI * turns) / sqrt(N);
+        C &entry = codebook[beam][n / W], &mirrored = transposed_[beam / W][n];
+        entry.re[n % W] = mirrored.re[beam % W] = std::cos(2 * PI * turns) / sqrt(N);
+        entry.im[n % W] = -(mirrored.im[beam % W] = std::sin(2 * PI * turns) / sqrt(N));
       }
     s_.rows = setup.rows;
   }
 
   // From h [user][antenna], which is scaled already: beams [chain], and out [user][chain].
   void select(const Single* h, const uint8_t* serving, int64_t* beams, Single* out) {
-    const int K = s_.users, R = s_.chains;
-    transform(h);
-    if (s_.digital || (R == N && K > N)) {
-      std::iota(beams, beams + R, 0);
-    } else {
-      interference_aware(serving);
-      if (s_.inter_cluster) avoid_other_clusters(serving);
-      fill(beams);
-    }
-    pick(beams, out);
+    transform(h, s_.users);
+    FOR (k, s_.users)
+      FOR (part, width_) power_[k][part] = norm(seen_[k][part]);
+    choose(serving, beams), pick(s_.users, beams, out);
   }
-  // The same, for beams that are chosen already.
-  void project(const Single* h, const int64_t* beams, Single* out) {
-    transform(h), pick(beams, out);
+
+  // Beams for that many rows h(n) [user][user antenna][antenna], whose phases differ.
+  template <class F>
+  void select_by_energy(F h, int rows, int user_antennas, const uint8_t* serving, int64_t* beams) {
+    power_.zeros(s_.users, width_);
+    FOR (row, rows) {
+      transform(h(row), s_.users * user_antennas);
+      FOR (k, s_.users)
+        FOR (q, user_antennas)
+          FOR (part, width_) power_[k][part] += norm(seen_[k * user_antennas + q][part]);
+    }
+    FOR (k, s_.users)
+      FOR (part, width_)
+        seen_[k][part] = {sqrt(power_[k][part] /= float(rows * user_antennas)), V{}};
+    choose(serving, beams);
+  }
+
+  // Put that many channels on beams that are chosen already.
+  void project(const Single* h, int count, const int64_t* beams, Single* out) {
+    transform(h, count), pick(count, beams, out);
+  }
+
+  // One precoder z [chain] at the antennas, times `root`.
+  template <class T>
+  void to_antennas(const Single* z, const int64_t* beams, T root, Complex<T>* out) const {
+    FOR (part, width_) {
+      C total{};
+      FOR (n, s_.chains)
+        if (beams[n] >= 0) total = total + in_lanes(z[n]) * codebook[beams[n]][part];
+      Complex<T> entries[W];
+      FOR (j, W) entries[j] = {root * total.re[j], root * total.im[j]};
+      if ((part + 1) * W <= N)
+        memcpy(out + part * W, entries, sizeof entries);
+      else
+        std::copy_n(entries, N % W, out + part * W);
+    }
   }
 
  private:
   ucf_setup s_{};
   int N = 0, width_ = 0;
   bool broadside_ = false;
-  Table<C> transposed_;                     // [antenna][beam / W]
+  Table<C> transposed_;                     // its conjugate, [beam / W][antenna]
   Table<C> seen_;                           // [user][beam / W]
   Table<V> power_, takers_, leak_, score_;  // the first as `seen_`, and the rest one row
   std::vector<int> served_, own_;           // the served users, and each one's beam
@@ -68,27 +95,22 @@ class Beams {
   }
   float& takers(int beam) { return takers_.at(0, beam); }
 
-  void pick(const int64_t* beams, Single* out) const {
-    const int K = s_.users, R = s_.chains;
+  void pick(int count, const int64_t* beams, Single* out) const {
+    const int R = s_.chains;
     FOR (n, R)
-      FOR (k, K) out[k * R + n] = beams[n] < 0 ? Single{} : gain(k, beams[n]);
+      FOR (k, count) out[k * R + n] = beams[n] < 0 ? Single{} : gain(k, beams[n]);
   }
-  void transform(const Single* h) {
-    int first = 0;
-    for (; first + 4 <= s_.users; first += 4) transform<4>(h, first);
-    for (; first < s_.users; ++first) transform<1>(h, first);
+  void transform(const Single* h, int count) {
+    seen_.resize(count, width_);
+    FOR (part, width_)
+      multiply<false>(h, N, 1, transposed_[part], N, count,
+                      [&](int k, C x) { seen_[k][part] = x; });
   }
-  template <int TILE>
-  void transform(const Single* h, int first) {
-    FOR (part, width_) {
-      C total[TILE] = {};
-      FOR (n, N)
-        FOR (k, TILE) {
-          const Single entry = h[size_t(first + k) * N + n];
-          total[k].add(conj(transposed_[n][part]), {all(entry.re), all(entry.im)});
-        }
-      FOR (k, TILE) power_[first + k][part] = norm(seen_[first + k][part] = total[k]);
-    }
+
+  void choose(const uint8_t* serving, int64_t* beams) {
+    interference_aware(serving);
+    if (s_.inter_cluster) avoid_other_clusters(serving);
+    fill(beams);
   }
 
   // IA-BS: a user keeps its strongest beam, if nobody else wants it.
@@ -183,8 +205,12 @@ class Beams {
     FOR (n, N) order_[n] = {score_.at(0, n), n};
     auto stronger = [](const auto& a, const auto& b) { return a.first > b.first; };
     std::nth_element(order_.begin(), order_.begin() + R - 1, order_.end(), stronger);
-    std::sort(order_.begin(), order_.begin() + R - 1, stronger);
-    FOR (n, R)
-      beams[n] = R == N || s_.fill_spare || takers(order_[n].second) ? order_[n].second : -1;
+    if (R > 17) std::sort(order_.begin(), order_.begin() + R - 1, stronger);
+    FOR (n, R) {  // So few sort stably, which counting does with no branch to mispredict.
+      int place = n;
+      FOR (m, R > 17 ? 0 : n) place -= stronger(order_[n], order_[m]);
+      for (int m = n + 1; m < (R > 17 ? 0 : R); ++m) place += stronger(order_[m], order_[n]);
+      beams[place] = s_.fill_spare || takers(order_[n].second) ? order_[n].second : -1;
+    }
   }
 };

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 #include <cstdint>
+#include <cstring>
 #include <functional>
 #include <type_traits>
 #include <utility>
@@ -12,6 +13,7 @@
 // With these two, a small array stays in registers.
 #define UNROLLED(i, count) _Pragma("GCC unroll 16") for (int i = 0; i < (count); ++i)
 #define INLINE [[gnu::always_inline]] inline
+#define INLINED __attribute__((always_inline))  // for a lambda
 
 #if defined(__AVX512F__)
 constexpr int W = 16;
@@ -26,6 +28,7 @@ using Half = double __attribute__((vector_size(4 * W)));
 using Wide = double __attribute__((vector_size(8 * W)));
 
 constexpr float FLOOR = 1e-12f, LN2 = 0.69314718f;
+constexpr double PI = 3.14159265358979323846;
 
 template <class F, class T = V>
 T lanes(F of_lane) {
@@ -124,6 +127,11 @@ struct Complex {
 using C = Complex<V>;
 using Single = Complex<float>;
 using Double = Complex<double>;
+// One number for all lanes, or one for each.
+inline V in_lanes(float x) { return all(x); }
+inline C in_lanes(Single x) { return {all(x.re), all(x.im)}; }
+inline V in_lanes(V x) { return x; }
+inline C in_lanes(C x) { return x; }
 inline C folded(C x, int period) { return {folded(x.re, period), folded(x.im, period)}; }
 
 // Re xᴴy, in four sums that need not wait for each other.

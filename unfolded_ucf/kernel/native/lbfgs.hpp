@@ -10,7 +10,7 @@ inline void factorise(const Links& links, int b, const V* v, V ridge, Table<Comp
   a.zeros(R + 1, R);
   Complex<Wide>* h = a[R];
   FOR (k, links.users) {
-    FOR (n, R) h[n] = {wide(links.h[b][k * R + n].re), wide(links.h[b][k * R + n].im)};
+    FOR (n, R) h[n] = {wide(links.channel(b, k, n).re), wide(links.channel(b, k, n).im)};
     FOR (i, R)
       FOR (j, i + 1) a[i][j].add(wide(v[k]) * h[i], conj(h[j]));
   }

@@ -2,7 +2,8 @@
 //
 // A group is `period` streams, and a block holds W / period members of each. So lane j of any block
 // of group g belongs to stream g · period + j % period, and a stream's own values repeat in the
-// lanes. A group's blocks come turn by turn. Padding has zero channels.
+// lanes. A group's blocks come turn by turn. Padding has zero channels, or belongs to a stream that
+// nobody sends. Blocks whose links all have one AP share a single copy of its channels.
 #pragma once
 #include "model.hpp"
 #include "ucf.h"
@@ -25,24 +26,31 @@ struct Row {
 
   void take(const ucf_options& options) {
     if (options.phase_error_deg)
-      share *= std::exp(-std::pow(options.phase_error_deg * M_PI / 180, 2));
+      share *= std::exp(-std::pow(options.phase_error_deg * PI / 180, 2));
     max_rate = options.max_rate * streams;
   }
   double capped(double rate) const { return max_rate ? std::min(rate, max_rate) : rate; }
   const Single* channel(int ap, int user, int antenna = 0) const {
     return h + ((size_t(ap) * users + user) * user_antennas + antenna) * chains;
   }
+  float energy(int ap, int user) const {
+    return inner(channel(ap, user), channel(ap, user), user_antennas * chains);
+  }
+  // The channels of an AP that serves nobody are never read, and may hold anything.
+  bool is_active(int ap) const {
+    return std::any_of(serving + ap * users, serving + (ap + 1) * users, [](auto x) { return x; });
+  }
 };
 
 // take(o, Σ_n m[o · across + n · along] x[n]) for each o, in tiles whose sums stay in registers.
-template <bool CONJUGATE, int TILE = 4, class T, class F>
-INLINE void multiply(const T* m, int across, int along, const T* x, int size, int count, F take,
+template <bool CONJUGATE, int TILE = 4, class M, class T, class F>
+INLINE void multiply(const M* m, int across, int along, const T* x, int size, int count, F take,
                      int first = 0) {
   for (; first + TILE <= count; first += TILE) {
     T total[TILE] = {};
     FOR (n, size)
       UNROLLED (o, TILE) {
-        const T entry = m[(first + o) * across + n * along];
+        const T entry = in_lanes(m[(first + o) * across + n * along]);
         if constexpr (std::is_same_v<T, V>)
           total[o] += entry * x[n];
         else
@@ -53,6 +61,33 @@ INLINE void multiply(const T* m, int across, int along, const T* x, int size, in
   if constexpr (TILE > 1) multiply<CONJUGATE, 1>(m, across, along, x, size, count, take, first);
 }
 
+// Copies of APs' channels. With T = V a copy is a block's, and with float it is one AP's.
+template <class T>
+struct Channels {
+  int copies = 0;
+  Table<Complex<T>> raw, h;  // [copy][user · its antenna · chain], and [copy][stream · chain]
+  Table<T> bound;            // |h_kn| ‖h_k‖₁, as h
+
+  // h = Σ_q u_q h_q for combiners u [stream][user antenna], if any; and the bound.
+  void point(const Row& row, const Double* u) {
+    const int Q = row.user_antennas, R = row.chains, streams = row.users * row.streams;
+    if (u) h.zeros(copies, size_t(streams) * R);
+    bound.resize(copies, size_t(streams) * R);
+    FOR (copy, copies)
+      FOR (i, streams) {
+        Complex<T>* channel = h[copy] + i * R;
+        FOR (q, u ? Q : 0) {
+          const Complex<T> weight{float(u[i * Q + q].re) - T{}, float(u[i * Q + q].im) - T{}};
+          const Complex<T>* entries = raw[copy] + (i / row.streams * Q + q) * R;
+          FOR (n, R) channel[n].add(weight, entries[n]);
+        }
+        T total{}, *modulus = bound[copy] + i * R;
+        FOR (n, R) total += modulus[n] = sqrt(norm(channel[n]));
+        FOR (n, R) modulus[n] *= total;
+      }
+  }
+};
+
 struct Links {
   int users, chains;  // each stream counts as a user
   bool coherent, has_phase_errors;
@@ -60,23 +95,43 @@ struct Links {
   int period, groups, depth, blocks;  // a group has `depth` blocks
   std::vector<int> turn;              // of each of those
   Table<int> ap;                      // [block][lane]; the count of APs on padding
-  Table<C> raw, h, own;               // [block][user (· its antenna) · chain], and [block][chain]
-  Table<V> bound, error, reach;       // [block][user · chain], [block][user], [group][user]
+  Channels<V> by_block;
+  Table<C> own;                          // [block][chain]
+  Table<V> error, reach;                 // [block][user], and [group][user]
   std::vector<V> load, stream, cluster;  // [block], and [group] twice
 
+  // work(channels, copy), for wherever a block's channels are.
+  template <class F>
+  INLINE auto with_channels(int b, F work) const {
+    return copy_[b] >= 0 ? work(by_block, copy_[b]) : work(by_ap_, ~copy_[b]);
+  }
+  C channel(int b, int user, int chain) const {
+    return with_channels(b,
+                         [&](auto& x, int n) { return in_lanes(x.h[n][user * chains + chain]); });
+  }
   // take(k, h_kᴴ z) for every user k; and its adjoint, take(n, Σ_k c_k h_kn) for every chain n.
   template <class F>
   INLINE void gains(int b, const C* z, F take) const {
-    multiply<true>(h[b], chains, 1, z, chains, users, take);
+    with_channels(b, [&](auto& x, int n)
+                         INLINED { multiply<true>(x.h[n], chains, 1, z, chains, users, take); });
   }
   template <class F>
   INLINE void combine(int b, const C* c, F take) const {
-    multiply<false>(h[b], 1, chains, c, users, chains, take);
+    with_channels(b, [&](auto& x, int n)
+                         INLINED { multiply<false>(x.h[n], 1, chains, c, users, chains, take); });
   }
   // take(n, D_n), with D_n = Σ_k v_k |h_kn| ‖h_k‖₁.
   template <class F>
   INLINE void diagonal_bound(int b, const V* v, F take) const {
-    multiply<false, 8>(bound[b], 1, chains, v, users, chains, take);
+    with_channels(b, [&](auto& x, int n) INLINED {
+      multiply<false, 8>(x.bound[n], 1, chains, v, users, chains, take);
+    });
+  }
+  // As `gains`, but before the combiners, at that many antennas of users.
+  template <class F>
+  void antenna_gains(int b, const C* z, int count, F take) const {
+    with_channels(
+        b, [&](auto& x, int n) { multiply<true>(x.raw[n], chains, 1, z, chains, count, take); });
   }
   Ints is_own(int group, int user) const { return stream[group] == float(user); }
   // That own stream, and under successive decoding those that the user has taken away before it.
@@ -107,22 +162,19 @@ struct Links {
         first_decoded_[k * row.streams + s] = k * row.streams + (row.parts ? 0 : s);
     FOR (i, users) whole_[i] = row.parts ? i / row.streams * whole_streams + i % whole_streams : i;
     const int size = row.users * row.user_antennas * chains;
-    Table<C>& target = row.modes ? raw : h;
-    target.resize(blocks, size), error.resize(blocks, users);
     nothing_.assign(std::max(size, chains * row.antennas), Single{});
-    FOR (b, blocks) {
-      by_link(b, row.h, row.aps, size, target[b]);
-      FOR (k, users)
-        error[b][k] = !row.error || (row.parts && !size_[k]) ? V{} : lanes([&](int j) {
-          return ap[b][j] < row.aps ? row.error[ap[b][j] * row.users + k / row.streams] : 0;
-        });
-    }
-    point(row, row.modes);
-    reach.zeros(groups, users);
+    copy_channels(row, size), point(row, row.modes);
+    error.zeros(blocks, users), reach.zeros(groups, users);
     FOR (b, blocks)
       FOR (k, users) {
-        const C* channel = h[b] + k * chains;
-        reach[b / depth][k] += folded(inner(channel, channel, chains), period);
+        if (row.error && (size_[k] || !row.parts))
+          error[b][k] = lanes([&](int j) {
+            return ap[b][j] < row.aps ? row.error[ap[b][j] * row.users + k / row.streams] : 0;
+          });
+        const V power = with_channels(b, [&](auto& x, int n) {
+          return in_lanes(inner(x.h[n] + k * chains, x.h[n] + k * chains, chains));
+        });
+        reach[b / depth][k] += folded(power, period);
       }
   }
 
@@ -144,24 +196,13 @@ struct Links {
     }
   }
 
-  // h = Σ_q u_q h_q for combiners u [stream][user antenna], if any; and what follows from h.
+  // Take the channels through combiners u [stream][user antenna], if any, and find what follows.
   void point(const Row& row, const Double* u) {
-    if (u) h.zeros(blocks, size_t(users) * chains);
-    bound.resize(blocks, size_t(users) * chains), own.zeros(blocks, chains);
+    by_block.point(row, u), by_ap_.point(row, u), own.zeros(blocks, chains);
     FOR (b, blocks)
-      FOR (k, users) {
-        C* channel = h[b] + k * chains;
-        FOR (q, u ? row.user_antennas : 0)
-          FOR (n, chains) {
-            const Double weight = u[k * row.user_antennas + q];
-            const C entry = raw[b][(k / row.streams * row.user_antennas + q) * chains + n];
-            channel[n].add({all(weight.re), all(weight.im)}, entry);
-          }
-        V total{}, *modulus = bound[b] + k * chains;
-        FOR (n, chains) total += modulus[n] = sqrt(norm(channel[n]));
-        FOR (n, chains) modulus[n] *= total;
-        const V mine = is_own(b / depth, k) ? all(1) : V{};
-        FOR (n, group_[k] == b / depth ? chains : 0) own[b][n] = own[b][n] + mine * channel[n];
+      for (int k = b / depth * period; k < std::min(users, (b / depth + 1) * period); ++k) {
+        const V mine = is_own(b / depth, k) ? all(is_served(k)) : V{};
+        FOR (n, chains) own[b][n] = own[b][n] + mine * channel(b, k, n);
       }
   }
 
@@ -192,13 +233,38 @@ struct Links {
  private:
   std::vector<std::pair<int, int>> shared_;  // each link but its AP's first, with that first
   std::vector<int> group_, size_, first_;
+  Channels<float> by_ap_;
+  std::vector<int> copy_;   // each block's place in `by_block`; or its complement, in `by_ap_`
   std::vector<int> whole_;  // the stream that each is a part of
   std::vector<float> first_decoded_;
   std::vector<Single> nothing_;
   Table<std::pair<float, int>> ranked_;  // [stream][rank]: minus the strength, and the AP
 
-  // Each stream's APs, strongest first: problem/link_layout.py. An unused stream has none.
-  int rank(const Row& row) {
+  void copy_channels(const Row& row, int size) {
+    auto is_shared = [&](int b) {  // the antennas' coordinates change each block's own copy
+      FOR (j, W)
+        if (const int i = stream_of(b, j); ap[b][j] != ap[b][0] && i < users && size_[i])
+          return false;
+      return ap[b][0] < row.aps && !row.beams;
+    };
+    copy_.resize(blocks), first_.assign(row.aps, 0), by_block.copies = by_ap_.copies = 0;
+    FOR (b, blocks)
+      if (!is_shared(b))
+        copy_[b] = by_block.copies++;
+      else
+        copy_[b] = first_[ap[b][0]] ? first_[ap[b][0]] : first_[ap[b][0]] = ~by_ap_.copies++;
+    Table<C>& of_blocks = row.modes ? by_block.raw : by_block.h;
+    Table<Single>& of_aps = row.modes ? by_ap_.raw : by_ap_.h;
+    of_blocks.resize(by_block.copies, size), of_aps.resize(by_ap_.copies, size);
+    FOR (b, blocks)
+      if (copy_[b] >= 0) by_link(b, row.h, row.aps, size, of_blocks[copy_[b]]);
+    FOR (l, row.aps)
+      if (first_[l]) std::copy_n(row.channel(l, 0), size, of_aps[~first_[l]]);
+  }
+
+  // Each stream's APs: problem/link_layout.py. An unused stream has none. Unless they go by
+  // strength, they keep their order, so that more blocks have one AP.
+  int rank(const Row& row, bool by_strength) {
     ranked_.resize(users, row.aps), size_.assign(users, 0);
     FOR (l, row.aps)
       FOR (k, row.users)
@@ -213,7 +279,7 @@ struct Links {
               entry.add({float(u[q].re), float(u[q].im)}, row.channel(l, k, q)[n]);
             strength += norm(entry);
           }
-          ranked_[i][size_[i]++] = {strength > 0 ? -strength : 0, l};
+          ranked_[i][size_[i]++] = {by_strength && strength > 0 ? -strength : 0, l};
         }
     FOR (i, users) std::sort(ranked_[i], ranked_[i] + size_[i]);
     FOR (i, row.parts ? users : 0) {  // a part keeps only its share of them
@@ -225,7 +291,7 @@ struct Links {
   }
 
   void lay_out(const Row& row, int turns) {
-    const int members = rank(row);
+    const int members = rank(row, turns > 1 || row.parts);
     auto blocks_in = [&](int t, int p) {
       return ((members - t + turns - 1) / turns * p + W - 1) / W;
     };

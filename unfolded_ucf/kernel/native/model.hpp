@@ -1,7 +1,6 @@
 // A model's parameters, read from a weights file. kernel/weights.py writes it.
 #pragma once
 #include <array>
-#include <cstring>
 #include <memory>
 
 #include "lanes.hpp"
@@ -101,7 +100,7 @@ struct ucf_model {
         link_units, user_units, estimate_units;
   } is;
   struct {  // from version 2 on, these follow the header
-    uint32_t successive, has_exits, deep_bytes;
+    uint32_t successive, subspace, has_exits, deep_bytes;
   } also{};
   std::unique_ptr<ucf_model> deep;  // of a model with exits: a whole file, at the end of this one
   std::vector<float> values;
@@ -128,7 +127,8 @@ struct ucf_model {
                 (is.coherent || (!is.memory && is.turns == 1)),
             damaged);
     memcpy(&also, bytes + sizeof is, head - sizeof is);
-    require(also.successive <= !is.coherent && also.has_exits <= may_hold_deep &&
+    require(also.successive <= !is.coherent && also.subspace <= !tracks &&
+                also.has_exits <= may_hold_deep &&
                 also.deep_bytes < (also.has_exits ? size - head : 1) && also.deep_bytes % 4 == 0,
             damaged);
     if (size -= also.deep_bytes; also.deep_bytes) {

@@ -4,6 +4,7 @@
 #include "combiners.hpp"
 #include "exits.hpp"
 #include "layer.hpp"
+#include "subspace.hpp"
 
 // Noise that falls evenly in dB over `count` steps, to the true 1 at the last.
 inline double falling_noise(double first_db, int step, int count) {
@@ -17,6 +18,7 @@ class Network {
   AntennaCoordinates antennas;
   FairnessWeights fair;
   Exits exits;
+  Row seen{};  // the last row of `run`, as its layers saw it
 
   void start(const ucf_model& model, const Row& row) {
     links.gather(row, model.is.turns);
@@ -36,6 +38,8 @@ class Network {
   void run(const ucf_model& model, Row row, int depth) {
     if (model.also.successive && row.modes) split_into_parts(row);
     row = as_seen(model, row);
+    is_reduced_ = model.also.subspace && Subspace::is_smaller(row);
+    seen = row = is_reduced_ ? subspace_.reduce(row) : row;
     exits.reset(), stages.cuts_overshoot = false;
     const int first = model.is.layers;
     if (!model.also.has_exits || depth < first) {
@@ -55,6 +59,20 @@ class Network {
     if (row.beams) antennas.fit(links, stages.z), antennas.restore_channels(row, links);
   }
 
+  // The result of `run` on that row, as z [AP][stream][chain].
+  void precoders(const Row& row, Single* z) {
+    if (!is_reduced_) return links.scatter(stages.z, row.aps, z);
+    reduced_.resize(size_t(row.aps) * row.users * row.streams * links.chains);
+    links.scatter(stages.z, row.aps, reduced_.data()), subspace_.expand(row, reduced_.data(), z);
+  }
+
+  // After `run`: the objective's measure for any z on these links, with the best combiners.
+  double value_of(const Table<C>& z) {
+    if (seen.modes) combiners_.update(seen, links, z, 1), links.point(seen, combiners_.u.data());
+    stages.users.measure(links, z, seen.error);
+    return measure(seen, links, stages.users);
+  }
+
   void set_weights(const Row& row) {
     stages.weights.resize(links.groups);
     FOR (g, links.groups)
@@ -66,7 +84,9 @@ class Network {
 
  private:
   Combiners combiners_;
-  std::vector<Single> h_;
+  Subspace subspace_;
+  bool is_reduced_ = false;
+  std::vector<Single> h_, reduced_;
   std::vector<float> error_;
   Table<C> sent_;
   std::vector<Double> modes_;

@@ -30,7 +30,7 @@ void with_buffers(double entries, F work) {
   thread_local std::unique_ptr<Pipeline> kept;
   auto pipeline = kept ? std::move(kept) : std::make_unique<Pipeline>();
   work(*pipeline);
-  if (entries < 1e5 && pipeline->network.links.h.bytes() < 1e6) kept = std::move(pipeline);
+  if (entries < 1e5 && pipeline->network.links.by_block.h.bytes() < 1e6) kept = std::move(pipeline);
 }
 
 // The limits of base/limits.py. The result is about the largest array's length.
@@ -41,25 +41,20 @@ double check_sizes(double aps, double users, double receivers, double antennas, 
   require(
       aps <= 10000 && users <= 1000 && antennas <= 1024 && aps * receivers * antennas <= 1 << 27,
       "a size is over its limit: use a smaller network");
-  return std::max(aps, users) * receivers * antennas;
+  return receivers * (aps * antennas + users);
 }
 
-double check_setup(const ucf_setup* s, int64_t first, int64_t last) {
+double check_setup(const ucf_setup* s, const ucf_options& o, int64_t first, int64_t last) {
   require(s, "the setup is NULL");
   const double antennas = s->rows > 0 ? 1.0 * s->rows * s->columns : 0;
-  const double entries = check_sizes(s->aps, s->users, s->users, antennas, first, last);
+  const double entries =
+      check_sizes(s->aps, 1.0 * s->users * std::max(1, o.streams),
+                  1.0 * s->users * std::max(1, o.user_antennas), antennas, first, last);
   require(s->chains >= 1 && s->chains <= antennas && (!s->digital || s->chains == antennas),
           "give from 1 chain up to one an antenna; a digital AP has one an antenna");
   require(
       s->power_w > 0 && s->noise_w > 0 && s->gamma >= 0 && std::isfinite(s->power_w + s->noise_w),
       "power_w and noise_w must be positive and finite, and gamma not negative");
-  return entries;
-}
-
-double check_drops(const ucf_setup* s, const ucf_drops* d, int64_t first, int64_t last) {
-  require(s && d && d->h && d->beams && d->serving, "an array is NULL");
-  const double entries = check_setup(s, first, last);
-  require(d->wanted || s->cluster_size >= 1, "give a cluster_size of at least 1, or a mask");
   return entries;
 }
 
@@ -81,11 +76,32 @@ ucf_options completed(const ucf_options* given, bool takes_fadings = false) {
   require(options.phase_error_deg >= 0 && options.phase_error_deg <= 180 && options.max_rate >= 0 &&
               options.max_rate <= 100,
           "give a phase_error_deg of 0 to 180, and a max_rate of at most 100, or 0 for none");
+  require(options.streams >= 0 && options.streams <= std::max(1, options.user_antennas) &&
+              options.user_antennas >= 0 && options.user_antennas <= 64 &&
+              options.rows_per_drop >= 0 && options.rows_per_drop <= 1 << 24,
+          "give up to 64 antennas a user, as many streams at most, and up to 2^24 rows a drop");
   require(takes_fadings || options.fadings <= 1, "only ucf_layers_with takes fadings");
   return options;
 }
 
-// work(pipeline, row_at, take, n) is called for each row n, or for the first of each drop's
+// work(pipeline, call, n) is called for each n from `first` on, in the caller's precision.
+template <class F>
+void for_each(const ucf_setup* s, const ucf_options& options, const ucf_drops* d, int64_t first,
+              int64_t last, F work) {
+  require(s && d && d->h && d->beams && d->serving, "an array is NULL");
+  with_buffers(check_setup(s, options, first, last), [&](Pipeline& pipeline) {
+    for (int64_t n = first; n < last; ++n)
+      s->is_double ? work(pipeline, Call<double>{*s, options, *d}, n)
+                   : work(pipeline, Call<float>{*s, options, *d}, n);
+  });
+}
+
+void check_clusters(const ucf_setup* s, const ucf_drops* d) {
+  require(s && d, "an array is NULL");
+  require(d->wanted || s->cluster_size >= 1, "give a cluster_size of at least 1, or a mask");
+}
+
+// work(pipeline, row_at, z_at, n) is called for each row n, or for the first of each drop's
 // fadings.
 template <class F>
 void for_each_row(const ucf_rows* r, const ucf_options& options, int64_t first, int64_t last,
@@ -125,11 +141,10 @@ void for_each_row(const ucf_rows* r, const ucf_options& options, int64_t first, 
         row.beams = reinterpret_cast<const Single*>(options.beams) + n * r->aps * r->chains * N;
       return row;
     };
-    auto take = [&](int64_t n, const Table<C>& z) {
-      pipeline.network.links.scatter(z, r->aps,
-                                     reinterpret_cast<Single*>(r->z) + n * pairs * S * r->chains);
+    auto z_at = [&](int64_t n) {
+      return reinterpret_cast<Single*>(r->z) + n * pairs * S * r->chains;
     };
-    for (int64_t n = first; n < last; n += each) work(pipeline, row_at, take, n);
+    for (int64_t n = first; n < last; n += each) work(pipeline, row_at, z_at, n);
   });
 }
 
@@ -156,12 +171,11 @@ const char* ucf_precode_with(const ucf_model* model, const ucf_setup* s, const u
     const ucf_options options = completed(given);
     require(s && d && d->w && d->rates, "an array is NULL");
     check_model(model, s->objective);
-    with_buffers(check_drops(s, d, first, last), [&](Pipeline& pipeline) {
-      for (int64_t n = first; n < last; ++n) {
-        const bool compare = every > 0 && n % every == 0;
-        s->is_double ? pipeline.precode<double>(*model, *s, options, *d, n, compare)
-                     : pipeline.precode<float>(*model, *s, options, *d, n, compare);
-      }
+    check_clusters(s, d);
+    for_each(s, options, d, first, last, [&](Pipeline& pipeline, const auto& call, size_t drop) {
+      const bool is_on_chains = pipeline.select(call, drop);
+      for (size_t n = drop * call.rows; n < (drop + 1) * call.rows; ++n)
+        pipeline.precode(*model, call, n, is_on_chains, every > 0 && n % every == 0);
     });
   });
 }
@@ -169,32 +183,45 @@ const char* ucf_precode_with(const ucf_model* model, const ucf_setup* s, const u
 const char* ucf_select_beams(const ucf_setup* s, const ucf_options* given, const ucf_drops* d,
                              int64_t first, int64_t last) {
   return guarded([&] {
-    const ucf_options options = completed(given);
-    with_buffers(check_drops(s, d, first, last), [&](Pipeline& pipeline) {
-      for (int64_t n = first; n < last; ++n)
-        s->is_double ? pipeline.select<double>(*s, options, *d, n)
-                     : pipeline.select<float>(*s, options, *d, n);
-    });
+    check_clusters(s, d);
+    for_each(s, completed(given), d, first, last,
+             [&](Pipeline& pipeline, const auto& call, size_t n) { pipeline.select(call, n); });
+  });
+}
+
+const char* ucf_precode_rows(const ucf_model* model, const ucf_setup* s, const ucf_options* given,
+                             const ucf_drops* d, int64_t first, int64_t last, int64_t every) {
+  return guarded([&] {
+    require(s && d && d->w && d->rates, "an array is NULL");
+    check_model(model, s->objective);
+    for_each(s, completed(given), d, first, last,
+             [&](Pipeline& pipeline, const auto& call, size_t n) {
+               pipeline.precode(*model, call, n, false, every > 0 && n % every == 0);
+             });
   });
 }
 
 size_t ucf_state_size(const ucf_setup* s) {
-  return guarded([&] { check_setup(s, 0, 0); }) ? 0 : Track::size(s->aps, s->users, s->chains);
+  return guarded([&] { check_setup(s, {}, 0, 0); }) ? 0 : Track::size(s->aps, s->users, s->chains);
 }
 
 const char* ucf_track(const ucf_model* model, const ucf_setup* s, const ucf_options* given,
                       const ucf_slot* slot, int64_t first, int64_t last) {
   return guarded([&] {
-    const ucf_options options = completed(given);
+    ucf_options options = completed(given);
     require(s && slot && slot->estimate && slot->beams && slot->serving && slot->state && slot->w,
             "an array is NULL");
     check_model(model, s->objective, true);
     require(!options.limit_antennas, "this tracker takes no limit on each antenna: use Python's");
     require(slot->delay_slots >= 0 && slot->delay_slots <= 100, "give a delay of 1 to 100 slots");
-    with_buffers(check_setup(s, first, last), [&](Pipeline& pipeline) {
-      for (int64_t n = first; n < last; ++n)
-        s->is_double ? pipeline.track<double>(*model, *s, options, *slot, n)
-                     : pipeline.track<float>(*model, *s, options, *slot, n);
+    require(std::max(options.rows_per_drop, options.user_antennas) <= 1 && !options.estimate &&
+                !options.power_w && !options.noise_w,
+            "this tracker takes one row, one antenna a user, and one power and noise");
+    ucf_drops d{};
+    d.h = slot->estimate, d.weights = slot->weights, d.w = slot->w, options.error = slot->error;
+    d.beams = const_cast<int64_t*>(slot->beams), d.serving = const_cast<uint8_t*>(slot->serving);
+    for_each(s, options, &d, first, last, [&](Pipeline& pipeline, const auto& call, size_t n) {
+      pipeline.track(*model, call, *slot, n);
     });
   });
 }
@@ -211,17 +238,17 @@ const char* ucf_layers_with(const ucf_model* model, int32_t depth, const ucf_opt
     require(depth >= 0 && depth <= model->depth(), "the model has fewer layers than that depth");
     require(!rows || !rows->coherent == !model->is.coherent, "the model is for the other signal");
     const ucf_options options = completed(given, true);
-    for_each_row(rows, options, first, last,
-                 [&](Pipeline& pipeline, auto row_at, auto take, int64_t n) {
-                   Network& network = pipeline.network;
-                   if (options.fadings > 1)
-                     return run_over_fadings(
-                         *model, network, options.fadings, std::min<int>(depth, model->is.layers),
-                         [&](int t) { return row_at(n + t); },
-                         [&](int t) { take(n + t, network.stages.z); });
-                   network.run(*model, row_at(n), depth), take(n, network.stages.z);
-                   if (options.progress) options.progress[n] = network.exits.progress;
-                 });
+    for_each_row(
+        rows, options, first, last, [&](Pipeline& pipeline, auto row_at, auto z_at, int64_t n) {
+          Network& network = pipeline.network;
+          if (options.fadings > 1)
+            return run_over_fadings(
+                *model, network, options.fadings, std::min<int>(depth, model->is.layers),
+                [&](int t) { return row_at(n + t); },
+                [&](int t) { network.links.scatter(network.stages.z, rows->aps, z_at(n + t)); });
+          network.run(*model, row_at(n), depth), network.precoders(row_at(n), z_at(n));
+          if (options.progress) options.progress[n] = network.exits.progress;
+        });
   });
 }
 
@@ -243,9 +270,9 @@ const char* ucf_lbfgs_with(int32_t iterations, int32_t memory, double anneal_db,
     require(!rows || (!rows->modes && rows->objective == UCF_SUM_RATE),
             "this lbfgs is for the sum-rate of single-antenna users");
     for_each_row(
-        rows, options, first, last, [&](Pipeline& pipeline, auto row_at, auto take, int64_t n) {
+        rows, options, first, last, [&](Pipeline& pipeline, auto row_at, auto z_at, int64_t n) {
           pipeline.lbfgs.run(row_at(n), pipeline.network.links, iterations, memory, anneal_db);
-          take(n, pipeline.lbfgs.z);
+          pipeline.network.links.scatter(pipeline.lbfgs.z, rows->aps, z_at(n));
         });
   });
 }

@@ -18,7 +18,7 @@ enum { UCF_SUM_RATE, UCF_PROPORTIONAL_FAIR, UCF_MAX_MIN };
 const char* ucf_load(const void* bytes, size_t size, ucf_model** model);
 void ucf_free(ucf_model* model);
 
-/* Single-antenna users on one subcarrier. The names are those of `precode`. */
+/* The names are those of `precode`. */
 typedef struct {
   int32_t aps, users, rows, columns, chains, cluster_size, objective;
   int32_t is_double; /* whether h, w and rates are doubles, and not floats */
@@ -70,7 +70,17 @@ typedef struct {
   const float* beams;
   /* Only for ucf_layers_with: for the hardening bound, how many successive rows are one drop's. */
   int32_t fadings;
-  ucf_progress* progress; /* out, or NULL: [drop] or [row] */
+  ucf_progress* progress; /* out, or NULL: [row] */
+  /* The rest is for the functions that take a ucf_drops. There, 0 means 1 for these three sizes.
+   * A row is one time and subcarrier of a drop, and a drop's rows share their clusters and beams.
+   * h is then [row, AP, user, user antenna, antenna], w is [row, AP, user, stream, antenna], and
+   * rates and notes have an entry for each row. */
+  int32_t rows_per_drop, user_antennas, streams;
+  const void* estimate;  /* what the APs know of h, laid out like it; or NULL for h itself */
+  const double* error;   /* the variance of its entries' errors, [drop, AP, user]; or NULL */
+  const double* power_w; /* [drop, AP]; or NULL for the setup's */
+  const double* noise_w; /* [drop, user]; or NULL for the setup's */
+  void* combiners;       /* out, or NULL: complex [row, user, stream, user antenna], typed as h */
 } ucf_options;
 
 /* ucf_precode with those options, which may be NULL. */
@@ -78,9 +88,13 @@ const char* ucf_precode_with(const ucf_model* model, const ucf_setup* setup,
                              const ucf_options* options, const ucf_drops* drops, int64_t first,
                              int64_t last, int64_t every);
 
-/* Only the first part of that: from `h` and `wanted`, it writes `beams` and `serving`. */
+/* Only the first part of that. It writes `beams` and `serving`; and `snr` and `notes`, if given. */
 const char* ucf_select_beams(const ucf_setup* setup, const ucf_options* options,
                              const ucf_drops* drops, int64_t first, int64_t last);
+/* The second part, for rows first … last − 1, so that threads can share the rows of one drop. */
+const char* ucf_precode_rows(const ucf_model* model, const ucf_setup* setup,
+                             const ucf_options* options, const ucf_drops* drops, int64_t first,
+                             int64_t last, int64_t every);
 
 /* One slot of a tracker. `is_double` is for estimate, gains and w. */
 typedef struct {
