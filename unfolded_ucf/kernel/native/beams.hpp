@@ -1,8 +1,6 @@
 // One AP's beamspace and its choice of beams: beams/beamspace.py and selection.py.
 // Here the lanes are beams, or antennas.
 #pragma once
-#include <numeric>
-
 #include "cholesky.hpp"
 #include "links.hpp"
 #include "ucf.h"
@@ -83,12 +81,14 @@ class Beams {
   ucf_setup s_{};
   int N = 0, width_ = 0;
   bool broadside_ = false;
-  Table<C> transposed_;                     // its conjugate, [beam / W][antenna]
-  Table<C> seen_;                           // [user][beam / W]
-  Table<V> power_, takers_, leak_, score_;  // the first as `seen_`, and the rest one row
-  std::vector<int> served_, own_;           // the served users, and each one's beam
+  Table<C> transposed_;                                // its conjugate, [beam / W][antenna]
+  Table<C> seen_;                                      // [user][beam / W]
+  Table<V> power_, takers_, leak_, score_, stronger_;  // the first as `seen_`, and the rest one row
+  std::vector<int> served_, own_;                      // the served users, and each one's beam
+  std::vector<int> ranked_, placed_;
   std::vector<std::pair<float, int>> order_;
-  Table<Double> gram_, columns_;
+  Table<Complex<Half>> gram_, columns_;
+  std::vector<double> peak_;
 
   Single gain(int k, unsigned beam) const {
     return {seen_[k][beam / W].re[beam % W], seen_[k][beam / W].im[beam % W]};
@@ -97,8 +97,14 @@ class Beams {
 
   void pick(int count, const int64_t* beams, Single* out) const {
     const int R = s_.chains;
-    FOR (n, R)
-      FOR (k, count) out[k * R + n] = beams[n] < 0 ? Single{} : gain(k, beams[n]);
+    FOR (n, R) {
+      if (beams[n] < 0) {
+        FOR (k, count) out[k * R + n] = {};
+        continue;
+      }
+      const float* entry = reinterpret_cast<const float*>(seen_[0] + beams[n] / W) + beams[n] % W;
+      FOR (k, count) out[k * R + n] = {entry[k * width_ * 2 * W], entry[k * width_ * 2 * W + W]};
+    }
   }
   void transform(const Single* h, int count) {
     seen_.resize(count, width_);
@@ -131,37 +137,44 @@ class Beams {
 
   // Once for each of the others, add the free beam that lowers tr((AᴴA + εI)⁻¹) most.
   void settle(int waiting) {
-    const int U = served_.size();
-    columns_.resize(N + 2, U);
-    Double *x = columns_[N], *peak = columns_[N + 1];
-    double weakest = 1e300, strongest = 0;
+    constexpr int H = W / 2;  // the lanes of a Half
+    const int U = served_.size(), parts = (N + H - 1) / H;
+    columns_.resize(parts + 1, U), peak_.resize(U);
+    Complex<Half>* x = columns_[parts];
     FOR (i, U) {
-      peak[i] = {};
-      FOR (n, N) {
-        columns_[n][i] = {gain(served_[i], n).re, gain(served_[i], n).im};
-        peak[i].re = std::max(peak[i].re, norm(columns_[n][i]));
-      }
-      weakest = std::min(weakest, peak[i].re), strongest = std::max(strongest, peak[i].re);
+      peak_[i] = highest(power_[served_[i]], width_).second;
+      FOR (part, parts)
+        FOR (j, H) {
+          const Single entry = gain(served_[i], part * H + j);
+          columns_[part][i].re[j] = entry.re, columns_[part][i].im[j] = entry.im;
+        }
     }
+    const auto [weakest, strongest] = std::minmax_element(peak_.begin(), peak_.end());
     FOR (round, waiting) {
       gram_.zeros(U, U);
-      FOR (i, U) gram_[i][i].re = std::max({1e-3 * weakest, 1e-10 * strongest, 1e-100});
-      FOR (n, N)
-        if (takers(n))
-          FOR (i, U)
-            FOR (j, i + 1) gram_[i][j].add(columns_[n][i], conj(columns_[n][j]));
+      FOR (part, parts) {
+        Half is_taken;
+        FOR (j, H) is_taken[j] = takers(part * H + j);
+        FOR (i, U)
+          FOR (j, i + 1) gram_[i][j].add(is_taken * columns_[part][i], conj(columns_[part][j]));
+      }
+      FOR (i, U) {  // after which all lanes have the same matrix
+        FOR (j, i + 1) gram_[i][j] = {folded(gram_[i][j].re, 1), folded(gram_[i][j].im, 1)};
+        gram_[i][i].re += std::max({1e-3 * *weakest, 1e-10 * *strongest, 1e-100});
+      }
       factorise(gram_, U);
       std::pair<double, int> beam{-1, 0}, user{-1, 0};  // a score, and minus the index
-      FOR (n, N)
-        if (!takers(n)) {
-          std::copy_n(columns_[n], U, x);
-          solve(gram_[0], x, U);
-          beam = std::max(beam, {inner(x, x, U) / (1 + inner(columns_[n], x, U)), -n});
-        }
+      FOR (part, parts) {
+        std::copy_n(columns_[part], U, x), solve(gram_[0], x, U);
+        const Half fall = inner(x, x, U) / (1 + inner(columns_[part], x, U));
+        for (int n = part * H; n < std::min(N, (part + 1) * H); ++n)
+          if (const double score = takers(n) ? -1 : fall[n % H]; score > beam.first)
+            beam = {score, -n};
+      }
       FOR (i, U)
         if (own_[i] < 0) {
-          const double scale = std::pow(std::max(peak[i].re, 1e-100), 1 - 1e-6);
-          user = std::max(user, {norm(columns_[-beam.second][i]) / scale, -i});
+          const double scale = std::pow(std::max(peak_[i], 1e-100), 1 - 1e-6);
+          user = std::max(user, {power_.at(served_[i], -beam.second) / scale, -i});
         }
       takers(own_[-user.second] = -beam.second) = 1;
     }
@@ -193,7 +206,8 @@ class Beams {
     }
   }
 
-  // The users' beams, then the strongest of the rest. As in torch's topk, so that ties fall alike.
+  // The users' beams, then the strongest of the rest. A beam's place is the count of stronger
+  // ones, which takes no branch. Ties fall as in torch's topk.
   void fill(int64_t* beams) {
     const int R = s_.chains;
     FOR (part, width_) {
@@ -201,16 +215,21 @@ class Beams {
       FOR (k, s_.users) total += power_[k][part];
       score_[0][part] = takers_[0][part] > 0 ? all(INFINITY) : total;
     }
-    order_.resize(N);
-    FOR (n, N) order_[n] = {score_.at(0, n), n};
-    auto stronger = [](const auto& a, const auto& b) { return a.first > b.first; };
-    std::nth_element(order_.begin(), order_.begin() + R - 1, order_.end(), stronger);
-    if (R > 17) std::sort(order_.begin(), order_.begin() + R - 1, stronger);
-    FOR (n, R) {  // So few sort stably, which counting does with no branch to mispredict.
-      int place = n;
-      FOR (m, R > 17 ? 0 : n) place -= stronger(order_[n], order_[m]);
-      for (int m = n + 1; m < (R > 17 ? 0 : R); ++m) place += stronger(order_[m], order_[n]);
-      beams[place] = s_.fill_spare || takers(order_[n].second) ? order_[n].second : -1;
+    stronger_.resize(1, width_), order_.resize(N), placed_.assign(N, 0);
+    FOR (part, width_) {
+      Ints count{};
+      FOR (n, N) count -= score_.at(0, n) > score_[0][part];
+      stronger_[0][part] = __builtin_convertvector(count, V);
     }
+    int pairs = 0;
+    FOR (n, N) order_[n] = {stronger_.at(0, n), n}, pairs += int(stronger_.at(0, n));
+    if (pairs < N * (N - 1) / 2) {
+      auto is_before = [](const auto& a, const auto& b) { return a.first < b.first; };
+      std::nth_element(order_.begin(), order_.begin() + R - 1, order_.end(), is_before);
+      if (R > 17) std::sort(order_.begin(), order_.begin() + R - 1, is_before);  // else stable
+    }
+    ranked_.resize(N);
+    for (const auto& [count, beam] : order_) ranked_[int(count) + placed_[int(count)]++] = beam;
+    FOR (n, R) beams[n] = s_.fill_spare || takers(ranked_[n]) ? ranked_[n] : -1;
   }
 };

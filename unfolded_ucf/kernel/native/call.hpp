@@ -56,13 +56,20 @@ class Scaling {
   // One AP's part of a row's channels h, with y = hᴴx. It lasts until the next call.
   template <class T>
   const Single* channels(const Call<T>& call, const Complex<T>* h, int ap) {
-    const int size = call.Q * call.N;
+    const int size = call.Q * call.N, whole = size / (W / 2) * (W / 2);
+    const float sign = call.setup.conjugate ? -1 : 1;
+    const V signs = lanes([&](int j) { return j % 2 ? sign : 1; });
     scaled_.resize(call.K, size);
     FOR (k, call.K) {
-      const T gain = of_ap[ap] * of_user[k], signed_gain = call.setup.conjugate ? -gain : gain;
+      const T gain = of_ap[ap] * of_user[k];
       const Complex<T>* from = h + (ap * call.K + k) * size;
       Single* to = scaled_[k];
-      FOR (n, size) to[n] = {float(gain * from[n].re), float(signed_gain * from[n].im)};
+      for (int n = 0; n < whole; n += W / 2) {
+        const V part = signs * scaled_lanes(gain, &from[n].re);
+        memcpy(to + n, &part, sizeof part);
+      }
+      for (int n = whole; n < size; ++n)
+        to[n] = {float(gain * from[n].re), sign * float(gain * from[n].im)};
     }
     return scaled_[0];
   }

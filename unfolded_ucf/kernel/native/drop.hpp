@@ -33,7 +33,7 @@ class Pipeline {
     on_chains_.resize(L, K * call.Q * call.R), std::fill_n(call.beams(drop), L * call.R, -1);
     FOR (l, L) {
       int64_t* beams = call.beams(drop) + l * call.R;
-      if (!std::count(serving + l * K, serving + (l + 1) * K, 1)) continue;
+      if (!std::accumulate(serving + l * K, serving + (l + 1) * K, 0)) continue;
       auto channels = [&](int n) { return scaling_.channels(call, call.known(first + n), l); };
       if (is_digital)
         std::iota(beams, beams + call.R, 0);
@@ -100,6 +100,7 @@ class Pipeline {
   Tracker tracker_;
   Table<Single> on_chains_, selected_, z_;
   std::vector<Single> reports_;
+  std::vector<int> cluster_;
   std::vector<float> weights_, exact_;
 
   // Put a row's known channels on its drop's beams, which the caller may have given.
@@ -200,22 +201,21 @@ class Pipeline {
   void to_antennas(const Call<T>& call, size_t number, const Row& row, bool skips_beams) {
     const size_t N = call.N, streams = call.K * call.S, drop = number / call.rows;
     std::fill_n(call.w(number), call.L * streams * N, Complex<T>{});
-    FOR (l, call.L) {
-      if (!row.is_active(l)) continue;
-      const T root = scaling_.of_ap[l];
-      Complex<T>* w = call.w(number) + l * streams * N;
-      FOR (k, call.K)
-        FOR (s, row.serving[l * call.K + k] ? call.S : 0) {
-          const Single* z = z_[l * streams + k * call.S + s];
-          Complex<T>* out = w + (k * call.S + s) * N;
-          if (skips_beams)
-            FOR (n, N) out[n] = {root * z[n].re, root * z[n].im};
-          else
-            beams_.to_antennas(z, call.beams(drop) + l * call.R, root, out);
-        }
-      if constexpr (sizeof(T) > sizeof(float))
-        cap(w, streams, N, row.beams ? N : 1, call.power_w(drop, l));
-    }
+    FOR (i, streams)
+      for (int l : row.cluster_of(i / call.S, cluster_)) {
+        const T root = scaling_.of_ap[l];
+        const Single* z = z_[l * streams + i];
+        Complex<T>* out = call.w(number) + (l * streams + i) * N;
+        if (skips_beams)
+          FOR (n, N) out[n] = {root * z[n].re, root * z[n].im};
+        else
+          beams_.to_antennas(z, call.beams(drop) + l * call.R, root, out);
+      }
+    if constexpr (sizeof(T) > sizeof(float))
+      FOR (l, call.L)
+        if (row.is_active(l))
+          cap(call.w(number) + l * streams * N, streams, N, row.beams ? N : 1,
+              call.power_w(drop, l));
   }
 
   // Float's rounding may leave an AP a little over its power, which would show in double.

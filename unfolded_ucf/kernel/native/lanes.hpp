@@ -43,6 +43,10 @@ inline V abs(V x) { return V(Ints(x) & 0x7fffffff); }
 inline V sqrt(V x) {
   return lanes([&](int j) { return std::sqrt(x[j]); });
 }
+inline Half sqrt(Half x) {
+  FOR (j, W / 2) x[j] = std::sqrt(x[j]);
+  return x;
+}
 inline Wide sqrt(Wide x) {
   FOR (j, W) x[j] = std::sqrt(x[j]);
   return x;

@@ -39,8 +39,9 @@ class Stages {
       if (model.start.mlp) {
         StartInputs in{};
         in.snr = SNR(strength), in.leakage_gain = LEAKAGE_GAIN(leakage_gain);
-        in.ap_snr = SNR(power_[b]), in.load = LOAD(links.load[b]);
-        in.cluster = CLUSTER(links.cluster[g]), in.weight = USER_WEIGHT(weights[g] + 0.01f);
+        in.ap_snr = SNR(power_[b]), in.load = links.load_feature[b];
+        in.cluster = CLUSTER.of_log(links.log_cluster[g]),
+        in.weight = USER_WEIGHT(weights[g] + 0.01f);
         if (model.is.robust) csi_error_features(links, b, errors, in);
         model.start.mlp.add_to(out, in);
       }
@@ -106,7 +107,7 @@ class Stages {
     std::array<V, 4> out{};
     UserInputs in{};
     in.sinr = snr_[g], in.interference = noise_[g];
-    in.cluster = CLUSTER(links.cluster[g]), in.weight = USER_WEIGHT(weights[g] + 0.01f);
+    in.cluster = CLUSTER.of_log(links.log_cluster[g]), in.weight = USER_WEIGHT(weights[g] + 0.01f);
     if (model.is.robust) in.error_share = ERROR_SHARE(users.from_errors[g] / interference + 1e-3f);
     layer.user_mlp.add_to(out, in);
     pull_[g] = weights[g] * exp(out[0]) / (wanted + interference);
@@ -118,7 +119,7 @@ class Stages {
   void leakage_penalty(const Links& links, const ucf_model& model, const LayerWeights& layer,
                        int g) {
     const float* m = layer.memory;  // bias, slope, cluster, keep, soften
-    const V bias = m[0] + m[2] * log(links.cluster[g]);
+    const V bias = m[0] + m[2] * links.log_cluster[g];
     FOR (k, links.users)
       curvature_[g][k] = users.if_leak(links, g, k, links.of_user(curved_price_, k));
     if (!model.is.memory) return;
@@ -186,7 +187,7 @@ class Stages {
     const V slope = slope_[b], signal = signal_slope_[b], damping = damping_[b];
     LinkInputs in;
     in.sinr = snr_[g], in.interference = noise_[g];
-    in.cluster = CLUSTER(links.cluster[g]), in.load = LOAD(links.load[b]);
+    in.cluster = CLUSTER.of_log(links.log_cluster[g]), in.load = links.load_feature[b];
     in.link_power = LINK_POWER(link_power_[b]), in.ap_power = AP_POWER(power_[b]);
     in.multiplier = MULTIPLIER(multiplier_[b] + 1e-4f), in.damping = DAMPING(damping);
     in.own_curvature = OWN_CURVATURE(inner(links.own[b], links.own[b], links.chains) * pull_[g]);
@@ -233,7 +234,7 @@ class Stages {
       }
       if (cuts_overshoot) std::copy_n(target, R, step);
       const C* x = series_.solve(links, b, layer.series, v_.data(), ridge, target);
-      const V size = exp(log_eta - q * log(links.cluster[g]));
+      const V size = exp(log_eta - q * links.log_cluster[g]);
       C* move = target;
       FOR (n, R)
         move[n] = size * x[n], previous[b][n] = e * z[b][n] + nu * (z[b][n] - previous[b][n]);

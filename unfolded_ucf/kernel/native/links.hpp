@@ -5,6 +5,8 @@
 // lanes. A group's blocks come turn by turn. Padding has zero channels, or belongs to a stream that
 // nobody sends. Blocks whose links all have one AP share a single copy of its channels.
 #pragma once
+#include <numeric>
+
 #include "model.hpp"
 #include "ucf.h"
 
@@ -38,7 +40,14 @@ struct Row {
   }
   // The channels of an AP that serves nobody are never read, and may hold anything.
   bool is_active(int ap) const {
-    return std::any_of(serving + ap * users, serving + (ap + 1) * users, [](auto x) { return x; });
+    return std::accumulate(serving + ap * users, serving + (ap + 1) * users, 0);
+  }
+  // The APs that serve a user, found with no branch to mispredict.
+  const std::vector<int>& cluster_of(int user, std::vector<int>& list) const {
+    int count = 0;
+    list.resize(aps);
+    FOR (l, aps) list[count] = l, count += serving[l * users + user] > 0;
+    return list.resize(count), list;
   }
 };
 
@@ -96,9 +105,10 @@ struct Links {
   std::vector<int> turn;              // of each of those
   Table<int> ap;                      // [block][lane]; the count of APs on padding
   Channels<V> by_block;
-  Table<C> own;                          // [block][chain]
-  Table<V> error, reach;                 // [block][user], and [group][user]
-  std::vector<V> load, stream, cluster;  // [block], and [group] twice
+  Table<C> own;                              // [block][chain]
+  Table<V> error, reach;                     // [block][user], and [group][user]
+  std::vector<V> load, stream, cluster;      // [block], and [group] twice
+  std::vector<V> load_feature, log_cluster;  // which every layer needs
 
   // work(channels, copy), for wherever a block's channels are.
   template <class F>
@@ -200,10 +210,13 @@ struct Links {
   void point(const Row& row, const Double* u) {
     by_block.point(row, u), by_ap_.point(row, u), own.zeros(blocks, chains);
     FOR (b, blocks)
-      for (int k = b / depth * period; k < std::min(users, (b / depth + 1) * period); ++k) {
-        const V mine = is_own(b / depth, k) ? all(is_served(k)) : V{};
-        FOR (n, chains) own[b][n] = own[b][n] + mine * channel(b, k, n);
-      }
+      with_channels(b, [&](auto& x, int copy) {
+        const int g = b / depth;
+        for (int k = g * period; k < std::min(users, (g + 1) * period); ++k) {
+          const V mine = is_own(g, k) ? all(is_served(k)) : V{};
+          FOR (n, chains) own[b][n] = own[b][n] + mine * in_lanes(x.h[copy][k * chains + n]);
+        }
+      });
   }
 
   // A link vector as z [AP, stream, chain].
@@ -266,9 +279,9 @@ struct Links {
   // strength, they keep their order, so that more blocks have one AP.
   int rank(const Row& row, bool by_strength) {
     ranked_.resize(users, row.aps), size_.assign(users, 0);
-    FOR (l, row.aps)
-      FOR (k, row.users)
-        FOR (s, row.serving[l * row.users + k] ? row.streams : 0) {
+    FOR (k, row.users)
+      for (int l : row.cluster_of(k, first_))
+        FOR (s, row.streams) {
           const int i = k * row.streams + s;
           const Double* u = row.modes ? row.modes + i * row.user_antennas : nullptr;
           if (u && inner(u, u, row.user_antennas) == 0) continue;
@@ -329,7 +342,9 @@ struct Links {
         else
           shared_.emplace_back(link, first_[l]);
       }
-    ap_sum(load);
+    ap_sum(load), load_feature = load, log_cluster = cluster;
+    for (V& x : load_feature) x = LOAD(x);
+    for (V& x : log_cluster) x = log(x);
   }
 };
 

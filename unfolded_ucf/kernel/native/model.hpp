@@ -14,7 +14,11 @@ struct LogScale {
   float centre, width;
   template <class T>
   T operator()(T x) const {
-    return (log(x + 1e-9f) - centre) * (1 / width);
+    return of_log(log(x + 1e-9f));
+  }
+  template <class T>
+  T of_log(T x) const {
+    return (x - centre) * (1 / width);
   }
 };
 constexpr LogScale SNR{6, 4}, LEAKAGE_GAIN{8, 4}, INTERFERENCE{1, 2}, USER_WEIGHT{0, 1.5},

@@ -27,8 +27,7 @@ class Receivers {
       }
     };
     FOR (i, K * S) {
-      FOR (l, row.aps) {
-        if (!row.serving[l * K + i / S]) continue;
+      for (int l : i % S ? cluster_ : row.cluster_of(i / S, cluster_)) {
         add_gains(&h[l * size * K * Q].re, &x[(size_t(l) * K * S + i) * size].re, 2 * size, K * Q,
                   conjugate, row.share == 1 ? joint : each);
         if (row.share == 1) continue;
@@ -45,8 +44,8 @@ class Receivers {
     modes_.zeros(row.users * S, Q), one_.resize(Q);
     FOR (k, row.users) {
       eigen_.matrix.zeros(Q, Q);
-      FOR (l, row.aps)
-        FOR (n, row.serving[l * row.users + k] ? row.chains : 0) {
+      for (int l : row.cluster_of(k, cluster_))
+        FOR (n, row.chains) {
           FOR (q, Q) one_[q] = {row.channel(l, k, q)[n].re, row.channel(l, k, q)[n].im};
           FOR (q, Q)
             FOR (p, Q) eigen_.matrix[q][p].add(conj(one_[q]), one_[p]);
@@ -77,8 +76,8 @@ class Receivers {
         FOR (t, S)
           FOR (q, Q) eigen_.matrix[s][t].add(conj(own_[k * S + s][q]), own_[k * S + t][q]);
       eigen_.find(S);
-      FOR (l, row.aps)
-        FOR (n, row.serving[l * K + k] ? R : 0) {
+      for (int l : row.cluster_of(k, cluster_))
+        FOR (n, R) {
           Single* entries = z + (l * K + k) * S * R + n;
           FOR (s, S) one_[s] = {entries[s * R].re, entries[s * R].im};
           FOR (t, S) {
@@ -97,6 +96,7 @@ class Receivers {
   std::vector<Double> one_;
   std::vector<Gain> sent_;
   std::vector<double> noise_;
+  std::vector<int> cluster_;
   Eigenvectors eigen_;
 
   // Half a vector's worth of x, as doubles. Its lanes are real and imaginary parts in turn.

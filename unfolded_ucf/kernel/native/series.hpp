@@ -11,13 +11,13 @@ class SeriesSolver {
     C *x = vectors_[0], *direction = vectors_[1], *residual = target, *gains = gains_.data();
     V* scale = scales_.data();
     // Z y in two halves. The first gives yᴴ Z y, and the second each entry of Z y to `take`.
-    auto curvature = [&](const C* y) {
+    auto curvature = [&](const C* y) INLINED {
       V total = ridge * inner(y, y, R);
       links.gains(
           b, y, [&](int k, C gain) { gains[k] = v[k] * gain, total += real_dot(gain, gains[k]); });
       return total;
     };
-    auto image = [&](const C* y, auto take) {
+    auto image = [&](const C* y, auto take) INLINED {
       links.combine(b, gains, [&](int n, C entry) { take(n, entry + ridge * y[n]); });
     };
     links.diagonal_bound(b, v, [&](int n, V bound) { scale[n] = 1 / (bound + ridge + FLOOR); });
