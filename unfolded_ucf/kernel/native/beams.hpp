@@ -17,7 +17,7 @@ class Beams {
     leak_.resize(1, width_), score_.resize(1, width_);
     if (same) return;
     s_.rows = 0;  // until the codebook is whole
-    codebook.zeros(N, width_), transposed_.zeros(width_, N);
+    codebook.zeros(N, width_), waves_.zeros(width_, N);
     auto phase = [&](int beam, int antenna, int n) {
       return (beam - (broadside ? n / 2 : (n - 1) / 2.0)) * (antenna - (n - 1) / 2.0) / n;
     };
@@ -25,9 +25,12 @@ class Beams {
       FOR (n, N) {
         const int c = setup.columns;
         const double turns = phase(beam / c, n / c, setup.rows) + phase(beam % c, n % c, c);
-        C &entry = codebook[beam][n / W], &mirrored = transposed_[beam / W][n];
-        entry.re[n % W] = mirrored.re[beam % W] = std::cos(2 * PI * turns) / sqrt(N);
-        entry.im[n % W] = -(mirrored.im[beam % W] = std::sin(2 * PI * turns) / sqrt(N));
+        const float cosine = std::cos(2 * PI * turns) / sqrt(N),
+                    sine = std::sin(2 * PI * turns) / sqrt(N);
+        codebook[beam][n / W].re[n % W] = cosine, codebook[beam][n / W].im[n % W] = -sine;
+        if (n < N / 2)
+          waves_[beam / W][n][beam % W] = cosine, waves_[beam / W][N / 2 + n][beam % W] = sine;
+        if (2 * n + 1 == N) waves_[beam / W][N - 1][beam % W] = cosine;
       }
     s_.rows = setup.rows;
   }
@@ -81,11 +84,12 @@ class Beams {
   ucf_setup s_{};
   int N = 0, width_ = 0;
   bool broadside_ = false;
-  Table<C> transposed_;                                // its conjugate, [beam / W][antenna]
-  Table<C> seen_;                                      // [user][beam / W]
-  Table<V> power_, takers_, leak_, score_, stronger_;  // the first as `seen_`, and the rest one row
-  std::vector<int> served_, own_;                      // the served users, and each one's beam
-  std::vector<int> ranked_, placed_;
+  Table<V> waves_;                          // [beam / W][as `paired_`]
+  Table<Single> paired_;                    // [user][the sums, then the differences]
+  Table<C> seen_;                           // [user][beam / W]
+  Table<V> power_, takers_, leak_, score_;  // the first as `seen_`, and the rest one row
+  std::vector<int> served_, own_;           // the served users, and each one's beam
+  std::vector<int> stronger_, ranked_, queue_;
   std::vector<std::pair<float, int>> order_;
   Table<Complex<Half>> gram_, columns_;
   std::vector<double> peak_;
@@ -106,10 +110,25 @@ class Beams {
       FOR (k, count) out[k * R + n] = {entry[k * width_ * 2 * W], entry[k * width_ * 2 * W + W]};
     }
   }
+  // Antennas n and N − 1 − n have opposite phases in every beam. So their sum meets a cosine, and
+  // i times their difference a sine, which takes half the products.
   void transform(const Single* h, int count) {
-    seen_.resize(count, width_);
+    seen_.resize(count, width_), paired_.resize(count, N);
+    FOR (k, count) {
+      const Single* from = h + k * N;
+      Single* to = paired_[k];
+      int n = 0;
+      if (N % 2) to[N - 1] = from[N / 2];
+      for (; n + W / 2 <= N / 2; n += W / 2) {
+        const V a = side_by_side(from + n), b = swapped<W - 2>(side_by_side(from + N - n - W / 2));
+        store(to + n, a + b), store(to + N / 2 + n, times_i(a - b));
+      }
+      for (; n < N / 2; ++n)
+        to[n] = from[n] + from[N - 1 - n],
+        to[N / 2 + n] = Single{0, 1} * (from[n] - from[N - 1 - n]);
+    }
     FOR (part, width_)
-      multiply<false>(h, N, 1, transposed_[part], N, count,
+      multiply<false>(paired_[0], N, 1, waves_[part], N, count,
                       [&](int k, C x) { seen_[k][part] = x; });
   }
 
@@ -215,21 +234,23 @@ class Beams {
       FOR (k, s_.users) total += power_[k][part];
       score_[0][part] = takers_[0][part] > 0 ? all(INFINITY) : total;
     }
-    stronger_.resize(1, width_), order_.resize(N), placed_.assign(N, 0);
+    stronger_.resize(width_ * W), ranked_.resize(N), queue_.resize(N);
     FOR (part, width_) {
       Ints count{};
       FOR (n, N) count -= score_.at(0, n) > score_[0][part];
-      stronger_[0][part] = __builtin_convertvector(count, V);
+      memcpy(&stronger_[part * W], &count, sizeof count);
     }
-    int pairs = 0;
-    FOR (n, N) order_[n] = {stronger_.at(0, n), n}, pairs += int(stronger_.at(0, n));
-    if (pairs < N * (N - 1) / 2) {
-      auto is_before = [](const auto& a, const auto& b) { return a.first < b.first; };
-      std::nth_element(order_.begin(), order_.begin() + R - 1, order_.end(), is_before);
-      if (R > 17) std::sort(order_.begin(), order_.begin() + R - 1, is_before);  // else stable
+    if (std::accumulate(&stronger_[0], &stronger_[0] + N, 0) == N * (N - 1) / 2) {
+      FOR (n, N) ranked_[stronger_[n]] = n;
+    } else {
+      FOR (n, N) queue_[n] = stronger_[n] << 16 | n;
+      auto is_before = [](int a, int b) { return a >> 16 < b >> 16; };
+      std::nth_element(queue_.begin(), queue_.begin() + R - 1, queue_.end(), is_before);
+      if (R > 17)
+        std::sort(queue_.begin(), queue_.begin() + R - 1, is_before);  // else it is stable
+      std::iota(stronger_.begin(), stronger_.end(), 0);  // from here on, each count's next place
+      FOR (n, R) ranked_[stronger_[queue_[n] >> 16]++] = queue_[n] & 0xffff;
     }
-    ranked_.resize(N);
-    for (const auto& [count, beam] : order_) ranked_[int(count) + placed_[int(count)]++] = beam;
     FOR (n, R) beams[n] = s_.fill_spare || takers(ranked_[n]) ? ranked_[n] : -1;
   }
 };

@@ -64,10 +64,7 @@ class Scaling {
       const T gain = of_ap[ap] * of_user[k];
       const Complex<T>* from = h + (ap * call.K + k) * size;
       Single* to = scaled_[k];
-      for (int n = 0; n < whole; n += W / 2) {
-        const V part = signs * scaled_lanes(gain, &from[n].re);
-        memcpy(to + n, &part, sizeof part);
-      }
+      for (int n = 0; n < whole; n += W / 2) store(to + n, signs * scaled_lanes(gain, &from[n].re));
       for (int n = whole; n < size; ++n)
         to[n] = {float(gain * from[n].re), sign * float(gain * from[n].im)};
     }

@@ -200,7 +200,7 @@ class Pipeline {
   template <class T>
   void to_antennas(const Call<T>& call, size_t number, const Row& row, bool skips_beams) {
     const size_t N = call.N, streams = call.K * call.S, drop = number / call.rows;
-    std::fill_n(call.w(number), call.L * streams * N, Complex<T>{});
+    memset(call.w(number), 0, call.L * streams * N * sizeof(Complex<T>));
     FOR (i, streams)
       for (int l : row.cluster_of(i / call.S, cluster_)) {
         const T root = scaling_.of_ap[l];

@@ -74,13 +74,18 @@ template <int APART, class T, size_t... J>
 T swapped(T x, std::index_sequence<J...>) {
   return T{x[J ^ APART]...};
 }
+// Lane j gets what lane j ^ APART had.
+template <int APART, class T>
+T swapped(T x) {
+  return swapped<APART>(x, std::make_index_sequence<sizeof(T) / sizeof(x[0])>());
+}
 // Each lane gets the sum of the lanes that are a multiple of `period` away, a power of two.
 template <class T, class F = std::plus<>, int LANES = sizeof(T) / sizeof(T{}[0]),
           int APART = LANES / 2>
 T folded(T x, int period, F join = {}) {
   if constexpr (APART > 0)
     if (APART >= period) {
-      const T other = swapped<APART>(x, std::make_index_sequence<LANES>());
+      const T other = swapped<APART>(x);
       return folded<T, F, LANES, APART / 2>(join(x, other), period, join);
     }
   return x;
@@ -138,6 +143,16 @@ inline V in_lanes(V x) { return x; }
 inline C in_lanes(C x) { return x; }
 inline C folded(C x, int period) { return {folded(x.re, period), folded(x.im, period)}; }
 
+// In these three, the lanes are real and imaginary parts in turn.
+inline V side_by_side(const Single* from) {
+  V x;
+  return memcpy(&x, from, sizeof x), x;
+}
+inline void store(Single* to, V x) { memcpy(to, &x, sizeof x); }
+inline V times_i(V x) {
+  return lanes([](int j) { return j % 2 ? 1 : -1; }) * swapped<1>(x);
+}
+
 // Re xᴴy, in four sums that need not wait for each other.
 template <class T>
 INLINE T inner(const Complex<T>* x, const Complex<T>* y, int size) {
@@ -155,7 +170,10 @@ template <class T>
 class Table {
  public:
   void resize(size_t rows, size_t length) { data_.resize(rows * (length_ = length)); }
-  void zeros(size_t rows, size_t length) { data_.assign(rows * (length_ = length), T{}); }
+  void zeros(size_t rows, size_t length) {
+    resize(rows, length);
+    if (!data_.empty()) memset(data_.data(), 0, data_.size() * sizeof(T));
+  }
   T* operator[](size_t row) { return data_.data() + row * length_; }
   size_t bytes() const { return data_.capacity() * sizeof(T); }
   // In a table of vectors, one number of a row.

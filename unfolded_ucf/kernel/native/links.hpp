@@ -56,12 +56,12 @@ template <bool CONJUGATE, int TILE = 4, class M, class T, class F>
 INLINE void multiply(const M* m, int across, int along, const T* x, int size, int count, F take,
                      int first = 0) {
   for (; first + TILE <= count; first += TILE) {
-    T total[TILE] = {};
+    decltype(*x * in_lanes(*m)) total[TILE] = {};
     FOR (n, size)
       UNROLLED (o, TILE) {
-        const T entry = in_lanes(m[(first + o) * across + n * along]);
+        const auto entry = in_lanes(m[(first + o) * across + n * along]);
         if constexpr (std::is_same_v<T, V>)
-          total[o] += entry * x[n];
+          total[o] = total[o] + x[n] * entry;
         else
           total[o].add(CONJUGATE ? conj(entry) : entry, x[n]);
       }
@@ -222,7 +222,7 @@ struct Links {
   // A link vector as z [AP, stream, chain].
   void scatter(const Table<C>& z, int aps, Single* out) const {
     const int streams = whole_.back() + 1;
-    std::fill_n(out, size_t(aps) * streams * chains, Single{});
+    memset(out, 0, sizeof(Single) * aps * streams * chains);
     FOR (b, blocks)
       FOR (j, W)
         FOR (n, ap[b][j] < aps ? chains : 0)
@@ -235,7 +235,7 @@ struct Links {
     int n = 0;
     for (; n + W / 2 <= size; n += W / 2) {
       V x[W];
-      UNROLLED (j, W) memcpy(x + j, from[j] + n, sizeof(V));
+      UNROLLED (j, W) x[j] = side_by_side(from[j] + n);
       transpose_lanes(x, std::make_index_sequence<W>());
       UNROLLED (j, W / 2) out[n + j] = {x[2 * j], x[2 * j + 1]};
     }

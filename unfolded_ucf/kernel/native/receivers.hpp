@@ -116,7 +116,7 @@ class Receivers {
     sent_.resize(whole + 1);
     FOR (n, whole + (rest > 0)) {
       Half entries = n < whole ? part(x + n * W / 2) : part(x + n * W / 2, rest);
-      const Half turned = swapped<1>(entries, std::make_index_sequence<W / 2>());
+      const Half turned = swapped<1>(entries);
       sent_[n] = conjugate ? Gain{odd * entries, turned} : Gain{entries, odd * turned};
     }
     FOR (n, count / 4) add_tile<4>(h + 4 * n * size, size, gain + 4 * n);

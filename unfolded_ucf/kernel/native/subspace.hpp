@@ -21,11 +21,11 @@ class Subspace {
     x_.resize(width_), shares_.resize(2 * size_), order_.resize(size_);
     FOR (a, active_.size()) {
       const Single* h = row.channel(active_[a], 0);
-      FOR (k, size_) order_[k] = {-load(h + k * chains_), k};
+      FOR (k, size_) order_[k] = {-take(h + k * chains_), k};
       std::sort(order_.begin(), order_.end());
       FOR (n, size_) {
         const size_t k = order_[n].second;
-        extend(bases_[a], n, load(h + k * chains_), h_[size_t(active_[a]) * size_ + k]);
+        extend(bases_[a], n, take(h + k * chains_), h_[size_t(active_[a]) * size_ + k]);
       }
     }
     row.h = h_[0], row.chains = size_;
@@ -35,7 +35,7 @@ class Subspace {
   // From y [AP][stream][basis vector] to z [AP][stream][chain].
   void expand(const Row& row, const Single* y, Single* z) {
     const size_t streams = row.users * row.streams;
-    std::fill_n(z, row.aps * streams * chains_, Single{});
+    memset(z, 0, sizeof(Single) * row.aps * streams * chains_);
     FOR (a, active_.size())
       FOR (i, streams) {
         const size_t l = active_[a], link = l * streams + i;
@@ -63,7 +63,7 @@ class Subspace {
     return sum(total);
   }
   // Put a channel into `x_`, and return its energy.
-  float load(const Single* h) {
+  float take(const Single* h) {
     x_.back() = V{}, memcpy(x_.data(), h, chains_ * sizeof(Single));
     return energy();
   }
@@ -80,10 +80,9 @@ class Subspace {
     }
     const float left = energy();
     out[n].re = left > 1e-12f * whole + 1e-30f ? sqrt(left) : 0;
-    const V sign = lanes([](int j) { return j % 2 ? 1 : -1; });
     FOR (m, width_) {
       const V q = basis[2 * n * width_ + m] = x_[m] * (out[n].re ? 1 / out[n].re : 0);
-      basis[(2 * n + 1) * width_ + m] = sign * swapped<1>(q, std::make_index_sequence<W>());
+      basis[(2 * n + 1) * width_ + m] = times_i(q);
     }
   }
 };
