@@ -4,7 +4,7 @@ INSTALLED := .venv/.installed
 RUN_DIR ?= outputs/run-$(shell date +%Y%m%d-%H%M%S)
 RUN_DIR := $(RUN_DIR)
 
-.PHONY: install run test lint models figures
+.PHONY: install run test lint portability models figures
 
 NATIVE := unfolded_ucf/kernel/native
 CXX_FILES := $(wildcard $(NATIVE)/*.h $(NATIVE)/*pp)
@@ -32,6 +32,11 @@ lint: install
 	$(BIN)/mypy
 	$(BIN)/clang-format --dry-run --Werror $(CXX_FILES) examples/*.c
 	$(CXX) -std=c++17 -fsyntax-only -Wall -Wextra -Wpedantic -Wshadow -Wno-psabi -Werror $(NATIVE)/ucf.cpp
+
+# Build for Windows and ARM, and run under Wine and qemu. It says which programs it needs.
+portability: $(INSTALLED)
+	$(BIN)/python unfolded_ucf/kernel/build.py --if-stale
+	$(BIN)/python .ci/portability.py
 
 # Train the shipped models again. `make -j2 models` runs one on each of two cores.
 MODELS := $(basename $(notdir $(wildcard conf/experiment/*coherent-*.yaml)))

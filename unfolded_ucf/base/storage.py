@@ -58,10 +58,23 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
                 yield file
                 file.flush()
                 os.fsync(file.fileno())
-            partial.replace(path)
+            _rename(partial, path)
     finally:
         if partial.is_file():
             partial.unlink()
+
+
+def _rename(partial: Path, path: Path) -> None:
+    try:
+        partial.replace(path)
+    except PermissionError as error:  # as on Windows, while another program has the file open
+        spare = partial.replace(path.with_stem(f"{path.stem}-{os.getpid()}"))
+        raise InputError(f"{in_use(path)}. The new contents are in {spare.name}") from error
+
+
+def in_use(path: Path) -> str:
+    """Say that a file cannot be replaced, and what to do."""
+    return f"{path} is read-only, or open in a program such as Excel: close it"
 
 
 @contextmanager

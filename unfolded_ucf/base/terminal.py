@@ -2,6 +2,9 @@
 
 import codecs
 import io
+import os
+import re
+import shlex
 import sys
 import time
 import unicodedata
@@ -22,6 +25,20 @@ def printable(text: str) -> str:
 def counted(count: int, thing: str) -> str:
     """Join a count and its noun, as in "1 drop" and "2 drops"."""
     return f"{count} {thing}{'s' * (count != 1)}"
+
+
+def shell_word(text: str) -> str:
+    """Quote one argument, if it needs that, in the way that bash, zsh, PowerShell and cmd share."""
+    if os.name == "nt":  # where / is as good in a path, and escapes no quote
+        text = text.replace("\\", "/")
+    if re.fullmatch(r"[\w+=:./-]+", text):
+        return text
+    return shlex.quote(text) if re.search(r'["$`!\\]', text) and os.name != "nt" else f'"{text}"'
+
+
+def with_quoted_lists(text: str) -> str:
+    """Quote each key=[a,b] in a message, since zsh would take it for a pattern of file names."""
+    return re.sub(r"""(?<![\w.'"+])[\w.+]+=\[[^\s'"]*\]""", r'"\g<0>"', text)
 
 
 def say(text: str) -> None:

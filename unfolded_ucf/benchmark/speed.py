@@ -10,6 +10,7 @@ import torch
 
 from unfolded_ucf.base.errors import InputError, UnsupportedError
 from unfolded_ucf.base.terminal import Progress, say
+from unfolded_ucf.benchmark.calls import Calls
 from unfolded_ucf.benchmark.peak_memory import peak_megabytes
 from unfolded_ucf.benchmark.rivals import Rival, find_rivals
 from unfolded_ucf.benchmark.timed_cases import Case, Workload
@@ -60,11 +61,12 @@ class Benchmark:
             raise InputError(
                 "study=speed is not for slots or bound=hardening: see a table's ms/drop"
             )
+        self.calls = None if config.compile is False else Calls(config)
         announce(self.setup)
 
     def outputs(self, folder: Path) -> list[str]:
         """List the files in that folder that this would spoil."""
-        return [f"{self.study.name}.csv"]
+        return [f"{self.study.name}.csv", *(self.calls.outputs(folder) if self.calls else ())]
 
     @torch.no_grad()
     def run(self, folder: Path) -> list[dict[str, Any]]:
@@ -91,6 +93,8 @@ class Benchmark:
         save_json(folder / f"{self.study.name}.json", "study", record | environment())
         tables.print_speed(rows, headline, measure)
         plots.plot_speed(rows, measure, folder / self.study.name)
+        if self.calls:
+            self.calls.run(folder)
         return rows
 
     def _time(self, cases: list[Case]) -> tuple[list[dict[str, Any]], dict[str, float]]:

@@ -22,6 +22,7 @@ def evaluate(values: dict[str, Any]) -> None:
     config = Evaluation.build(values | {"study": _study(values.get("study"))})
 
     # matplotlib is slow to import, and a mistake should not wait for it
+    from unfolded_ucf.benchmark.calls import Calls
     from unfolded_ucf.benchmark.speed import Benchmark
     from unfolded_ucf.evaluation.comparison import Comparison
     from unfolded_ucf.evaluation.hunt import Hunt
@@ -39,7 +40,7 @@ def evaluate(values: dict[str, Any]) -> None:
         save_config(folder / "evaluation.yaml", config.plain())
         comparison.run(folder)
     else:
-        engines: dict[str, Any] = {"sweep": Sweep, "speed": Benchmark, "hunt": Hunt}
+        engines: dict[str, Any] = {"sweep": Sweep, "speed": Benchmark, "calls": Calls, "hunt": Hunt}
         engine = engines[config.study.kind](config)
         folder = claim(config.study.name, config, engine.outputs)
         engine.run(folder)

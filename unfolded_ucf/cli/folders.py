@@ -13,7 +13,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 
 from unfolded_ucf.base.errors import InputError
-from unfolded_ucf.base.storage import replacing, writing
+from unfolded_ucf.base.storage import in_use, replacing, writing
 from unfolded_ucf.runs.job import Job
 from unfolded_ucf.training.slurm import job_id
 
@@ -62,6 +62,11 @@ def claim(name: str, config: Job, outputs: Callable[[Path], Iterable[str]]) -> P
         raise InputError(
             f"{there[0]} is from an earlier run: choose another run_dir, or set overwrite=true"
         )
+    for path in filter(Path.is_file, there if os.name == "nt" else ()):
+        try:  # now, and not after the work
+            path.open("ab").close()
+        except PermissionError as error:
+            raise InputError(f"{in_use(path)}, or choose another run_dir") from error
     return made_writable(folder)
 
 

@@ -16,14 +16,21 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from unfolded_ucf.base.errors import InputError
-from unfolded_ucf.base.terminal import printable, survive_any_encoding
+from unfolded_ucf.base.terminal import (
+    printable,
+    shell_word,
+    survive_any_encoding,
+    with_quoted_lists,
+)
 from unfolded_ucf.cli.folders import CONF, in_sweep, quoted, sweep_overrides
 from unfolded_ucf.cli.mistakes import explain
 from unfolded_ucf.cli.output import tidy_output
 from unfolded_ucf.library.plugins import load_plugins
 from unfolded_ucf.runs.job import Job
 
-_TEXT_KEYS = re.compile(r"\+*(run_dir|checkpoint|resume|init|replot|channels\.(path|\w*key))")
+_TEXT_KEYS = re.compile(
+    r"\+*(run_dir|checkpoint|resume|init|replot|study\.earlier|channels\.(path|\w*key))"
+)
 # Hydra would otherwise make a folder and a log of its own before we have checked anything.
 _QUIET_HYDRA = (
     *("hydra.run.dir=.", "hydra.output_subdir=null"),
@@ -70,7 +77,12 @@ def launch(name: str, defaults: dict[str, Any], task: Callable[[dict[str, Any]],
 
 def fail(message: str, status: int = 2) -> NoReturn:
     """Print one line on standard error, and exit with that status."""
-    print("error:", printable(" ".join(message.splitlines())), file=sys.stderr, flush=True)
+    print(
+        "error:",
+        printable(with_quoted_lists(" ".join(message.splitlines()))),
+        file=sys.stderr,
+        flush=True,
+    )
     sys.exit(status)
 
 
@@ -80,7 +92,7 @@ def command_name(name: str) -> str:
     if script.suffix == ".py":
         inside = sys.prefix != sys.base_prefix and "VIRTUAL_ENV" not in os.environ
         python = sys.executable.removeprefix(f"{Path.cwd()}{os.sep}") if inside else "python"
-        return f"{python} {script.with_name(name + '.py')}"
+        return f"{python} {shell_word(str(script.with_name(name + '.py')))}"
     return f"ucf-{name}"
 
 
@@ -96,6 +108,10 @@ def _for_hydra(name: str, arguments: list[str]) -> list[str]:
 def _quoted_override(override: str, sweep: bool) -> str:
     """Quote an override for Hydra, which refuses accents in a path, and reads 007 as 7."""
     key, _, value = override.partition("=")
+    if os.name == "nt" and value.count('"') == 1:  # Windows has read the \" of "a folder\" as "
+        if not value.endswith('"'):
+            raise InputError(f"a backslash before the closing quote of {key} hides it: remove it")
+        value = value.removesuffix('"')
     if key.lstrip("+") == "experiment":  # so that its file needs no @package header
         return f"experiment@_global_={value}"
     is_quoted = re.fullmatch(r"""['"].*['"]|\[['"].*""", value)

@@ -7,7 +7,7 @@ import warnings
 from functools import cache
 
 from unfolded_ucf.base.errors import InputWarning
-from unfolded_ucf.base.terminal import printable, survive_any_encoding
+from unfolded_ucf.base.terminal import printable, survive_any_encoding, with_quoted_lists
 
 _NEEDLESS_WARNINGS = (
     # Batches are drawn in the training process, as a function of the step.
@@ -34,7 +34,7 @@ def tidy_output() -> None:
 
     @cache
     def show_once(text: str) -> None:
-        print("warning:", printable(text), file=sys.stderr, flush=True)
+        print("warning:", printable(with_quoted_lists(text)), file=sys.stderr, flush=True)
 
     survive_any_encoding()
     warnings.showwarning = lambda message, *_, **__: show_once(str(message))

@@ -1,7 +1,6 @@
 """`python train.py`, and `ucf-train`."""
 
 import os
-import shlex
 import shutil
 import sys
 import threading
@@ -10,7 +9,7 @@ from typing import Any
 
 from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.base.settings import flatten
-from unfolded_ucf.base.terminal import say
+from unfolded_ucf.base.terminal import say, shell_word
 from unfolded_ucf.cli.folders import claim, in_sweep, made_writable, save_config
 from unfolded_ucf.cli.launch import command_name, fail, launch
 from unfolded_ucf.cli.starts import find_start
@@ -83,7 +82,7 @@ def _command(name: str, config: Training, **overrides: Any) -> str:
         f"{key}=[{','.join(value)}]" if isinstance(value, list | tuple) else f"{key}={value}"
         for key, value in overrides.items()
     )
-    return f"{command_name(name)} {shlex.join(words)}"
+    return f"{command_name(name)} {' '.join(map(shell_word, words))}"
 
 
 def _report(config: Training, folder: Path, percents: dict[str, float], reference: str) -> None:
@@ -95,6 +94,6 @@ def _report(config: Training, folder: Path, percents: dict[str, float], referenc
     if config.channels.path:
         same["channels.split"] = "test"
     evaluate = _command("evaluate", config, checkpoint=folder / "checkpoints" / "best.ckpt", **same)
-    python = command_name("train").split()[0]
-    board = Path(python).with_name("tensorboard") if "/" in python else "tensorboard"
-    say(f"Evaluate: {evaluate}   TensorBoard: {board} --logdir {shlex.quote(str(folder))}")
+    python = Path(command_name("train").split()[0])
+    board = python.with_name("tensorboard")
+    say(f"Evaluate: {evaluate}   TensorBoard: {board} --logdir {shell_word(str(folder))}")

@@ -41,7 +41,7 @@ class Study(Settings):
     section = "study."
 
     name: str = "study"
-    kind: str = among("sweep", ("sweep", "speed", "hunt"))
+    kind: str = among("sweep", ("sweep", "speed", "calls", "hunt"))
     vary: dict[str, Any] = field(default_factory=dict)
     beside: dict[str, Any] = field(default_factory=dict)
     cases: dict[str, dict[str, Any] | None] = field(default_factory=dict)
@@ -56,6 +56,7 @@ class Study(Settings):
     plot_slots: bool = False
     rounds: int = within(5, 1, 1000)
     export: bool = False
+    earlier: str | None = None
     scenarios: int = within(200, 1, 10_000)
 
     def __post_init__(self) -> None:

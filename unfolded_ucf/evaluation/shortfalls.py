@@ -78,7 +78,7 @@ def _fix(method: Method, config: Evaluation) -> str:
     """Name the likeliest cure that has not been tried."""
     name, solver = method.name, method.options
     if isinstance(solver, PaperWsmse) and set(solver.corrections) != set(CORRECTIONS):
-        return f"set {name}.corrections=[{','.join(CORRECTIONS)}] {name}.start=rzf_equal"
+        return f"""set "{name}.corrections=[{",".join(CORRECTIONS)}]" {name}.start=rzf_equal"""
     if config.bound == HARDENING and not solver.climbs_bound:
         return "use lbfgs, which climbs the hardening bound"
     if config.has_estimates and not (method.is_robust and config.knows_errors):

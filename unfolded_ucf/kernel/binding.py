@@ -141,7 +141,7 @@ def find_kernel() -> Kernel | None:
             raise unknown("UCF_BUILD for this processor,", name, names)
         return open_build(name)
     except OSError as error:
-        first = "" if build.compiler() else "install g++, and "
+        first = "" if build.compiler() else f"{build.GET_A_COMPILER}, and then "
         print(
             f"torch is doing the native kernel's work, far more slowly ({first_line(error)}): "
             f"{first}run python -m unfolded_ucf.kernel",

@@ -68,7 +68,7 @@ def export_package(network: Network, scenario: Scenario, path: Path) -> Path:
         raise InputError(
             "a package has a fixed depth, and this model has exits: export default or deep"
         )
-    if not compiler():
+    if not compiler() or "ziglang" in compiler():  # which torch cannot use
         raise InputError("exporting needs a C++ compiler: install g++, or set CXX")
     if path.suffix != ".pt2":
         raise InputError(f"{path} must end in .ucf for the kernel's weights, or in .pt2 for torch")

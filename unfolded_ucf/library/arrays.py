@@ -43,6 +43,8 @@ def as_tensor(array: Any, name: str, device: torch.device | None = None) -> Tens
             )
         if array.layout is not torch.strided:
             array = array.to_dense()
+        if array.is_mps:  # which has no float64. Results and gradients go back there.
+            array = array.cpu()
     else:
         if type(array) is not np.ndarray:
             array = _plain_array(array, name)

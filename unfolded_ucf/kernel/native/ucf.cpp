@@ -1,7 +1,11 @@
 // The C interface: it checks sizes and pointers, and lets no exception out.
 #include "ucf.h"
 
+#include <atomic>
 #include <memory>
+#ifdef __x86_64__
+#include <cpuid.h>
+#endif
 
 #include "drop.hpp"
 #include "fadings.hpp"
@@ -24,13 +28,19 @@ const char* guarded(F work) {
   }
 }
 
-// Each thread keeps its buffers between calls, unless a large drop has grown them.
+// Buffers are kept between calls, unless a large drop has grown them. They are not thread_local,
+// since Python's threads end with each call, and MinGW's destructors for those are unsound.
 template <class F>
 void with_buffers(double entries, F work) {
-  thread_local std::unique_ptr<Pipeline> kept;
-  auto pipeline = kept ? std::move(kept) : std::make_unique<Pipeline>();
+  static std::atomic<Pipeline*> kept[64];
+  std::unique_ptr<Pipeline> pipeline;
+  for (auto& place : kept)
+    if (!pipeline) pipeline.reset(place.exchange(nullptr));
+  if (!pipeline) pipeline = std::make_unique<Pipeline>();
   work(*pipeline);
-  if (entries < 1e5 && pipeline->network.links.by_block.h.bytes() < 1e6) kept = std::move(pipeline);
+  if (entries > 1e5 || pipeline->network.links.by_block.h.bytes() > 1e6) return;
+  for (auto& place : kept)
+    if (pipeline) pipeline.reset(place.exchange(pipeline.release()));
 }
 
 // The limits of base/limits.py. The result is about the largest array's length.
@@ -279,10 +289,16 @@ const char* ucf_lbfgs_with(int32_t iterations, int32_t memory, double anneal_db,
 
 const char* ucf_best_build() {
 #ifdef __x86_64__
-  if (__builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512dq") &&
-      __builtin_cpu_supports("avx512vl"))
+  // By hand, since not every compiler's runtime has __builtin_cpu_supports.
+  auto has = [](unsigned bits, unsigned wanted) { return (bits & wanted) == wanted; };
+  unsigned a, b, c, d, saved;  // the last says which registers the system saves
+  if (!__get_cpuid(1, &a, &b, &c, &d) || !has(c, bit_OSXSAVE | bit_AVX | bit_FMA))
+    return "baseline";
+  __asm__ volatile("xgetbv" : "=a"(saved), "=d"(d) : "c"(0));
+  if (!__get_cpuid_count(7, 0, &a, &b, &c, &d)) return "baseline";
+  if (has(saved, 0xe6) && has(b, bit_AVX512F | bit_AVX512BW | bit_AVX512DQ | bit_AVX512VL))
     return "avx512";
-  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return "avx2";
+  if (has(saved, 0x6) && has(b, bit_AVX2)) return "avx2";
 #endif
   return "baseline";
 }

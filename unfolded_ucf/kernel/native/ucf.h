@@ -9,14 +9,20 @@
 #ifdef __cplusplus
 extern "C" {
 #endif
-#pragma GCC visibility push(default)
+#if defined(UCF_EXPORT)
+#define UCF_API __declspec(dllexport)
+#elif defined(_WIN32)
+#define UCF_API
+#else
+#define UCF_API __attribute__((visibility("default")))
+#endif
 
 typedef struct ucf_model ucf_model;
 enum { UCF_SUM_RATE, UCF_PROPORTIONAL_FAIR, UCF_MAX_MIN };
 
 /* The bytes of a weights file become a model, which the caller frees. */
-const char* ucf_load(const void* bytes, size_t size, ucf_model** model);
-void ucf_free(ucf_model* model);
+UCF_API const char* ucf_load(const void* bytes, size_t size, ucf_model** model);
+UCF_API void ucf_free(ucf_model* model);
 
 /* The names are those of `precode`. */
 typedef struct {
@@ -46,8 +52,8 @@ typedef struct {
 
 /* Drops first … last − 1, the whole way. If `every` is above 0, then drops whose number is a
  * multiple of it may be compared with rzf_equal. */
-const char* ucf_precode(const ucf_model* model, const ucf_setup* setup, const ucf_drops* drops,
-                        int64_t first, int64_t last, int64_t every);
+UCF_API const char* ucf_precode(const ucf_model* model, const ucf_setup* setup,
+                                const ucf_drops* drops, int64_t first, int64_t last, int64_t every);
 
 /* How far a model with exits took a drop. */
 typedef struct {
@@ -84,17 +90,17 @@ typedef struct {
 } ucf_options;
 
 /* ucf_precode with those options, which may be NULL. */
-const char* ucf_precode_with(const ucf_model* model, const ucf_setup* setup,
-                             const ucf_options* options, const ucf_drops* drops, int64_t first,
-                             int64_t last, int64_t every);
+UCF_API const char* ucf_precode_with(const ucf_model* model, const ucf_setup* setup,
+                                     const ucf_options* options, const ucf_drops* drops,
+                                     int64_t first, int64_t last, int64_t every);
 
 /* Only the first part of that. It writes `beams` and `serving`; and `snr` and `notes`, if given. */
-const char* ucf_select_beams(const ucf_setup* setup, const ucf_options* options,
-                             const ucf_drops* drops, int64_t first, int64_t last);
+UCF_API const char* ucf_select_beams(const ucf_setup* setup, const ucf_options* options,
+                                     const ucf_drops* drops, int64_t first, int64_t last);
 /* The second part, for rows first … last − 1, so that threads can share the rows of one drop. */
-const char* ucf_precode_rows(const ucf_model* model, const ucf_setup* setup,
-                             const ucf_options* options, const ucf_drops* drops, int64_t first,
-                             int64_t last, int64_t every);
+UCF_API const char* ucf_precode_rows(const ucf_model* model, const ucf_setup* setup,
+                                     const ucf_options* options, const ucf_drops* drops,
+                                     int64_t first, int64_t last, int64_t every);
 
 /* One slot of a tracker. `is_double` is for estimate, gains and w. */
 typedef struct {
@@ -110,10 +116,11 @@ typedef struct {
 } ucf_slot;
 
 /* How many floats a drop's state has; or 0 for a setup that ucf_track would refuse. */
-size_t ucf_state_size(const ucf_setup* setup);
+UCF_API size_t ucf_state_size(const ucf_setup* setup);
 /* The next precoders of drops first … last − 1. The model is a tracker's. */
-const char* ucf_track(const ucf_model* model, const ucf_setup* setup, const ucf_options* options,
-                      const ucf_slot* slot, int64_t first, int64_t last);
+UCF_API const char* ucf_track(const ucf_model* model, const ucf_setup* setup,
+                              const ucf_options* options, const ucf_slot* slot, int64_t first,
+                              int64_t last);
 
 /* Problems on the selected beams, with power and noise 1. A row is a drop's time and subcarrier. */
 typedef struct {
@@ -127,25 +134,25 @@ typedef struct {
 } ucf_rows;
 
 /* The start and the first `depth` layers. A model with exits may stop earlier. */
-const char* ucf_layers(const ucf_model* model, int32_t depth, const ucf_rows* rows, int64_t first,
-                       int64_t last);
+UCF_API const char* ucf_layers(const ucf_model* model, int32_t depth, const ucf_rows* rows,
+                               int64_t first, int64_t last);
 /* ucf_layers with options, which may be NULL. */
-const char* ucf_layers_with(const ucf_model* model, int32_t depth, const ucf_options* options,
-                            const ucf_rows* rows, int64_t first, int64_t last);
+UCF_API const char* ucf_layers_with(const ucf_model* model, int32_t depth,
+                                    const ucf_options* options, const ucf_rows* rows, int64_t first,
+                                    int64_t last);
 /* L-BFGS from rzf_equal, for the sum-rate of single-antenna users. */
-const char* ucf_lbfgs(int32_t iterations, int32_t memory, double anneal_db, const ucf_rows* rows,
-                      int64_t first, int64_t last);
+UCF_API const char* ucf_lbfgs(int32_t iterations, int32_t memory, double anneal_db,
+                              const ucf_rows* rows, int64_t first, int64_t last);
 /* ucf_lbfgs with options, of which it takes the phase errors alone. */
-const char* ucf_lbfgs_with(int32_t iterations, int32_t memory, double anneal_db,
-                           const ucf_options* options, const ucf_rows* rows, int64_t first,
-                           int64_t last);
+UCF_API const char* ucf_lbfgs_with(int32_t iterations, int32_t memory, double anneal_db,
+                                   const ucf_options* options, const ucf_rows* rows, int64_t first,
+                                   int64_t last);
 
 /* The best build that this processor can run: "avx512", "avx2" or "baseline". */
-const char* ucf_best_build(void);
+UCF_API const char* ucf_best_build(void);
 /* A digest of the sources that this library was built from. */
-const char* ucf_sources(void);
+UCF_API const char* ucf_sources(void);
 
-#pragma GCC visibility pop
 #ifdef __cplusplus
 }
 #endif
