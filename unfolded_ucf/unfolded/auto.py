@@ -40,11 +40,11 @@ EASY_SNR = 10.0
 """Annealing begins with so much noise that the streams have this SNR, in their geometric mean."""
 CROWDED_DB, CROWDED_COST = 10, 0.1
 """A row gets a second attempt under such interference, or if leaks cost it this share."""
-STRONG_DB, STRONG_COST = 16, 0.15
+STRONG_DB, STRONG_COST = 16, 0.2
 """A row is unfinished under such interference, if leaks cost it this share."""
-SLOW_LAYERS, SLOW_COST = 165, 0.1
+SLOW_LAYERS, SLOW_COST = 180, 0.04
 """So is a row that was this slow to settle, at such a cost."""
-NONCOHERENT_DB = 30
+NONCOHERENT_DB = 33
 """So is a noncoherent one under this much, at any cost: other APs might better be silent."""
 
 

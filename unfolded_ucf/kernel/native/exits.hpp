@@ -5,7 +5,7 @@
 constexpr int SETTLING_LAYERS = 15, ANNEALING_LAYERS = 50;
 constexpr float SMALL_COST = 0.01, SMALL_CHANGE = 0.003, SILENT_SINR = 0.1, NEAR_CAP = 0.95,
                 EASY_SNR = 10, CROWDED_DB = 10, CROWDED_COST = 0.1, STRONG_DB = 16,
-                STRONG_COST = 0.15, SLOW_LAYERS = 165, SLOW_COST = 0.1, NONCOHERENT_DB = 30;
+                STRONG_COST = 0.2, SLOW_LAYERS = 180, SLOW_COST = 0.04, NONCOHERENT_DB = 33;
 
 // The noise at which annealing begins.
 inline float easy_noise(const Links& links) {
