@@ -40,15 +40,12 @@ class Solution(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Solver(Settings):
-    """An iterative solver, with its settings.
-
-    anneal_db: the solver first assumes this much more noise, which falls to the truth by the end.
-        Noise smooths the objective, so that the large moves are made early.
-    tolerance: a drop stops once its `stationarity` is at most this. With 0, none stops early.
-    """
+    """An iterative solver, with its settings."""
 
     iterations: int = within(100, 0, limits.ITERATIONS)
+    """The number of iterations."""
     start: str = among("mrt", STARTS)
+    """The first precoders."""
     anneal_db: float = within(0.0, 0, 100)
     tolerance: float = within(0.0, 0, 1)
 

@@ -22,16 +22,14 @@ TIGHTEN_EVERY = 20
 
 @dataclass(frozen=True, kw_only=True)
 class Lbfgs(Solver):
-    """An iteration is one evaluation of the gradient, and `memory` is how many the history has.
-
-    sharpness: that of the soft minimum that stands in for `max_min`, on the last stage.
-    """
+    """Preconditioned L-BFGS. An iteration is one evaluation of the gradient."""
 
     section = "lbfgs."
     limits_antennas = climbs_bound = True
 
     start: str = among("rzf_equal", STARTS)
     memory: int = within(10, 1, 100)
+    """The steps that each drop's history holds."""
     sharpness: float = within(500.0, 1, 1e6)
 
     def initial(self, downlink: Downlink) -> Tensor:

@@ -37,19 +37,13 @@ ANNEALED_FORGETTING = 0.993
 
 @dataclass(frozen=True, kw_only=True)
 class PaperWsmse(Solver):
-    """A WSMSE solver. The defaults are the preset `paper`: Algorithm 1 as printed.
-
-    corrections: (a) μ and α fit the signal model; (b) the series expands the change of z;
-        (c) H counts all users; (d) coherent only: b counts the other APs' part of each stream.
-    exact: solve exactly, and not by the series of that `order`.
-    in_turn: with (d), APs update by number, and not at once with damping.
-    pace: a factor on how fast the users' weights move under `max_min`.
-    """
+    """A WSMSE solver. The defaults are the preset `paper`: Algorithm 1 as printed."""
 
     section = "paper."
 
     iterations: int = within(5, 0, limits.ITERATIONS)
     order: int = within(7, 0, limits.ITERATIONS)
+    """The order of the series."""
     exact: bool = False
     corrections: tuple[str, ...] = among((), CORRECTIONS)
     in_turn: bool = False

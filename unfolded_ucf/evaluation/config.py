@@ -33,31 +33,46 @@ COLUMNS = {
 
 @dataclass(frozen=True, kw_only=True)
 class Study(Settings):
-    """What varies, which schemes are compared, and what is plotted. See docs/studies.md.
-
-    `drops`, and the scenario keys in `drawn`, give way to the user's own and to a channel file.
-    """
+    """What varies, which schemes are compared, and what is plotted."""
 
     section = "study."
 
     name: str = "study"
+    """The name of the files that it writes. Unless set, it is that of its own file."""
     kind: str = among("sweep", ("sweep", "speed", "calls", "hunt"))
+    """A sweep, the benchmark, that benchmark's table of calls, or a hunt in random cases."""
     vary: dict[str, Any] = field(default_factory=dict)
+    """Evaluation keys, each with a list of values. Each key is swept in its own panel."""
     beside: dict[str, Any] = field(default_factory=dict)
+    """For a key of `vary`, the evaluation keys that hold only while it is swept."""
     cases: dict[str, dict[str, Any] | None] = field(default_factory=dict)
+    """For each label, several evaluation keys at once. Quote a label that looks like a number."""
     schemes: dict[str, Any] = field(default_factory=dict)
+    """For each label, a method's name; or its `method`, `label`, `panel` and evaluation keys."""
     drops: int | None = within(None, 1, limits.DROPS)
+    """The study's own number of drops, which gives way to yours and to a channel file."""
     drawn: dict[str, Any] = field(default_factory=dict)
+    """The study's own scenario keys, which give way in the same manner."""
     x: tuple[str, ...] = among(("value",), ("value", *COLUMNS))
+    """The columns to plot against."""
     y: tuple[str, ...] = among(("sum_rate",), COLUMNS)
+    """The columns to plot."""
     log_x: bool = False
+    """Whether the axis of the values is logarithmic."""
     plot_learned: bool = False
+    """Whether to plot the model's parameters too."""
     plot_cdfs: bool = False
+    """Whether to plot the users' rates at each value too."""
     plot_slots: bool = False
+    """Whether to draw the study's one case against the slot."""
     rounds: int = within(5, 1, 1000)
+    """How often a time is measured."""
     export: bool = False
+    """Whether the benchmark times an exported `.pt2` package too."""
     earlier: str | None = None
+    """Another checkout, whose plain call the table of calls times beside ours."""
     scenarios: int = within(200, 1, 10_000)
+    """The number of cases that a hunt draws."""
 
     def __post_init__(self) -> None:
         for group, labels in (("cases", self.cases), ("schemes", self.schemes)):
@@ -98,16 +113,26 @@ class Evaluation(_WithOptions):
     """One comparison or study. It also has a group of keys for each method that has options."""
 
     checkpoint: str | None = None
+    """A shipped model's name, or a file. Unset, it is `auto`."""
     methods: tuple[str, ...] | None = among(None, METHODS, hint=PLUGIN_HINT)
+    """The methods to compare. Unset, they are the usual ones that suit the problem."""
     drops: int | None = within(None, 1, limits.DROPS)
+    """The number of drops. Unset, it is 200; 10 under `hardening`; or all of a file."""
     batch_size: int | None = within(None, 1, 65_536)
+    """The drops that are worked on at once. Unset, they are as many as fit, up to 256."""
     precision: str = among("float32", ("float32", "float64"))
+    """The precision of the channels and networks. Solvers in torch always have float64."""
     aware: bool = True
+    """False tells no method of the radio's flaws, or of the bound."""
     slots: bool | None = None
+    """Whether a drop's times are slots. Unset, they are if users move or a tracker runs."""
     save_precoders: bool = False
+    """Whether to save each method's precoders."""
     steps: int | None = within(None, 0, limits.ITERATIONS)
+    """Stop solvers and networks after this many iterations or layers."""
     study: Study | None = None
     replot: str | None = None
+    """A study's CSV, to plot again."""
 
     def check(self) -> None:
         super().check()

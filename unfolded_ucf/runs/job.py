@@ -29,15 +29,25 @@ class Job(Settings):
     """`scenario` holds None for each key left unset: a file, a mixture or a default decides it."""
 
     format_version: int = VERSIONS["config"]
+    """The version of the format of a saved config."""
     run_dir: str | None = None
+    """The folder for the run's files. Unset, it is a new one under `outputs/`."""
     overwrite: bool = False
+    """Whether to write over an earlier run's files."""
     seed: int = within(0, 0, limits.SEED)
+    """The seed of the drops, and of a new network's parameters."""
     signal: str = among("coherent", SIGNALS)
+    """Whether a cluster's APs add up in amplitude, or only in power."""
     objective: str = among(SUM_RATE.name, OBJECTIVES, hint=PLUGIN_HINT)
+    """What is maximised, and what all comparisons go by."""
     bound: str = among(INSTANTANEOUS, BOUNDS)
+    """Under `hardening`, users know only their mean gain over a drop's times."""
     device: str = "cpu"
+    """Where torch computes, such as `cuda`. It must have float64."""
     compile: bool | None = None
+    """False keeps to eager torch. Unset allows the kernel, and true `torch.compile` too."""
     plugins: tuple[str, ...] = ()
+    """The files or modules that register your own precoders, layers and so on."""
     scenario: dict[str, Any] = field(default_factory=lambda: dict.fromkeys(_SCENARIO_KEYS))
     channels: FileOptions = FileOptions()
     beams: BeamRule = BeamRule()

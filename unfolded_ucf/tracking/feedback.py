@@ -15,14 +15,18 @@ LOWEST_DB, RANGE_DB = -12.0, 72.0
 
 @dataclass(frozen=True, kw_only=True)
 class FeedbackLink(Settings):
-    """How the gains come back to the APs. docs/tracking.md explains each key."""
+    """How the gains come back to the APs."""
 
     section = "feedback."
 
     bits: int = within(8, 2, 32)
+    """The bits of a gain: half for its size, from −12 to 60 dB over the noise, and its phase."""
     delay_slots: int = within(1, 1, 100)
+    """How late the reports are."""
     leaks: int | None = within(None, 0, 1_000)
+    """A user reports its own gain and this many of the strongest others. Unset, it sends all."""
     bits_per_symbol: float = within(2.0, 0.01, 1_000)
+    """The rate at which reports are sent, for their air time."""
 
     def measured(self, gains: Tensor, noise: Tensor) -> Tensor:
         """Return what arrives of true gains [drop, user, stream]. Gradients pass straight through.

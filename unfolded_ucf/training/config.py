@@ -1,4 +1,4 @@
-"""The schema of `train.py`. docs/training.md explains each key."""
+"""The schema of `train.py`."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,17 +14,24 @@ from unfolded_ucf.unfolded.network import PAPER_LAYER, NetworkSpec
 
 @dataclass(frozen=True, kw_only=True)
 class TrainerConfig(Settings):
-    """These keys set a run's length, processes and intervals. `batch_size` is per process."""
+    """A run's length, processes and intervals."""
 
     section = "trainer."
 
     max_steps: int = within(1000, 1, 10**8)
+    """The optimiser's steps."""
     batch_size: int = within(32, 1, 4096)
+    """The drops of a step, in each process."""
     devices: int = within(1, 1, 64)
+    """The processes on each machine."""
     num_nodes: int = within(1, 1, 1024)
+    """The machines."""
     validate_every: int = within(100, 1, 10**8)
+    """The steps from one validation to the next."""
     validation_drops: int = within(32, 1, 4096)
+    """The drops of each regime. Those of more than 8 users get fewer."""
     save_every: int = within(50, 1, 100)
+    """The most steps from one `last.ckpt` to the next."""
 
     @property
     def processes(self) -> int:
@@ -34,18 +41,18 @@ class TrainerConfig(Settings):
 
 @dataclass(frozen=True, kw_only=True)
 class OptimizerConfig(Settings):
-    """Adam warms up, then decays by a cosine.
-
-    every_layer: the weight of the earlier layers' losses.
-    sum_rate: the weight of the sum-rate's loss, beside that of another objective.
-    """
+    """Adam, whose learning rate warms up and then decays by a cosine."""
 
     section = "optimizer."
 
     lr: float | None = within(None, 1e-12, 1e12)
+    """The peak learning rate. Unset, it is 0.03; 0.15 for `model=paper`; 0.001 with `init`."""
     mlp_lr_scale: float = within(0.3, 0, 1000)
+    """The MLPs' learning rate, over that of the rest."""
     warmup_steps: int = within(20, 1, limits.ITERATIONS)
+    """The steps over which the rate rises."""
     clip_norm: float = within(1.0, 1e-12, 1e12)
+    """The gradient's greatest norm."""
     every_layer: float = within(0.0, 0, 1000)
     sum_rate: float = within(0.0, 0, 1000)
 
@@ -59,7 +66,9 @@ class Training(Job):
     trainer: TrainerConfig = TrainerConfig()
     optimizer: OptimizerConfig = OptimizerConfig()
     init: str | None = None
+    """A shipped model or a checkpoint to fine-tune."""
     resume: str | None = None
+    """The `last.ckpt` of a run to go on with."""
 
     @property
     def peak_lr(self) -> float:

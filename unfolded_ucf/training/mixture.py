@@ -28,42 +28,56 @@ ALL_KEYS = (*RANGES, *CHOICES, *RADIO_RANGES, *RADIO_CHOICES)
 
 @dataclass(frozen=True, kw_only=True)
 class Mixture(Settings):
-    """A mixture gives scenario keys ranges and choices. An empty list leaves a key as it is.
-
-    power_db is drawn per drop, in dB over the scenario's power, and pilot_power_db per batch, in
-    dB over `pilots.power_w`. So is pilot_count, which stands for `pilots.count`.
-    Each of `parts` takes its `share` of the batches, replaces the keys
-    that it names, and may thin its batches by `batch_scale`.
-
-    `scenario` fixes any other keys. A part with those is another workload: it takes over no range
-    or choice of the base, and is passed over if the user has set one of its keys.
-    """
+    """What each training batch draws its scenario from. An empty list leaves a key as it is."""
 
     section = "mix."
 
     aps: tuple[int, ...] = within((), 1, limits.APS)
+    """A range `[low,high]` for `scenario.aps`."""
     users: tuple[int, ...] = within((), 1, limits.USERS)
+    """A range `[low,high]` for `scenario.users`."""
     antennas: tuple[int, ...] = within((), 1, limits.ANTENNAS)
+    """A range `[low,high]` for `scenario.antennas`."""
     rf_chains: tuple[int, ...] = within((), 1, limits.ANTENNAS)
+    """A range `[low,high]` for `scenario.rf_chains`."""
     cluster_size: tuple[int, ...] = within((), 1, limits.APS)
+    """A range `[low,high]` for `scenario.cluster_size`."""
     side_m: tuple[float, ...] = within((), 1, 100_000)
+    """A range `[low,high]` for `scenario.side_m`."""
     weight_spread: tuple[float, ...] = within((), 1, 1_000)
+    """A range `[low,high]` for `scenario.weight_spread`."""
     power_db: tuple[float, ...] = within((), -100, 100)
+    """A range in dB over `scenario.power_w`, from which each drop draws its own."""
     pilot_power_db: tuple[float, ...] = within((), -100, 100)
+    """A range in dB over `pilots.power_w`."""
     pilot_count: tuple[int, ...] = within((), 1, limits.USERS)
+    """A range for `pilots.count`."""
     phase_error_deg: tuple[float, ...] = within((), 0, 180)
+    """A range `[low,high]` for `scenario.phase_error_deg`."""
     max_rate: tuple[float, ...] = within((), 0.01, 100)
+    """A range `[low,high]` for `scenario.max_rate`."""
     antenna_phase_error_deg: tuple[float, ...] = within((), 0, 180)
+    """A range `[low,high]` for `scenario.antenna_phase_error_deg`."""
     speed_kmh: tuple[float, ...] = within((), 0, 1_000)
+    """Choices for `scenario.speed_kmh`."""
     power_limit: tuple[str, ...] = among((), POWER_LIMITS)
+    """Choices for `scenario.power_limit`."""
     model: tuple[str, ...] = among((), *MODELS, hint=PLUGIN_HINT)
+    """Choices for `scenario.model`."""
     blockage: tuple[bool, ...] = ()
+    """Choices for `scenario.blockage`."""
     array_gain: tuple[bool, ...] = ()
+    """Choices for `scenario.array_gain`."""
     cluster: tuple[str, ...] = among((), CLUSTER_RULES)
+    """Choices for `scenario.cluster`."""
     scenario: dict[str, Any] = field(default_factory=dict)
+    """In a part: fixed keys. The part then inherits nothing, and gives way if you set one."""
     share: float = within(0.0, 0, 1)
+    """In a part: its share of the batches."""
     batch_scale: float = within(1.0, 1e-4, 1)
+    """In a part: a factor on the size of its batches."""
     parts: dict[str, dict[str, Any]] = field(default_factory=dict)
+    """Named parts of the mixture, each of which replaces some of these keys."""
 
     def check(self) -> None:
         for key in (*RANGES, *RADIO_RANGES, "power_db", "pilot_power_db", "pilot_count"):

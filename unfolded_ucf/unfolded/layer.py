@@ -22,20 +22,18 @@ from unfolded_ucf.unfolded.state import Feedback, State
 
 @dataclass(frozen=True, kw_only=True)
 class LayerSpec(Settings):
-    """What a layer is built from: the series' order, which MLPs it has, and their width.
-
-    adaptive: each link works out its own factors for the series.
-    memory: the price of a leak builds up over the layers. It has no effect on noncoherent signals.
-    turns: a cluster's APs step in this many groups, each after the last. Only for coherent signals.
-    robust: the layer takes the variance of the estimates' errors into account.
-    """
+    """What a layer is built from."""
 
     section = "model."
 
     order: int = within(3, 0, limits.ORDER)
+    """The order t of the series."""
     link_mlp: bool = True
+    """Whether an MLP shifts each link's coefficients."""
     user_mlp: bool = True
+    """Whether an MLP shifts what each user reports."""
     hidden: int = within(8, 1, 256)
+    """The hidden units of each MLP."""
     adaptive: bool = False
     memory: bool = False
     turns: int = within(1, 1, 8)

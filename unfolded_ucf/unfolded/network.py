@@ -27,16 +27,24 @@ PAPER_LAYER = "paper"
 
 @dataclass(frozen=True, kw_only=True)
 class NetworkSpec(LayerSpec):
-    """A network's architecture. docs/network.md explains each key."""
+    """A network's architecture."""
 
     layer: str = among("wsmse", LAYERS, [PAPER_LAYER], hint=PLUGIN_HINT)
+    """The kind of layer: ours, the paper's, or a plugin's."""
     layers: int = within(5, 1, limits.LAYERS)
+    """The number of layers."""
     successive: bool = False
+    """Whether users with several antennas decode noncoherent APs one after another."""
     subspace: bool = False
+    """Whether an AP with more chains than users works in the span of its channels."""
     tied: bool = False
+    """Whether all layers share one set of parameters."""
     tracks: bool = False
+    """Whether the network is a tracker, with one layer a slot."""
     learn: tuple[str, ...] = among(PARAMETER_KINDS, PARAMETER_KINDS)
+    """`beta` is the series' factors, and `steps` the other scalars. MLPs always learn."""
     corrections: tuple[str, ...] = among((), CORRECTIONS)
+    """The corrections that the paper's layer has."""
 
     def check(self) -> None:
         additions = self.link_mlp, self.user_mlp, self.adaptive, self.memory, self.robust
