@@ -4,7 +4,7 @@ INSTALLED := .venv/.installed
 RUN_DIR ?= outputs/run-$(shell date +%Y%m%d-%H%M%S)
 RUN_DIR := $(RUN_DIR)
 
-.PHONY: install run test lint portability models figures
+.PHONY: install run test lint docs portability models figures
 
 NATIVE := unfolded_ucf/kernel/native
 CXX_FILES := $(wildcard $(NATIVE)/*.h $(NATIVE)/*pp)
@@ -33,6 +33,11 @@ lint: install
 	$(BIN)/clang-format --dry-run --Werror $(CXX_FILES) examples/*.c
 	$(CXX) -std=c++17 -fsyntax-only -Wall -Wextra -Wpedantic -Wshadow -Wno-psabi -Werror $(NATIVE)/ucf.cpp
 
+docs: install
+	$(BIN)/python docs/generate.py
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs . build/site
+	cp build/site/README.html build/site/index.html
+
 # Build for Windows and ARM, and run under Wine and qemu. It says which programs it needs.
 portability: $(INSTALLED)
 	$(BIN)/python unfolded_ucf/kernel/build.py --if-stale
@@ -57,10 +62,12 @@ $(MODELS:%=model-%): model-%: install
 	  $(patsubst model-%,init='$(RUN_DIR)/%/checkpoints/best.ckpt',$(filter model-%,$^))
 	test $* = coherent-wide || cp '$(RUN_DIR)/$*/checkpoints/best.ckpt' unfolded_ucf/models/$*.ckpt
 
-# Draw the manual's figures again, and run the tutorial. Some have a time axis: keep the machine idle.
+# Draw the manual's figures again, and run the notebooks. Some have a time axis: keep the machine idle.
 STUDIES := layers complexity convergence power antennas csi streams bandwidth fairness radios tracking
+OVER_THE_AIR := scenario.speed_kmh=3 scenario.phase_error_deg=20 pilots.power_w=0.1 drops=100
 figures: install
 	$(BIN)/python evaluate.py run_dir='$(RUN_DIR)' drops=1 seed=1
+	$(BIN)/python evaluate.py run_dir='$(RUN_DIR)/air' $(OVER_THE_AIR) && cp '$(RUN_DIR)/air/rate_by_slot.png' '$(RUN_DIR)'
 	for study in $(STUDIES) book; do $(BIN)/python evaluate.py run_dir='$(RUN_DIR)' study=$$study || exit; done
-	for name in drop layers_learned fairness_cdfs book_cdfs $(STUDIES); do cp '$(RUN_DIR)'/$$name.png docs/figures || exit; done
-	PATH='$(abspath $(BIN))':"$$PATH" $(BIN)/jupyter-execute --inplace docs/tutorial.ipynb
+	for name in drop rate_by_slot layers_learned fairness_cdfs book_cdfs $(STUDIES); do cp '$(RUN_DIR)'/$$name.png docs/figures || exit; done
+	PATH='$(abspath $(BIN))':"$$PATH" $(BIN)/jupyter-execute --inplace docs/*.ipynb

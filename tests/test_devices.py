@@ -28,6 +28,8 @@ class SecondDevice(TorchFunctionMode):
     As on a GPU, they cannot meet a CPU tensor, unless that is a scalar or an index.
     """
 
+    is_mps = False
+
     def __torch_function__(self, func, types, args=(), kwargs=None):
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
         tensors = [x for x in tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor)]
@@ -36,6 +38,8 @@ class SecondDevice(TorchFunctionMode):
             return ELSEWHERE if there else func(*args)
         if func == torch.Tensor.is_cpu.__get__:
             return not there
+        if func == torch.Tensor.is_mps.__get__:
+            return there and self.is_mps
         if name in ("device", "_parse_to", "_has_compatible_shallow_copy_type", "__deepcopy__"):
             return func(*args, **kwargs)
         if name == "__set__":  # how a module moves its parameters
@@ -61,6 +65,7 @@ class SecondDevice(TorchFunctionMode):
         for x in result if isinstance(result, tuple | list) else [result]:
             if isinstance(x, torch.Tensor):
                 x.elsewhere = there
+                assert not (there and self.is_mps and x.dtype in (torch.double, torch.cdouble))
         return result
 
     @staticmethod
@@ -73,6 +78,18 @@ class SecondDevice(TorchFunctionMode):
 def _no_model_outlives_the_stand_in():
     yield
     ucf.library.in_torch._place_once.cache_clear()
+
+
+@pytest.mark.parametrize("keys", [{}, {"compile": False}, {"method": "wmmse"}])
+def test_a_tensor_on_a_device_with_no_float64_goes_to_the_cpu_and_back(keys):
+    expected, mode = ucf.precode(H, weights=torch.arange(4.0), **keys), SecondDevice()
+    mode.is_mps = True
+    with mode:
+        h = H.to(ELSEWHERE)
+        found = ucf.precode(h, weights=torch.arange(4.0).to(ELSEWHERE), **keys)
+        rates = ucf.compute_rates(h, found.w)
+        assert found.w.device == rates.device == ELSEWHERE
+        assert found.w.cpu().equal(expected.w) and torch.allclose(rates.cpu(), expected.rates)
 
 
 @pytest.mark.parametrize("method", [name for name, m in METHODS.items() if not m.uses_feedback])

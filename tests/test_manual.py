@@ -2,6 +2,7 @@
 
 import os
 import re
+import runpy
 import shlex
 import sys
 from pathlib import Path
@@ -18,7 +19,10 @@ from unfolded_ucf.training.config import Training
 
 ROOT = Path(__file__).parents[1]
 TUTORIAL = ROOT / "docs/tutorial.ipynb"
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), TUTORIAL]
+NOTEBOOKS = [ROOT / "docs/moving-users.ipynb", TUTORIAL]
+TEXTS = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", ROOT / "CHANGELOG.md"]
+TEXTS += sorted((ROOT / "docs").glob("*.md"))
+PAGES = [*TEXTS, *NOTEBOOKS]
 HELP = sorted((ROOT / "conf").glob("*.help.txt"))
 KEYS = {
     "train": set(flatten(Training().plain())),
@@ -34,7 +38,7 @@ def each(pages):
 
 
 def text_of(page):
-    if page == TUTORIAL:
+    if page in NOTEBOOKS:
         return "\n".join(cell.source for cell in nbformat.read(page, 4).cells)
     return page.read_text()
 
@@ -74,21 +78,21 @@ def test_links_lead_somewhere(page):
 
 
 def test_every_page_and_figure_is_linked():
-    assert all(f"(docs/{page.name}" in text_of(PAGES[0]) for page in PAGES[1:])
+    assert all(f"({page.relative_to(ROOT)}" in text_of(PAGES[0]) for page in PAGES[1:])
     manual = "".join(map(text_of, PAGES[1:]))
     for figure in (ROOT / "docs/figures").iterdir():
         assert manual.count(f"(figures/{figure.name})") == 1, figure.name
         assert figure.suffix == ".svg" or f" {figure.stem}" in (ROOT / "Makefile").read_text()
 
 
-@each([*PAGES[:-1], *HELP])
+@each([*TEXTS, *HELP])
 def test_every_key_that_is_named_exists(page):
     text = re.sub(r"```python.*?```|`[\w.]*\.(npz|npy|mat|h5|pt)`", "", text_of(page), flags=re.S)
     endings = {"npz", "npy", "mat", "pt", "pth", "hdf", "yml", "ucf"}
     assert {key for key in named_keys(text) if key.split(".")[-1] not in endings} <= ALL_KEYS
 
 
-@each([*PAGES[:-1], *HELP])
+@each([*TEXTS, *HELP])
 def test_every_command_has_known_keys_and_choices(page):
     lines = text_of(page).replace("\\\n", " ")
     for command, rest in re.findall(r"(?:python |ucf-)(train|evaluate)(?:\.py)? ([^`\n]*)", lines):
@@ -103,23 +107,38 @@ def test_every_command_has_known_keys_and_choices(page):
 
 
 def test_everything_is_documented():
-    manual = "\n".join(map(text_of, PAGES[:-1]))
-    named = named_keys(manual) | set(re.findall(r"`(\w+)[`(]", manual))
+    manual = "\n".join(map(text_of, TEXTS))
+    named = named_keys(manual) | set(re.findall(r"(?:`|### )(\w+)[`(\n]", manual))
     assert ALL_KEYS | set(unfolded_ucf.__all__) <= named
     studies = {path.stem for path in (ROOT / "conf/study").iterdir()}
-    assert studies <= set(re.findall(r"`(\w+)`", text_of(ROOT / "docs/studies.md")))
+    assert studies <= set(re.findall(r"`(\w+)`", text_of(ROOT / "docs/evaluation.md")))
 
 
-def test_the_tutorial_runs_and_its_layer_is_the_real_one(tmp_path, monkeypatch):
-    """Its own cells assert that the hand-written layer equals the package's, and the plugin."""
+def test_the_generated_pages_are_those_of_todays_code():
+    for path, text in runpy.run_path(str(ROOT / "docs/generate.py"))["pages"]().items():
+        assert path.read_text("utf-8") == text, f"run python docs/generate.py for {path.name}"
+
+
+def outputs_of(path, check, tmp_path, monkeypatch):
+    """Run a notebook, and then one more cell."""
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     for name in ("TMPDIR", "IPYTHONDIR", "JUPYTER_RUNTIME_DIR"):
         monkeypatch.setenv(name, str(tmp_path))
-    notebook = nbformat.read(TUTORIAL, 4)
-    notebook.cells.append(nbformat.v4.new_code_cell("assert history[-1] > history[0] + 3"))
+    notebook = nbformat.read(path, 4)
+    notebook.cells.append(nbformat.v4.new_code_cell(check))
     NotebookClient(notebook, timeout=600, startup_timeout=300).execute()
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    return [output for cell in notebook.cells for output in cell.get("outputs", ())]
+
+
+def test_in_the_second_notebook_the_tracker_passes_its_rivals(tmp_path, monkeypatch):
+    check = "assert rates['tracker'][-1] > 5 + rates['unfolded'][-1] > 9 + rates['rzf_equal'][-1]"
+    assert "image/png" in outputs_of(NOTEBOOKS[0], check, tmp_path, monkeypatch)[-1]["data"]
+
+
+def test_the_tutorial_runs_and_its_layer_is_the_real_one(tmp_path, monkeypatch):
+    """Its own cells assert that the hand-written layer equals the package's, and the plugin."""
+    outputs = outputs_of(TUTORIAL, "assert history[-1] > history[0] + 3", tmp_path, monkeypatch)
     printed = "".join(output.get("text", "") for output in outputs)
     assert printed.count("the precoders differ by at most") == 2
     assert "Results are in mine" in printed and "warning" not in printed.lower()

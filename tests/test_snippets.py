@@ -33,13 +33,14 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 # A snippet that holds one of these texts is left out; in a shell snippet, only that command.
 NOT_RUN = {
-    "make run ": "needs pip install",
+    "make run": "needs pip install",
+    "pip install": "needs a package index",
+    "python -m venv": "would be of no use without that",
     "make test": "needs pip install, and is this suite",
     "save -v7 ": "needs MATLAB or Octave",
     "dataset.compute_channels(": "needs DeepMIMO",
     "paths.cfr(": "needs Sionna RT",
     "cir_to_ofdm_channel(": "needs Sionna",
-    "MASTER_ADDR=": "needs a second machine",
     "srun ": "needs SLURM",
     "hydra/launcher=slurm": "needs SLURM",
     "class BackedOff(": "runs in tests/methods/test_records.py, in a copy of the package",
@@ -111,6 +112,8 @@ def shrunk(command, words):
             forced += ["scenario.times=4", "methods=[rzf,tracker]"]
         if "study=hunt" in words:
             forced += ["study.scenarios=1", "scenario.antennas=2"]
+        if "study=calls" in words:
+            return [*words, "study.rounds=1"]
         if "study=speed" in words:
             forced += ["study.rounds=1", "steps=1", "scenario.power_w=0.01", "compile=false"]
     replaced = {word.partition("=")[0] for word in forced}
@@ -163,6 +166,7 @@ class Reader:
         self.commands.append(shlex.join([script, *words]))
         if script == "-m":  # one unoptimised library, and not over the one that other tests use
             with self.monkeypatch.context() as patch:
+                patch.setattr(sys, "argv", list(words))
                 patch.setattr(build, "BUILDS", {"baseline": build.BUILDS["baseline"]})
                 patch.setattr(build, "build", partial(build.build, Path("kernel"), ["-O0"]))
                 runpy.run_module(words[0], run_name="__main__")
@@ -262,7 +266,8 @@ def package(reader):
 
 # What a snippet with this text expects its reader to have.
 GIVEN = {
-    "channels.path=mine.npz  ": lambda _: np.savez("mine.npz", h=gains(8, 3, 2, 4)),
+    "channels.path=mine.npz init": lambda _: np.savez("mine.npz", h=gains(8, 3, 2, 4)),
+    "=slots.npy": lambda _: np.save("slots.npy", gains(2, 4, 3, 2, 4)),
     'np.savez("mine.npz"': lambda reader: reader.names.update(h=gains(2, 3, 2, 4)),
     "=cell.npy": lambda _: np.save("cell.npy", gains(2, 3, 4, size=1)),
     "[antenna,user,ap,drop]": lambda _: scipy.io.savemat("mine.mat", {"H": gains(4, 2, 3, 2)}),

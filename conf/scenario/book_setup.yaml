@@ -1,5 +1,5 @@
 # @package _global_
-# The whole running example of the cell-free book, scored by its bound: see docs/book.md.
+# The whole running example of the cell-free book, scored by its bound: see docs/channels.md.
 bound: hardening
 pilots: {power_w: 0.1, count: 10, assignment: greedy}
 scenario:

@@ -7,9 +7,11 @@ study:
   rounds: 30
   vary:
     scenario:
-      antennas: [16, 32, 64]
+      antennas: [4, 8, 16, 32]
       users: [4, 8, 16, 32]
       aps: [16, 32, 64, 128]
+  beside:
+    scenario.antennas: {scenario.digital: true}  # with 8 chains, antennas would change nothing
   y: [multiplications, scalars, ms_per_drop]
   log_x: true
   schemes: {mrt: mrt, zf: zf, rzf: rzf, central_zf: central_zf, paper: paper, wsmse: wsmse, wmmse: wmmse, lbfgs: lbfgs, unfolded: unfolded}

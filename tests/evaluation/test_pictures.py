@@ -30,7 +30,7 @@ def saved(monkeypatch):
 
 def test_the_map_joins_each_user_to_its_nearest_aps_and_the_bars_are_the_rates():
     drawn = ucf.draw_channels(seed=2)
-    place, _, bars = ucf.plot_drop(*drawn, positions=drawn.positions, baseline="mrt").axes
+    place, _, bars = ucf.plot_drop(*drawn, positions=drawn.positions, baseline="mrt").axes[:3]
     aps, users = (x[0].numpy() for x in drawn.positions[:2])
     nearest = np.linalg.norm(aps[:, None] - users, axis=-1).argsort(0)[:4]
     expected = sorted((*users[k], *aps[n]) for k in range(8) for n in nearest[:, k])
@@ -51,7 +51,9 @@ def test_a_beam_is_drawn_in_its_paths_direction_and_with_no_positions_who_hears_
     h = 10 * steering(0.5 * torch.tensor([[25.0, -40]]).deg2rad().sin(), 64)
     keys = {"rf_chains": 2, "snr_db": 0, "baseline": "rzf", "conjugate": conjugate}
     heard, beams = ucf.plot_drop(h.conj() if conjugate else h, **keys).axes[:2]
-    np.testing.assert_allclose(np.sort(beams.collections[0].get_offsets()[:, 0]), [-40, 25], atol=1)
+    nearest = (31.5 + 32 * np.sin(np.radians([25, -40]))).round()
+    assert beams.images[0].get_array().argmax(1).tolist() == nearest.tolist()
+    assert sorted(beams.collections[0].get_offsets()[:, 0]) == sorted(nearest)
     np.testing.assert_allclose(heard.images[0].get_array(), [[20, 20]], atol=1e-3)
 
 

@@ -4,10 +4,13 @@ from collections import namedtuple
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from torch.utils.flop_counter import FlopCounterMode
 
+import unfolded_ucf as ucf
+from unfolded_ucf.benchmark.calls import numpy_rzf
 from unfolded_ucf.benchmark.rivals import find_rivals
 from unfolded_ucf.classical.linear import mrt
 from unfolded_ucf.evaluation.config import Evaluation
@@ -123,6 +126,24 @@ def test_the_benchmark_matches_wmmse_to_the_networks_rate(cli):
         row = rows[f"{name} at equal rate", "precoding", "3", "1"]
         assert rival["rate_reached"] == (float(row["sum_rate"]) >= float(ours["sum_rate"]))
     assert {("", "selection", "1", "2"), ("unfolded", "both", "3", "2")} <= set(rows)
+
+
+def test_the_table_of_calls_compares_each_form_with_its_yardstick(cli, refused, root, monkeypatch):
+    monkeypatch.setattr("unfolded_ucf.benchmark.calls.TURNS", 1)
+    cli("evaluate", "study=calls", "study.rounds=1", f"study.earlier={root}", "run_dir=run")
+    rows = {row["call"]: row for row in sheet("run/calls.csv")}
+    compared = [row for row in rows.values() if row["against"]]
+    assert len(compared) == 7
+    for row in compared:
+        theirs = float(rows[row["against"]]["ms_per_drop"])
+        assert float(row["ratio"]) == pytest.approx(float(row["ms_per_drop"]) / theirs)
+    assert "fixed workloads" in refused("evaluate", "study=calls", "scenario.users=3")
+
+
+def test_numpys_yardstick_is_our_rzf():
+    h = np.random.default_rng(0).normal(size=(4, 12)).view(complex)
+    ours = ucf.precode(h[None], method="rzf", snr_db=0, rf_chains=6).w[0]
+    np.testing.assert_allclose(numpy_rzf(h), ours, atol=1e-9)
 
 
 def test_multiplications_agree_with_a_hand_count_and_torchs_counter(downlink, links_of):

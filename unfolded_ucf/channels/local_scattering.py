@@ -1,4 +1,4 @@
-"""The cell-free book's correlated fading and shadowing. See docs/book.md."""
+"""The cell-free book's correlated fading and shadowing. See docs/channels.md."""
 
 import math
 

@@ -199,7 +199,7 @@ def _later(first: Tensor, s: Scenario, generator: Generator) -> Tensor:
 
 
 def _add_up(paths: Paths, drops: Drops, s: Scenario, generator: Generator, some: slice) -> Tensor:
-    """Return h_q(f) = Σ_p c_p e^(j2πfτ_p) √Q a_q(κθ'_p) a(κθ_p), shaped as `Drops.h` is.
+    """Return h_q(f) = Σ_p c_p e^(j2πfdelay_p) √Q a_q(κθ'_p) a(κθ_p), shaped as `Drops.h` is.
 
     f is the offset from the carrier, and κ = 1 + f/f_c. With one antenna a user and one subcarrier,
     this is the paper's (6). At each later time only the c_p differ.

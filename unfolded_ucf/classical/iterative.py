@@ -47,7 +47,9 @@ class Solver(Settings):
     start: str = among("mrt", STARTS)
     """The first precoders."""
     anneal_db: float = within(0.0, 0, 100)
+    """The solver first assumes this much more noise, which falls to the truth by the end."""
     tolerance: float = within(0.0, 0, 1)
+    """A drop stops once its stationarity gap is at most this. With 0, none stops early."""
 
     robust: ClassVar[bool] = False
     """Whether it takes the estimates' errors into account."""

@@ -1,4 +1,4 @@
-"""L-BFGS on the objective itself. docs/baselines.md explains it."""
+"""L-BFGS on the objective itself. docs/methods.md explains it."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -31,6 +31,7 @@ class Lbfgs(Solver):
     memory: int = within(10, 1, 100)
     """The steps that each drop's history holds."""
     sharpness: float = within(500.0, 1, 1e6)
+    """The last sharpness of the soft minimum that stands in for `max_min`."""
 
     def initial(self, downlink: Downlink) -> Tensor:
         """Under the hardening bound, start at half the power.

@@ -1,4 +1,4 @@
-"""The scalable precoders of Demir, Björnson and Sanguinetti (2021). See docs/book.md.
+"""The scalable precoders of Demir, Björnson and Sanguinetti (2021). See docs/methods.md.
 
 Each is an uplink combiner v, scaled to a mean power over a drop's rows. So an AP keeps its power
 only on average. With h scaled by √(P/σ²), the users' power p enters as its share of the APs' P.

@@ -44,7 +44,7 @@ class PreconditionedObjective:
     precoders are y / √(u + s²), for the share u of its limit that the AP's y use. So they keep it.
     C Cᴴ is the inverse of the link's Σ_{k≠i} w_k h_k h_kᴴ + RIDGE ρ I at the start, with w and ρ as
     in docs/network.md. It lengthens the steps that disturb no other user. For a user with an
-    array, w is the matrix N⁻¹ − T⁻¹.
+    array, w is the matrix Φ⁻¹ − T⁻¹.
     """
 
     def __init__(self, downlink: Downlink, z: Tensor, noise: float) -> None:
@@ -134,7 +134,7 @@ class PreconditionedObjective:
         damping = self._ap_sum((own.conj() * wanted).real.sum(3).abs())
         ridge = ridge_for(damping)
 
-        price = over_interference @ received.own.sum(2) @ inverse_total  # N⁻¹ − T⁻¹
+        price = over_interference @ received.own.sum(2) @ inverse_total  # Φ⁻¹ − T⁻¹
         if downlink.user_antennas > 1:  # at a high SNR, rounding gives it negative eigenvalues
             values, vectors = eigenvectors((price + price.mH) / 2)
             price = (vectors * values.clamp_min(0)[..., None, :]) @ vectors.mH

@@ -1,4 +1,4 @@
-"""The proven max-min optimum for coherent signals and single antennas. See docs/fairness.md.
+"""The proven max-min optimum for coherent signals and single antennas. See docs/methods.md.
 
 For a level t, user k needs the SINR γ_k = 2^(w_k t) − 1. The most noise σ² under which all get it
 is a second-order cone program, as a stream's phase is free:

@@ -25,7 +25,7 @@ CORRECTIONS = ("a", "b", "c", "d")
 STEP_EXPONENT = 0.6
 """APs that update at once overshoot, unless stream i's step is M_i to the minus this."""
 MAX_MIN_ROUNDS, MAX_MIN_STEP = 3, 0.075
-"""Under `max_min`, the weights move this often before an iteration, with τ = this step × pace.
+"""Under `max_min`, the weights move this often before an iteration, by this step × pace.
 
 Short moves keep a cell stable where users outnumber antennas, and several keep up with WMMSE.
 """
@@ -45,9 +45,13 @@ class PaperWsmse(Solver):
     order: int = within(7, 0, limits.ITERATIONS)
     """The order of the series."""
     exact: bool = False
+    """Whether to solve exactly, and not by the series."""
     corrections: tuple[str, ...] = among((), CORRECTIONS)
+    """Which of the four corrections of docs/paper.md it has."""
     in_turn: bool = False
+    """With correction d, whether APs update one after another, or at once with damping."""
     pace: float = within(3.0, 0, 100)
+    """A factor on how fast the users' weights move under `max_min`."""
 
     def supports_user_antennas(self, coherent_share: float) -> bool:
         return coherent_share == 1 and {"a", "c", "d"} <= set(self.corrections)
@@ -167,9 +171,9 @@ class Wmmse(Wsmse):
 
 @dataclass(frozen=True, kw_only=True)
 class RobustWmmse(Wmmse):
-    """WMMSE with white errors of variance ε_lk in AP l's estimate of user k.
+    """WMMSE with white errors of variance ε_kl in AP l's estimate of user k.
 
-    They add Σ_l ε_lk p_l to the user's interference, and Σ_k w_k ε_lk to the AP's ridge.
+    They add Σ_l ε_kl p_l to the user's interference, and Σ_k w_k ε_kl to the AP's ridge.
     """
 
     section = "robust_wmmse."

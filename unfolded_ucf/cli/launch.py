@@ -98,6 +98,7 @@ def command_name(name: str) -> str:
 
 def _for_hydra(name: str, arguments: list[str]) -> list[str]:
     """Order the arguments for Hydra: our own overrides, then the user's, then the flags."""
+    arguments = [*map(_without_stray_quote, arguments)] if os.name == "nt" else arguments
     overrides = [a for a in arguments if re.match(r"~|[^-].*=", a)]
     flags = [a for a in arguments if a not in overrides]
     sweep = bool({"-m", "--multirun"} & set(flags))
@@ -105,13 +106,17 @@ def _for_hydra(name: str, arguments: list[str]) -> list[str]:
     return [*ours, *(_quoted_override(override, sweep) for override in overrides), *flags]
 
 
+def _without_stray_quote(argument: str) -> str:
+    """Mend a quoted path that ended in a backslash, which Windows has taken to escape the quote."""
+    if argument.count('"') == 1 and not argument.endswith('"'):
+        path = argument.partition('"')[0]
+        raise InputError(f"{path} has a backslash before the closing quote: remove that backslash")
+    return argument.removesuffix('"') if argument.count('"') == 1 else argument
+
+
 def _quoted_override(override: str, sweep: bool) -> str:
     """Quote an override for Hydra, which refuses accents in a path, and reads 007 as 7."""
     key, _, value = override.partition("=")
-    if os.name == "nt" and value.count('"') == 1:  # Windows has read the \" of "a folder\" as "
-        if not value.endswith('"'):
-            raise InputError(f"a backslash before the closing quote of {key} hides it: remove it")
-        value = value.removesuffix('"')
     if key.lstrip("+") == "experiment":  # so that its file needs no @package header
         return f"experiment@_global_={value}"
     is_quoted = re.fullmatch(r"""['"].*['"]|\[['"].*""", value)

@@ -49,7 +49,7 @@ class Precoding:
     beams: Any
     """Int [drop, AP, chain], from 0; −1 for an idle chain."""
     serving: Any
-    """Bool [drop, AP, user]."""
+    """Who serves whom, bool [drop, AP, user]."""
     rates: Any
     """[drop, user], in bit/s/Hz: the mean over the band."""
     combiners: Any = None
@@ -125,15 +125,22 @@ def precode(
     rf_chains: 8 by default, or every antenna of a smaller array.
     power_w: of each AP: one number, [AP] or [drop, AP].
     noise_dbm: at each user: one number, [user] or [drop, user].
+    signal: "coherent", or "noncoherent" for APs whose signals add only in power.
+    method: any method's name but a tracker's, such as "wmmse", or one that you registered.
     weights: [drop, user] or [user], in the objective.
     model: a shipped model's name, a checkpoint's path, or the result of `load_model`. None is
-        "auto", which gives each drop five layers, and more if it needs them.
+        "auto", which gives each drop five layers, and more if it needs them. A path is read anew
+        on every call.
+    conjugate: true if y = hᵀx. The precoders then apply to your h as it is.
+    cluster_size: how many APs serve a user, where there is no `serving`.
     rows, columns: of a planar array whose antennas count row by row.
     beams: the `beams.*` keys of the commands, as in {"spare": "idle"}.
     compile: False runs eager torch, in the precision of h. Otherwise the native kernel runs, in
         float32, where it can; True has torch compile what it cannot.
+    device: where to compute. Results return to where h was.
     axes: the names of h's axes, as in ["drop", "user", "antenna"]. Results, `serving` and `weights`
-        have the standard order, without the axes that h lacks.
+        have the standard order, without the axes that h lacks. In the results, the first axis runs
+        over drops and times, in the order that h has them.
     snr_db: power over noise, for normalised channels, in place of `noise_dbm`.
     estimate: what the APs know of h, laid out like it. Only the rates then come from h.
     error_variance: of an entry of the estimate, or of h if there is none: [drop, AP, user],
@@ -141,7 +148,8 @@ def precode(
     streams: of each user, up to its antennas.
     objective: "sum_rate", "proportional_fair", "max_min", or one that you registered.
     options: the settings of `method`, as in {"iterations": 20, "anneal_db": 25}.
-    preset: the tool that made h, such as "sionna": its convention, and by default its `axes`.
+    preset: the tool that made h, such as "sionna": its convention, and by default the `axes` of
+        its frequency response. Give `rows` and `columns` as that tool has them.
     subcarriers: the number by whose root that tool has divided h, as DeepMIMO does.
     phase_error_deg: the rms of each AP's phase error. The rates are then those of the mean powers.
     max_rate: the most that a stream can carry, in bit/s/Hz.
@@ -276,7 +284,11 @@ def compute_rates(
 
 
 def draw_channels(drops: int = 1, seed: int = 0, **scenario: Any) -> Drawn:
-    """Draw the test drops that `evaluate.py` draws for this seed and these `scenario.*` keys."""
+    """Draw the test drops that `evaluate.py` draws for this seed and these `scenario.*` keys.
+
+    The result unpacks as the tensors `h` and `serving`, and also has `positions` for `plot_drop`.
+    With several subcarriers, h has the six axes of `precode`, and with several times all seven.
+    """
     built = Scenario.build(scenario)
     most = limits.LOADED_BYTES // (8 * math.prod(built.shape))
     drops = checked("drops", drops, int, 1, most)
@@ -301,6 +313,7 @@ def load_model(
     """Load a shipped model ("default", "auto", "deep"…) or a checkpoint, as a frozen module.
 
     `signal` and `objective` choose among the shipped models. A checkpoint must match `signal`.
+    The module's `learned()` gives its scalars by name and layer.
     """
     objective = Job.check_one("objective", objective)
     path = locate(name, Job.check_one("signal", signal or "coherent"), objective=objective)

@@ -43,6 +43,7 @@ class Tracker:
     model: "tracker", which is shipped, or one that was trained with `model=tracker`.
     delay_slots: how late the gains are. With 1, they were measured on the last `w`.
     beams: as for `precode`; with {"every": n}, beams and clusters are chosen anew every n slots.
+
     The other arguments are those of `precode`. `phase_error_deg` changes nothing, since the
     measured gains hold the phases.
 

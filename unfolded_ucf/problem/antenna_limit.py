@@ -1,4 +1,4 @@
-"""A limit on each antenna's power, and how it becomes the usual one. See docs/radios.md.
+"""A limit on each antenna's power, and how it becomes the usual one. See docs/problems.md.
 
 With the weights μ_n of an AP's antennas, of mean 1, the single constraint Σ_n μ_n p_n ≤ N is
 zᴴ A z ≤ 1 over its streams, for A = Fᴴ diag(μ) F and its beams F. With A = L Lᴴ, that is the usual

@@ -31,7 +31,7 @@ class Downlink(NamedTuple):
     modes: Tensor
     """The first combiners [row, user, stream, user antenna], which are zero for unused streams."""
     coherent_share: float
-    """The share c of a stream's power that adds in amplitude over its APs. The rest adds in power.
+    """The share χ of a stream's power that adds in amplitude over its APs. The rest adds in power.
 
     It is 1 for coherent signals, 0 for noncoherent ones, and exp(−σ²) with phase errors of σ.
     """
@@ -125,7 +125,7 @@ class Downlink(NamedTuple):
         return self._replace(error=None)
 
     def noise(self, z: Tensor, floor: float = 1.0) -> Tensor | float:
-        """Return each user's noise [row, user], to which estimation errors add Σ_l ε_lk p_l."""
+        """Return each user's noise [row, user], to which estimation errors add Σ_l ε_kl p_l."""
         if self.error is None:
             return floor
         return floor + (self.error * energy(z).sum(-1, keepdim=True)).sum(1)

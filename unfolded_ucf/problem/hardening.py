@@ -1,4 +1,4 @@
-"""The hardening bound, in which a user knows only its mean gain. See docs/book.md.
+"""The hardening bound, in which a user knows only its mean gain. See docs/problems.md.
 
 SINR_k = |m_k|² / (Σ_i E|X_ki|² − |m_k|² + 1), with m_k = E X_kk. The means are over a drop's
 fadings, which are successive rows. With one fading, this is the instantaneous SINR.

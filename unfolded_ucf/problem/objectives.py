@@ -1,4 +1,4 @@
-"""What is maximised, as a function of the users' rates. docs/fairness.md has the reasons.
+"""What is maximised, as a function of the users' rates. docs/problems.md has the reasons.
 
 Rates and weights are [drop, user], and a value is [drop]. A user of weight 0 does not count.
 """
@@ -23,7 +23,7 @@ class Objective:
     name: str
     label: str
     forgetting, step_size = 0.5, 0.5
-    """The ρ and τ of `FairnessWeights.updated`, before any training."""
+    """The factors of `FairnessWeights.updated`, before any training."""
     is_nonsmooth = False
     """Whether it has no gradient at its optimum, so that `smooth` only stands in for it."""
 

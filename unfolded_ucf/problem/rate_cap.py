@@ -1,4 +1,4 @@
-"""A highest rate, as a change to any objective. See docs/radios.md."""
+"""A highest rate, as a change to any objective. See docs/problems.md."""
 
 import torch
 from torch import Tensor

@@ -10,7 +10,7 @@ from unfolded_ucf.base.arithmetic import squared
 
 
 def blend(share: float, coherent: Callable[[], Tensor], local: Callable[[], Tensor]) -> Tensor:
-    """Return c · coherent() + (1 − c) · local() for the coherent share c, computing no more."""
+    """Return χ · coherent() + (1 − χ) · local() for the coherent share χ, computing no more."""
     if share in (0, 1):
         return coherent() if share else local()
     return share * coherent() + (1 - share) * local()
@@ -39,7 +39,7 @@ def interference_price(wanted: Tensor, interference: Tensor) -> Tensor:
 def single_antenna_rates(h: Tensor, z: Tensor, share: float, noise: Tensor | float = 1.0) -> Tensor:
     """Compute rates [drop, user], for channels and precoders [drop, AP, user, chain].
 
-    With g[l,k,i] = h_klᴴ z_il and the coherent share c, S[k,i] = c |Σ_l g|² + (1 − c) Σ_l |g|².
+    With g[l,k,i] = h_klᴴ z_il and the coherent share χ, S[k,i] = χ |Σ_l g|² + (1 − χ) Σ_l |g|².
     At c = 0 that is the paper's (5). Every stream interferes, whichever AP sends it.
     """
 

@@ -27,7 +27,7 @@ class Covariances(NamedTuple):
     own: Tensor
     """The covariance of each of the user's own streams, [row, user, stream, Q, Q]."""
     interference: Tensor
-    """N_k = noise · I + Σ_{i≠k} G_ki G_kiᴴ, [row, user, Q, Q]."""
+    """Φ_k = noise · I + Σ_{i≠k} G_ki G_kiᴴ, [row, user, Q, Q]."""
 
     @staticmethod
     def of(gains: Tensor, noise: Tensor | float = 1.0) -> "Covariances":
@@ -35,11 +35,11 @@ class Covariances(NamedTuple):
         return _with_noise(_covariances(gains), noise)
 
     def total(self) -> Tensor:
-        """Return T_k = N_k + G_kk G_kkᴴ."""
+        """Return T_k = Φ_k + G_kk G_kkᴴ."""
         return _positive_definite(self.interference + self.own.sum(2))
 
     def rates(self) -> Tensor:
-        """Return log2 det T_k − log2 det N_k, [row, user]."""
+        """Return log2 det T_k − log2 det Φ_k, [row, user]."""
         total, interference = (
             torch.linalg.cholesky(x).diagonal(dim1=-2, dim2=-1).real
             for x in (self.total(), self.interference)
@@ -65,7 +65,7 @@ class Covariances(NamedTuple):
 
 
 def parts_in_power(gains: Tensor, share: float, members: int) -> Tensor:
-    """Turn links' gains g into parts that add in power: √c Σ g, and then each √(1 − c) g.
+    """Turn links' gains g into parts that add in power: √χ Σ g, and then each √(1 − χ) g.
 
     `members` is the axis of a stream's APs, and becomes that of the parts.
     """
@@ -130,7 +130,7 @@ def rates_of_gains(gains: Tensor, noise: float) -> Tensor:
 def diagonalised(downlink: Downlink, z: Tensor, noise: float = 1.0) -> Tensor:
     """Rotate each user's streams so that their combiners part them, strongest first.
 
-    The rotation makes G_kkᴴ N_k⁻¹ G_kk diagonal. It changes no rate and no AP's power, and the
+    The rotation makes G_kkᴴ Φ_k⁻¹ G_kk diagonal. It changes no rate and no AP's power, and the
     streams' own rates then add up to the user's. That needs wholly coherent streams.
     """
     if downlink.streams == 1 or downlink.coherent_share < 1:

@@ -55,7 +55,7 @@ class FairnessWeights(NamedTuple):
         return self._replace(priority=priority)
 
     def updated(self, forgetting: Tensor | float, step: Tensor | float) -> "FairnessWeights":
-        """Set ln ω ← ρ ln ω + τ · priority, scaled to mean 1. No ω falls under about 1e-6."""
+        """Set ln ω ← forgetting · ln ω + step · priority, of mean 1 and at least about 1e-6."""
         log = forgetting * self.log_weights + step * self.priority
         total = log.masked_fill(self.counted == 0, -1e4).logsumexp(-1, keepdim=True)
         log = (log - total + _count(self.counted).log()).clamp_min(-14) * self.counted

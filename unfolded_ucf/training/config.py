@@ -54,7 +54,9 @@ class OptimizerConfig(Settings):
     clip_norm: float = within(1.0, 1e-12, 1e12)
     """The gradient's greatest norm."""
     every_layer: float = within(0.0, 0, 1000)
+    """The weight of the earlier layers' losses, for a network that may be stopped early."""
     sum_rate: float = within(0.0, 0, 1000)
+    """The weight of the sum-rate's loss, beside that of another objective."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -27,7 +27,7 @@ class Measurement(NamedTuple):
     interference: Tensor
     """The power of the other streams, of the noise, and of `from_errors`."""
     from_errors: Tensor | float
-    """Σ_l ε_lk p_l, the power that arrives through the errors of the APs' estimates."""
+    """Σ_l ε_kl p_l, the power that arrives through the errors of the APs' estimates."""
 
 
 class AirInterface:

@@ -12,7 +12,7 @@ from unfolded_ucf.unfolded.mlp import Mlp
 
 
 class Reweighting(nn.Module):
-    """The learned ρ and τ of `FairnessWeights.updated` for one layer, which a user's MLP shifts."""
+    """The learned factors of `FairnessWeights.updated` for one layer, which a user's MLP shifts."""
 
     def __init__(self, objective: Objective, hidden: int, generator: torch.Generator) -> None:
         super().__init__()

@@ -35,9 +35,13 @@ class LayerSpec(Settings):
     hidden: int = within(8, 1, 256)
     """The hidden units of each MLP."""
     adaptive: bool = False
+    """Whether each link works out its own factors for the series, by conjugate gradients."""
     memory: bool = False
+    """Whether the price of a leak builds up over the layers. Only for coherent signals."""
     turns: int = within(1, 1, 8)
+    """A cluster's APs step in this many groups, one by one. Only for coherent signals."""
     robust: bool = False
+    """Whether the layer takes the variance of the estimates' errors into account."""
 
 
 class Coefficients(NamedTuple):
@@ -276,9 +280,9 @@ def _at_full_price(links: Links, feedback: Feedback, gains: Tensor) -> LeakagePe
 def _with_local_share(
     links: Links, z: Tensor, feedback: Feedback, shared: LeakagePenalty
 ) -> tuple[Feedback, LeakagePenalty]:
-    """Under phase errors, put c X + (1 − c) g in place of X, for each AP's own gains g.
+    """Under phase errors, put χ X + (1 − χ) g in place of X, for each AP's own gains g.
 
-    No other AP can cancel the share 1 − c of a leak, so no memory applies to that.
+    No other AP can cancel the share 1 − χ of a leak, so no memory applies to that.
     """
     share, own = links.air.coherent_share, links.gains(z)
     pairs = zip(shared, _at_full_price(links, feedback, own), strict=True)

@@ -1,13 +1,7 @@
 """The layers' view of a problem: one entry per link, in real arithmetic.
 
-A link is an AP serving a user. Links are laid out as [member, stream]: the members of a stream's
-cluster are its APs, padded with zero channels to the largest cluster. Complex values have
-their real and imaginary parts on axis 1, because `torch.compile` generates no code for complex
+Real and imaginary parts are kept apart, because `torch.compile` generates no code for complex
 dtypes. Links are the innermost axes, so that even a single drop vectorises.
-
-    link vector   [drop, 2, chain, member, stream]      z, h_i, gradients
-    link gains    [drop, 2, user, member, stream]       h_kᴴ z for every user k
-    link scalar   [drop, 1, 1, member, stream]          powers, steps
 """
 
 from functools import partial
@@ -27,7 +21,13 @@ MATRIX_LINKS = 400
 
 
 class Links(NamedTuple):
-    """What each link's AP knows, and the few operations that need it."""
+    """What each link's AP knows, and the few operations that need it.
+
+    Links are laid out as [member, stream], where a stream's members are its APs. Smaller clusters
+    are padded with zero channels. Axis 1 holds real and imaginary parts. A *link vector*, such as
+    the precoders, is [drop, 2, chain, member, stream]. *Link gains* are [drop, 2, user, member,
+    stream], and a *link scalar* is [drop, 1, 1, member, stream].
+    """
 
     h: Tensor
     """The AP's channels to every user: [drop, 2, user, chain, member, stream]."""
@@ -93,7 +93,7 @@ class Links(NamedTuple):
         return (self.bound * v.unsqueeze(3)).sum(2)
 
     def error_interference(self, z: Tensor) -> Tensor:
-        """Compute Σ_l ε_lk p_l, which arrives through the estimates' errors: [drop, user]."""
+        """Compute Σ_l ε_kl p_l, which arrives through the estimates' errors: [drop, user]."""
         return (self.error * inner(z, z)).sum((1, 3, 4))
 
     def missed(self, z: Tensor) -> Tensor:

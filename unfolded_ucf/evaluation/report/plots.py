@@ -85,10 +85,12 @@ def _points(axes: Axes, x: Any, y: Any, half: Any, style: Look) -> None:
     axes.errorbar(x, y, np.asarray(half, float), linestyle="", color=style["color"])
 
 
-def _level(axes: Axes, y: float, style: Look) -> None:
-    """Draw a method that has no iterations as a thin line across the axes, marked at the edge."""
-    keys: Look = {"transform": axes.get_yaxis_transform(), "markevery": [1], "linewidth": 0.8}
-    axes.plot([0, 1], [y, y], scalex=False, clip_on=False, **keys, **style)
+def _level(axes: Axes, y: float, style: Look, x: float | None = None) -> None:
+    """Draw a method that has no iterations as a thin line across the axes, marked at any own x."""
+    keys: Look = {"transform": axes.get_yaxis_transform(), "markevery": [], "linewidth": 0.8}
+    axes.plot([0, 1], [y, y], scalex=False, **keys, **style)
+    if x is not None:
+        axes.plot([x], [y], **style)
 
 
 def plot_traces(traces: ByMethod, measure: str, of_rows: bool, stem: Path) -> None:
@@ -168,10 +170,11 @@ def _panel(axes: Axes, rows: Sequence[Row], styles: Looks, x: str, y: str, log_x
     for scheme, style in styles.items():
         own = [row for row in rows if _scheme(row) == scheme and row[y] is not None]
         if x != "ms_per_drop" and [(row["vary"], row["value"]) for row in own] == [("steps", 0)]:
-            _level(axes, own[0][y], style)
+            _level(axes, own[0][y], style, None if x == "value" else own[0][x])
             continue
         # A logarithmic axis has no place for zero.
-        if own := [row for row in own if all(row[c] for c in (x, y) if c in _LOGARITHMIC)]:
+        on_log = [c for c in ([y] if x == "scalars" else [x, y]) if c in _LOGARITHMIC]
+        if own := [row for row in own if row[x] is not None and all(row[c] for c in on_log)]:
             xs = [values.index(row["value"]) if named else row[x] for row in own]
             half = [row[INTERVALS[y]] if y in INTERVALS else 0 for row in own]
             (_points if named else _curve)(axes, xs, [row[y] for row in own], half, style)
@@ -187,6 +190,9 @@ def _panel(axes: Axes, rows: Sequence[Row], styles: Looks, x: str, y: str, log_x
         axes.set_xticks(range(len(values)), [plain_text(str(value)) for value in values])
         axes.set_xlim(-0.5, len(values) - 0.5)
         axes.tick_params("x", labelrotation=90 if len(values) > 4 else 0)
+    elif x == "scalars" and any(row[x] for row in rows) and any(row[x] == 0 for row in rows):
+        axes.set_xscale("symlog", linthresh=100, linscale=0.5)  # for those that exchange nothing
+        axes.set_xlim(left=-20)
     elif x in _LOGARITHMIC:
         axes.set_xscale("log" if any(row[x] for row in rows) else "linear")
     elif x == "value" and log_x:

@@ -18,7 +18,7 @@ class Covariances {
       FOR (p, Q) total[q * Q + p].add(share * g[q], conj(g[p]));
   }
 
-  // log2 det T_k − log2 det N_k.
+  // log2 det T_k − log2 det Φ_k.
   double rate(int k) {
     if (Q == 1) return std::log1p(part(k, 0)->re / (1 + part(k, 1)->re)) / std::log(2.0);
     double nats = 0;

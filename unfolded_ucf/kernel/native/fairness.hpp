@@ -52,7 +52,7 @@ class FairnessWeights {
     FOR (k, row.users) log_[k] = last[k] > 0 ? log(last[k]) : 0;
   }
 
-  // ln ω ← ρ ln ω + τ · priority, scaled to mean 1. `trained` is the layer's, if it has ρ and τ.
+  // ln ω ← forgetting · ln ω + step · priority, scaled to mean 1. `trained` may have those two.
   // A user whose rate is not known gets the mean priority of the others.
   void update(const Row& row, const Links& links, const Measured& users,
               const LayerWeights* trained, float pace = 1, const uint8_t* is_known = nullptr) {

@@ -135,7 +135,7 @@ class Stages {
     FOR (k, links.users) curvature_[g][k] *= exp(-m[4] * over[k]);
   }
 
-  // No other AP can cancel the share 1 − c of a leak, so no memory applies to that.
+  // No other AP can cancel the share 1 − χ of a leak, so no memory applies to that.
   void add_local_curvature(const Links& links) {
     shared_curvature_.resize(links.groups, links.users), blended_.resize(1, links.users);
     FOR (g, links.groups)
@@ -152,7 +152,7 @@ class Stages {
     FOR (k, model.is.memory ? 0 : links.users)
       force[g][k] = users.if_leak(links, g, k, links.of_user(price_, k)) * users.of(links, b)[k];
     const bool blends = model.is.memory && links.has_phase_errors;
-    FOR (k, blends ? links.users : 0) {  // c F + (1 − c) w g
+    FOR (k, blends ? links.users : 0) {  // χ F + (1 − χ) w g
       const V price = users.if_leak(links, g, k, links.of_user(price_, k));
       blended_[0][k] = all(links.share) * (force[g][k] - price * users.joint(links, g)[k]) +
                        price * users.of(links, b)[k];

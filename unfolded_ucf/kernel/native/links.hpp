@@ -20,7 +20,7 @@ struct Row {
   const float* weights;
   const Double* modes;
   const float* error;
-  double share = coherent;        // c, the share of a stream's power that adds in amplitude
+  double share = coherent;        // χ, the share of a stream's power that adds in amplitude
   double max_rate = 0;            // of a user, or 0 for none
   int antennas = 0;               // of an AP, if each has a limit
   const Single* beams = nullptr;  // then [AP][chain][antenna]
@@ -358,7 +358,7 @@ struct Means {
 // What users measure, for precoders [block][chain].
 struct Measured {
   // [block][user]. If coherent, a group's first block has the sum X; but with phase errors, each
-  // block has c X + (1 − c) g.
+  // block has χ X + (1 − χ) g.
   Table<C> gains;
   std::vector<V> wanted, interference, from_errors;  // [group]
 
