@@ -143,10 +143,8 @@ class Benchmark:
         def ratio(method: str, batch: int) -> float:
             return times[method, "eager", batch] / times[UNFOLDED.name, "eager", batch]
 
-        ours, sent = (
-            multiplications_per_row(unfolded, known),
-            unfolded.scalars(known, unfolded.depth),
-        )
+        ours = multiplications_per_row(unfolded, known)
+        sent = unfolded.scalars(known, unfolded.depth)
         compared: dict[str, dict[str, Any]] = {
             name: {
                 "settings": rival.settings,

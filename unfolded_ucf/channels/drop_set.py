@@ -25,11 +25,6 @@ def rows_per_chunk(s: Scenario) -> int:
     return limits.drops_per_chunk(max(largest, beams))
 
 
-def chunk_size(s: Scenario) -> int:
-    """Return how many drops fit into a chunk, each with all its times and subcarriers."""
-    return max(1, rows_per_chunk(s) // s.rows_per_drop)
-
-
 class Reader(Protocol):
     """A reader supplies `count` drops that are not drawn, such as a file's."""
 
@@ -56,8 +51,8 @@ class DropSet:
 
     @property
     def chunk(self) -> int:
-        """Return how many drops to work on at once."""
-        return chunk_size(self.scenario)
+        """Return how many drops to work on at once, each with all its times and subcarriers."""
+        return max(1, rows_per_chunk(self.scenario) // self.scenario.rows_per_drop)
 
     def chunks(self, size: int | None = None) -> Iterator[Drops]:
         """Yield all the drops in order, `size` at a time."""

@@ -199,7 +199,7 @@ def _later(first: Tensor, s: Scenario, generator: Generator) -> Tensor:
 
 
 def _add_up(paths: Paths, drops: Drops, s: Scenario, generator: Generator, some: slice) -> Tensor:
-    """Return h_q(f) = Σ_p c_p e^(j2πfdelay_p) √Q a_q(κθ'_p) a(κθ_p), shaped as `Drops.h` is.
+    """Return h_q(f) = Σ_p c_p e^(j2πf delay_p) √Q a_q(κθ'_p) a(κθ_p), shaped as `Drops.h` is.
 
     f is the offset from the carrier, and κ = 1 + f/f_c. With one antenna a user and one subcarrier,
     this is the paper's (6). At each later time only the c_p differ.
@@ -217,15 +217,8 @@ def _add_up(paths: Paths, drops: Drops, s: Scenario, generator: Generator, some:
     squint = (1 + s.squint * offset_hz / (1e9 * s.carrier_ghz)).float()
 
     # Real parts apart from imaginary ones, and the short antenna axes first: twice as fast.
-    shape = (
-        s.antennas,
-        s.user_antennas,
-        len(drops.h[some]),
-        s.times,
-        s.subcarriers,
-        s.aps,
-        s.users,
-    )
+    count = len(drops.h[some])
+    shape = s.antennas, s.user_antennas, count, s.times, s.subcarriers, s.aps, s.users
     real, imag = squint.new_zeros(shape), squint.new_zeros(shape)
     fading, rms, *geometry = (
         x[:, some, None, None] for x in (fading, rms, departure, arrival, delay_s)

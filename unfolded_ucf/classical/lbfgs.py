@@ -63,7 +63,4 @@ class Lbfgs(Solver):
 
     def scalars(self, downlink: Downlink, iterations: float) -> float:
         """Its inner products span all APs, so one processor takes channels and sends precoders."""
-        _, _, users, user_antennas, chains = downlink.h.shape
-        up = users * user_antennas * downlink.serving.any(-1).sum(1)
-        down = downlink.stream_serving.sum((1, 2))
-        return 2 * chains * float((up + down).double().mean()) if iterations else 0.0
+        return downlink.central_scalars if iterations else 0.0

@@ -44,9 +44,8 @@ def partial_mmse(downlink: Downlink, with_errors: bool = True) -> Tensor:
     at_aps, serving = mean_over(downlink.rows_per_drop, energy(v)), downlink.serving
     total = at_aps.sum(1, keepdim=True)
     largest = (at_aps.amax(1, keepdim=True) / total.clamp_min(1e-30)).clamp_min(1e-30)
-    a = (largest * _link_gains(downlink).sum(1, keepdim=True)).clamp_min(1e-30).rsqrt() * (
-        total > 0
-    )
+    gain = _link_gains(downlink).sum(1, keepdim=True)
+    a = (largest * gain).clamp_min(1e-30).rsqrt() * (total > 0)
     load = (serving * largest * a).sum(2, keepdim=True)
     return _scaled(v, a / (serving * load).amax(1, keepdim=True).clamp_min(1e-30), total, downlink)
 

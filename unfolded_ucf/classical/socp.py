@@ -114,10 +114,8 @@ class _ConeProgram:
             if not isinstance(limit, AntennaLimit):
                 yield own
                 continue
-            beams, each_link = (
-                limit.beams[0, ap].cpu().numpy(),
-                sparse.eye_array((self.ap == ap).sum()),
-            )
+            beams = limit.beams[0, ap].cpu().numpy()
+            each_link = sparse.eye_array((self.ap == ap).sum())
             for antenna in beams.T.astype(complex) * beams.shape[1] ** 0.5:
                 pairs = np.stack([antenna, 1j * antenna], -1).ravel()
                 yield sparse.kron(each_link, np.stack([pairs.real, pairs.imag])) @ own

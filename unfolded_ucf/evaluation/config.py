@@ -1,4 +1,4 @@
-"""The schema of `evaluate.py`. docs/evaluation.md explains each key."""
+"""The schema of `evaluate.py`. docs/keys.md lists each key."""
 
 from dataclasses import dataclass, field, make_dataclass
 from pathlib import Path

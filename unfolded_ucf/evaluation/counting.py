@@ -39,12 +39,13 @@ def _count(name: str, arguments: tuple[Any, ...], result: Any) -> float:
         return 0
     matrix = arguments[0]
     n, m = sorted(matrix.shape[-2:])
+    columns = arguments[1].shape[-1] if "solve" in name else 0
     each = {
         "linalg_eigh": 4.5 * n**3,  # symmetric QR, with eigenvectors
-        "linalg_solve_ex": n**3 / 3 + n**2 * (arguments[1].shape[-1] if "solve" in name else 0),
+        "linalg_solve_ex": n**3 / 3 + n**2 * columns,
         "linalg_inv_ex": n**3,
         "linalg_cholesky_ex": n**3 / 6,
-        "linalg_solve_triangular": n**2 / 2 * (arguments[1].shape[-1] if "solve" in name else 0),
+        "linalg_solve_triangular": n**2 / 2 * columns,
         "linalg_pinv": 4 * m * n**2 + 10 * n**3,  # a thin SVD, and one product
     }[name]
     return each * matrix.shape[:-2].numel() * _cost(matrix, matrix)

@@ -10,12 +10,8 @@ from unfolded_ucf.evaluation.setup import Setup
 from unfolded_ucf.files.survey import Survey
 from unfolded_ucf.methods.method import Method
 from unfolded_ucf.methods.networks import NetworkMethod
-from unfolded_ucf.problem.hardening import (
-    warn_of_few_fadings,
-)
-from unfolded_ucf.tracking.episodes import (
-    obstacle_to_slots,
-)
+from unfolded_ucf.problem.hardening import warn_of_few_fadings
+from unfolded_ucf.tracking.episodes import obstacle_to_slots
 from unfolded_ucf.unfolded.ranges import MEASURED_DROPS, characterise
 
 

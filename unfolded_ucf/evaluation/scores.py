@@ -84,8 +84,7 @@ class Scores:
         """Tell which drops a network with exits has left unfinished, in any of their rows."""
         if (progress := self.methods[name].progress) is None:
             return np.zeros(len(self.weights), bool)
-        rows = progress.unfinished
-        return rows.view(len(self.weights), -1).any(1).cpu().numpy()
+        return progress.unfinished.view(len(self.weights), -1).any(1).cpu().numpy()
 
     def traces(self) -> dict[str, np.ndarray]:
         """Return each method's values [depth, row] on the `traced` rows."""

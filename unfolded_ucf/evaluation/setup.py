@@ -25,11 +25,7 @@ from unfolded_ucf.methods.networks import NetworkMethod
 from unfolded_ucf.methods.registry import METHODS
 from unfolded_ucf.methods.trackers import SLOT_METHODS, TRACKER
 from unfolded_ucf.problem.beamspace_problem import BeamspaceProblem, to_beamspace_problem
-from unfolded_ucf.problem.hardening import (
-    HARDENING,
-    INSTANTANEOUS,
-    check_hardening,
-)
+from unfolded_ucf.problem.hardening import HARDENING, INSTANTANEOUS, check_hardening
 from unfolded_ucf.problem.link_layout import whole_drops
 from unfolded_ucf.tracking.episodes import (
     USUAL_SLOTS,
@@ -143,13 +139,11 @@ class Setup:
 
     def model_path(self, method: Method) -> Path:
         """Return the checkpoint that was asked for, if it is of the method's kind; or our own."""
-        config, name = self.config, TRACKER.name if method.uses_feedback else None
-        suits = self._own and self._own.network.spec.tracks == method.uses_feedback
-        if suits or (self._own and not self.in_slots):
+        config, own = self.config, self._own
+        if own and (own.network.spec.tracks == method.uses_feedback or not self.in_slots):
             return config.model_path
-        name = name or (
-            "estimated" if self.in_slots else None
-        )  # a slot has no time for more layers
+        usual = "estimated" if self.in_slots else None  # a slot has no time for more layers
+        name = TRACKER.name if method.uses_feedback else usual
         return locate(name, config.signal, self.knows_errors, config.objective, self.told_bound)
 
     def checkpoint(self, method: Method) -> Checkpoint:

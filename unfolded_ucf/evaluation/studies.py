@@ -275,9 +275,8 @@ def show(path: Path, study: Study, folder: Path) -> list[dict[str, Any]]:
                 figure = row[column]
                 form = ".2f" if "rate" in column or "percent" in column else ".3g"
                 text = "" if figure is None else f"{figure:{form}}"
-                cells.setdefault((row["panel"], row["scheme"], row["method"]), {})[row["value"]] = (
-                    text
-                )
+                scheme = row["panel"], row["scheme"], row["method"]
+                cells.setdefault(scheme, {})[row["value"]] = text
             beside = (f", {name}={x}" for name, x in study.keys_beside(key).items())
             say(f"\n{COLUMNS[column]}{''.join(beside)}")
             header = [key, *(f"{v:g}" if isinstance(v, float) else str(v) for v in values)]

@@ -9,8 +9,10 @@ from typing import Any
 from unfolded_ucf.base.storage import VERSIONS, check_version, reading, replacing
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
-_TEXT = ("scheme", "panel", "method", "vary", "mode", "stage", "engine")
-_SERIES, _ADVICE = ("user_rate_quantiles", "sum_rate_by_slot"), ("below_closed_form", "fix")
+_TEXT = (
+    *("scheme", "panel", "method", "vary", "mode", "stage", "engine"),
+    *("user_rate_quantiles", "sum_rate_by_slot", "below_closed_form", "fix"),
+)
 
 
 def save_rows(path: Path, rows: Sequence[dict[str, Any]]) -> None:
@@ -36,7 +38,7 @@ def load_rows(path: Path) -> list[dict[str, Any]]:
 
 def _is_text(column: str, row: dict[str, Any]) -> bool:
     """Say whether a cell is always text, as a case's name is, even if it is "3.10" or "007"."""
-    return column in (*_TEXT, *_SERIES, *_ADVICE) or (column == "value" and row["vary"] == "case")
+    return column in _TEXT or (column == "value" and row["vary"] == "case")
 
 
 def _guarded(cell: Any, is_text: bool) -> Any:
@@ -48,7 +50,7 @@ def _guarded(cell: Any, is_text: bool) -> Any:
 
 def _cell(column: str, row: dict[str, str]) -> Any:
     value = row[column] if _is_text(column, row) else _parsed(row[column])
-    if isinstance(value, str) and column not in (*_TEXT, *_SERIES, *_ADVICE, "value"):
+    if isinstance(value, str) and column not in (*_TEXT, "value"):
         raise ValueError(f"{column} holds {value!r}, which is no number")
     return value.removeprefix("'") if isinstance(value, str) else value
 

@@ -28,9 +28,7 @@ class Partial(OnAverage):
     """A processor for each user takes the estimates of its APs, and sends them their precoders."""
 
     def scalars(self, downlink: Downlink, iterations: float) -> float:
-        _, _, users, _, chains = downlink.h.shape
-        vectors = users * downlink.serving.any(-1).sum(1) + downlink.serving.sum((1, 2))
-        return 2 * chains * float(vectors.double().mean())
+        return downlink.central_scalars
 
 
 METHODS = [

@@ -1,6 +1,6 @@
 """Reference optima, too slow to deploy. Tables give the other methods in percent of them."""
 
-from unfolded_ucf.classical.best import FINISH, best
+from unfolded_ucf.classical.best import best
 from unfolded_ucf.classical.iterative import Solution
 from unfolded_ucf.classical.socp import socp
 from unfolded_ucf.methods.method import Method, Task
@@ -16,7 +16,7 @@ class Best(Method):
         return Solution(best(downlink))
 
     def scalars(self, downlink: Downlink, iterations: float) -> float:
-        return FINISH.scalars(downlink, 1)
+        return downlink.central_scalars
 
 
 class Socp(Best):

@@ -159,11 +159,8 @@ def _with_statistics(known: Downlink, drops: Drops, scenario: Scenario, beams: T
         known = known._replace(variance=by_row((drops.variance * gain).to(beams.real.dtype)))
     if drops.error_covariance is not None:
         onto = beams[:, :, None].to(torch.complex128)
-        scaled = (
-            onto.conj()
-            @ (drops.error_covariance * gain[..., None, None]).to(torch.complex128)
-            @ onto.mT
-        )
+        scaled = (drops.error_covariance * gain[..., None, None]).to(torch.complex128)
+        scaled = onto.conj() @ scaled @ onto.mT
         known = known._replace(error_covariance=by_row(scaled.to(beams.dtype)))
     power_w = scenario.power_w if drops.power_w is None else float(drops.power_w.mean()) or 1.0
     return known._replace(uplink_share=(scenario.uplink_power_w or UPLINK_POWER_W) / power_w)

@@ -89,6 +89,14 @@ class Downlink(NamedTuple):
         return 2 * self.modes[0].numel() if self.user_antennas > 1 else 0
 
     @property
+    def central_scalars(self) -> float:
+        """The real numbers a row, on average, if channels go to a processor and precoders back."""
+        _, _, users, user_antennas, chains = self.h.shape
+        up = users * user_antennas * self.serving.any(-1).sum(1)
+        down = self.stream_serving.sum((1, 2))
+        return 2 * chains * float((up + down).double().mean())
+
+    @property
     def error_or_zero(self) -> Tensor:
         """The errors' variance [row, AP, user], which is 0 for exact channels."""
         return self.h.real.new_zeros(self.serving.shape) if self.error is None else self.error

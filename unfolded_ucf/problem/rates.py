@@ -40,7 +40,7 @@ def single_antenna_rates(h: Tensor, z: Tensor, share: float, noise: Tensor | flo
     """Compute rates [drop, user], for channels and precoders [drop, AP, user, chain].
 
     With g[l,k,i] = h_klᴴ z_il and the coherent share χ, S[k,i] = χ |Σ_l g|² + (1 − χ) Σ_l |g|².
-    At c = 0 that is the paper's (5). Every stream interferes, whichever AP sends it.
+    At χ = 0 that is the paper's (5). Every stream interferes, whichever AP sends it.
     """
 
     def in_power() -> Tensor:

@@ -26,6 +26,5 @@ def stationarity(downlink: Downlink, z: Tensor) -> Tensor:
     gradient = gradient * downlink.stream_serving[..., None]
     reached = real_inner(z.flatten(2), gradient.flatten(2))
     gap = downlink.power_limit.largest_gain(gradient) - reached
-    return mean_over(downlink.fadings, gap.sum(-1)).clamp_min(0) / torch.where(
-        value != 0, value.abs(), 1
-    )
+    promised = mean_over(downlink.fadings, gap.sum(-1)).clamp_min(0)
+    return promised / torch.where(value != 0, value.abs(), 1)
