@@ -1,1 +1,1 @@
-"""What every room needs: errors, limits, settings, safe storage, the machine and the terminal."""
+"""What all folders share: errors, limits, settings, arithmetic, storage, machine and terminal."""

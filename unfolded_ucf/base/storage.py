@@ -122,15 +122,15 @@ def check_unpacked(size: int, path: Path) -> None:
         )
 
 
-def check_archive(path: Path) -> None:
-    """Refuse a zip file whose members together are too large to read whole."""
+def archive_size(path: Path) -> int:
+    """Add up the unpacked sizes of a zip file's members."""
     with zipfile.ZipFile(path) as archive:
-        check_unpacked(sum(member.file_size for member in archive.infolist()), path)
+        return sum(member.file_size for member in archive.infolist())
 
 
 def load_tensors(path: Path) -> Any:
     """Load a `torch.save` file's tensors and plain containers to the CPU, and run no code."""
-    check_archive(path)
+    check_unpacked(archive_size(path), path)
     with zipfile.ZipFile(path) as archive:
         if archive.testzip() is not None:  # torch.load does not verify checksums
             raise ValueError("a checksum is wrong")

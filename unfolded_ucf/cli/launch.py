@@ -16,15 +16,10 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from unfolded_ucf.base.errors import InputError
-from unfolded_ucf.base.terminal import (
-    printable,
-    shell_word,
-    survive_any_encoding,
-    with_quoted_lists,
-)
+from unfolded_ucf.base.terminal import shell_word, survive_any_encoding
 from unfolded_ucf.cli.folders import CONF, in_sweep, quoted, sweep_overrides
 from unfolded_ucf.cli.mistakes import explain
-from unfolded_ucf.cli.output import tidy_output
+from unfolded_ucf.cli.output import complain, tidy_output
 from unfolded_ucf.library.plugins import load_plugins
 from unfolded_ucf.runs.job import Job
 
@@ -77,12 +72,7 @@ def launch(name: str, defaults: dict[str, Any], task: Callable[[dict[str, Any]],
 
 def fail(message: str, status: int = 2) -> NoReturn:
     """Print one line on standard error, and exit with that status."""
-    print(
-        "error:",
-        printable(with_quoted_lists(" ".join(message.splitlines()))),
-        file=sys.stderr,
-        flush=True,
-    )
+    complain("error", " ".join(message.splitlines()))
     sys.exit(status)
 
 

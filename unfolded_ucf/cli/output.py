@@ -29,15 +29,16 @@ _LIGHTNING_LOGGERS = (
 )
 
 
+def complain(kind: str, text: str) -> None:
+    """Print a "warning" or an "error" on standard error."""
+    print(f"{kind}:", printable(with_quoted_lists(text)), file=sys.stderr, flush=True)
+
+
 def tidy_output() -> None:
     """Show each warning once and as one line, and hide the libraries' needless messages."""
-
-    @cache
-    def show_once(text: str) -> None:
-        print("warning:", printable(with_quoted_lists(text)), file=sys.stderr, flush=True)
-
+    show_once = cache(complain)
     survive_any_encoding()
-    warnings.showwarning = lambda message, *_, **__: show_once(str(message))
+    warnings.showwarning = lambda message, *_, **__: show_once("warning", str(message))
     warnings.simplefilter("always", InputWarning)
     for message in _NEEDLESS_WARNINGS:
         warnings.filterwarnings("ignore", message)

@@ -41,11 +41,9 @@ class ChannelFile:
         finally:  # a wrong guess may be what led to a refusal
             for guess in guesses:
                 warn(guess)
-        self.scenario, self.conjugate = found.scenario, found.conjugate
-        self.channels, self.estimate = found.channels, found.estimate
-        self.serving, self.weights, self.variances = found.serving, found.weights, found.variances
-        self.count, self.users = map(found.channels.axes.length, ("drop", "user"))
+        self.scenario, self.serving = found.scenario, found.serving
         self.name, self.read = found.channels.name, found.read
+        self.count, self.users = map(found.channels.axes.length, ("drop", "user"))
         self.pool = Pool(found, options) if options.sample_users else None
 
     def split(self, name: str, seed: int) -> tuple[Reader, range]:

@@ -15,7 +15,7 @@ from numpy.lib import format as npy
 
 from unfolded_ucf.base import limits
 from unfolded_ucf.base.errors import InputError
-from unfolded_ucf.base.storage import check_unpacked, load_tensors, reading
+from unfolded_ucf.base.storage import archive_size, check_unpacked, load_tensors, reading
 from unfolded_ucf.files import mat5, stored
 from unfolded_ucf.files.containers import stack
 from unfolded_ucf.files.stored import EMPTY, NOT_NUMBERS, Contents, Index, make_entry
@@ -79,8 +79,7 @@ def _opener(path: Path) -> Callable[[Path], Contents]:
 def _bytes_in_memory(path: Path, opener: Callable[[Path], Contents]) -> int:
     """Return the memory that a file takes once it is read: none, if it is read in pieces."""
     if opener in (_open_npz, _open_pt):
-        with zipfile.ZipFile(path) as archive:
-            return sum(member.file_size for member in archive.infolist())
+        return archive_size(path)
     return mat5.unpacked_size(path) if opener is _open_mat5 else 0
 
 

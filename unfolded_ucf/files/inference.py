@@ -161,8 +161,8 @@ def _fit_scenario(channels: Layout, options: FileOptions, given: Mapping[str, An
         elif key == "users" and options.sample_users:
             message = f"{setting} differs from channels.sample_users, which sets it: unset it"
         else:
-            fixes = {"users": "set channels.sample_users to draw that many"}
-            fix = fixes.get(key, "check channels.axes")
+            draw = "set channels.sample_users to draw that many"
+            fix = draw if key == "users" else "check channels.axes"
             message = f"{setting}={value}, but {name} has {sizes[key]}: unset it, or {fix}"
         raise FixedByFileError(message, setting)
     if sizes["users"] > limits.USERS:
@@ -214,7 +214,6 @@ def _revised_by_first_drops(
         if options.tool.column_first:
             reason = "Sionna numbers its antennas down each column"
             guesses.append(f"{better}, so we use those: {reason}")
-            swapped = replace(s, rows=rows, columns=columns)
-            return found._replace(scenario=swapped, grid_swapped=True)
+            return found._replace(scenario=replace(s, rows=rows, columns=columns))
         guesses.append(f"{better}: swap the two, if its antennas are numbered down each column")
     return found

@@ -41,8 +41,6 @@ class Interpretation(NamedTuple):
     """This holds for every drop. Its rows are in the place of the users' antennas."""
     pilot_count: int | None = None
     """The file's estimates came from this many pilots."""
-    grid_swapped: bool = False
-    """The scenario has the user's rows as its columns, and the user's columns as its rows."""
     guesses: tuple[str, ...] = ()
     """Each says what was assumed or looks wrong, for what reason, and which key settles it."""
 
@@ -99,9 +97,8 @@ class Interpretation(NamedTuple):
             parts[field] = (array.per_link(values) * self.power_scale).expand(links)
         if self.error_covariance:
             matrices = raw["covariance"][:, 0].to(torch.complex128) * self.power_scale
-            matrices = (matrices.conj_physical() if self.conjugate else matrices).expand(
-                *links, -1, -1
-            )
+            matrices = matrices.conj_physical() if self.conjugate else matrices
+            matrices = matrices.expand(*links, -1, -1)
             mean = matrices.diagonal(dim1=3, dim2=4).real.mean(-1)
             mean = mean.where(matrices.isfinite().all(dim=(3, 4)), torch.nan)
             parts["error"] = checks.checked_variance(mean, links, self.error_covariance.name)

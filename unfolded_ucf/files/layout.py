@@ -47,9 +47,8 @@ class Layout(NamedTuple):
 
     def thinned(self, times: int, subcarriers: int) -> "Layout":
         """Read at most so many times and subcarriers, evenly spread."""
-        most = {"time": times, "subcarrier": subcarriers}
-        steps = [math.ceil(self.axes.length(name) / most[name]) for name in most]
-        return self._replace(steps=(steps[0], steps[1]))
+        all_times, band = map(self.axes.length, _THINNED)
+        return self._replace(steps=(math.ceil(all_times / times), math.ceil(band / subcarriers)))
 
     def length_read(self, name: str) -> int:
         """Return how many entries `read` gives along the axes of that name."""

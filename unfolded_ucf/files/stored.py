@@ -53,15 +53,14 @@ NOT_NUMBERS, EMPTY = "(not numbers)", "(empty)"
 def make_entry(shape: Sequence[int], dtype: np.dtype, read: Callable, **traits: Any) -> Entry:
     """Make the entry for an array of this type. A compound of two parts is complex."""
     fields = {name.lower(): name for name in dtype.names or ()}
-    for pair in (("real", "imag"), ("re", "im"), ("r", "i")):
-        if set(fields) == set(pair):
-            real, imag = (fields[name] for name in pair)
+    if set(fields) in ({"real", "imag"}, {"re", "im"}, {"r", "i"}):
+        imag, real = (fields[name] for name in sorted(fields))
 
-            def read_compound(at: Index, real: str = real, imag: str = imag) -> np.ndarray:
-                values = read(at)
-                return values[real] + 1j * values[imag]
+        def read_compound(at: Index) -> np.ndarray:
+            values = read(at)
+            return values[real] + 1j * values[imag]
 
-            return StoredArray(tuple(shape), True, read_compound, **traits)
+        return StoredArray(tuple(shape), True, read_compound, **traits)
     if dtype.kind in "biufc":
         return StoredArray(tuple(shape), dtype.kind == "c", read, **traits)
     return "(pickled objects, which are never loaded)" if dtype.kind == "O" else NOT_NUMBERS

@@ -61,10 +61,9 @@ class Job(Settings):
                 raise unknown("key", f"scenario.{key}", (f"scenario.{k}" for k in _SCENARIO_KEYS))
             if value is not None:
                 self.scenario[key] = Scenario.check_one(key, value)
-        counts = (
-            self.scenario.get("coherence_symbols") or self.scenario.get("cluster") == "by_pilot"
-        )
-        if self.pilots.count and not (self.pilots.power_w or counts):
+        by_pilot = self.scenario.get("cluster") == "by_pilot"
+        uses_count = self.scenario.get("coherence_symbols") or by_pilot
+        if self.pilots.count and not (self.pilots.power_w or uses_count):
             raise InputError("pilots.count has no effect by itself: set pilots.power_w too")
         if self.channels.estimate_key and self.pilots.power_w:
             raise InputError(

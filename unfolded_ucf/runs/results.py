@@ -51,7 +51,7 @@ def save_rates(path: Path, rates: dict[str, Any], sizes: dict[str, int]) -> None
 def load_arrays(path: Path, *kinds: str) -> dict[str, Any]:
     """Read the arrays of one of our `.npz` files, which must be of one of these kinds."""
     with storage.reading(path, f"a {kinds[0]} file"):
-        storage.check_archive(path)
+        storage.check_unpacked(storage.archive_size(path), path)
         with np.load(path, allow_pickle=False) as saved:
             contents = dict(saved)
     kind = str(contents.get("format")).removeprefix("unfolded_ucf.")

@@ -91,10 +91,8 @@ class Training(Job):
             )
         if self.channels.split != "all":
             raise InputError("channels.split is for evaluation: training splits the file itself")
-        if (
-            any(p.pilot_power_db or p.pilot_count for p in self.mix.every_part())
-            and self.pilots.power_w is None
-        ):
+        draws_pilots = any(p.pilot_power_db or p.pilot_count for p in self.mix.every_part())
+        if draws_pilots and self.pilots.power_w is None:
             raise InputError(
                 "mix.pilot_power_db and .pilot_count need pilots.power_w: set that too"
             )

@@ -18,11 +18,9 @@ RANGES = ("aps", "users", "antennas", "rf_chains", "cluster_size", "side_m", "we
 CHOICES = ("model", "blockage", "array_gain", "cluster")
 """Each batch draws these scenario keys from a list. An item that is repeated comes more often."""
 
-RADIO_RANGES, RADIO_CHOICES = (
-    ("phase_error_deg", "max_rate", "antenna_phase_error_deg"),
-    ("power_limit", "speed_kmh"),
-)
-"""These are drawn from a generator of their own, which leaves the other keys' draws alone."""
+RADIO_RANGES = ("phase_error_deg", "max_rate", "antenna_phase_error_deg")
+RADIO_CHOICES = ("power_limit", "speed_kmh")
+"""Both are drawn from a generator of their own, which leaves the other keys' draws alone."""
 ALL_KEYS = (*RANGES, *CHOICES, *RADIO_RANGES, *RADIO_CHOICES)
 
 

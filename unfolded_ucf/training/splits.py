@@ -28,7 +28,7 @@ def announce_splits(data: ChannelData, aloud: bool) -> Tensor:
         found = survey(file, everything)
         shares = [f"drops {s.numbers[0]}-{s.numbers[-1]}" for s in (train, validation, test)]
         used = found.fingerprints[: test.numbers[0]].flatten()
-        only_times = file.channels.named_axes.length("drop") == 1
+        only_times = file.interpretation.channels.named_axes.length("drop") == 1
         samples = (part.first(min(16, part.chunk)).h for part in (train, test))
         if only_times or diagnostics.share_geometry(*samples):
             warn(
