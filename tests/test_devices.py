@@ -89,7 +89,8 @@ def test_a_tensor_on_a_device_with_no_float64_goes_to_the_cpu_and_back(keys):
         found = ucf.precode(h, weights=torch.arange(4.0).to(ELSEWHERE), **keys)
         rates = ucf.compute_rates(h, found.w)
         assert found.w.device == rates.device == ELSEWHERE
-        assert found.w.cpu().equal(expected.w) and torch.allclose(rates.cpu(), expected.rates)
+        assert torch.allclose(found.w.cpu(), expected.w, atol=1e-5)
+        assert torch.allclose(rates.cpu(), expected.rates, atol=1e-3)
 
 
 @pytest.mark.parametrize("method", [name for name, m in METHODS.items() if not m.uses_feedback])

@@ -79,7 +79,7 @@ def test_links_lead_somewhere(page):
 
 def test_every_page_and_figure_is_linked():
     assert all(f"({page.relative_to(ROOT)}" in text_of(PAGES[0]) for page in PAGES[1:])
-    manual = "".join(map(text_of, PAGES[1:]))
+    manual = "".join(map(text_of, PAGES)).replace("(docs/", "(")
     for figure in (ROOT / "docs/figures").iterdir():
         assert manual.count(f"(figures/{figure.name})") == 1, figure.name
         assert figure.suffix == ".svg" or f" {figure.stem}" in (ROOT / "Makefile").read_text()

@@ -1,4 +1,4 @@
-"""Commands, paths and the kernel's build on other systems. `make portability` runs its code there."""
+"""Commands, paths and the build on other systems. `make portability` runs the kernel there."""
 
 import re
 import shlex

@@ -217,6 +217,21 @@ def test_a_large_array_needs_only_its_users_subspace(kernel, compile):
     np.testing.assert_allclose(*rates, atol=2e-3)
 
 
+@pytest.mark.parametrize("model", ["auto", "estimated"])
+def test_both_deal_noncoherent_aps_out_by_the_same_estimates(kernel, model):
+    h = 3e-6 * np.random.default_rng(0).normal(size=(1, 9, 9, 2, 8)).view(complex)
+    keys = {"signal": "noncoherent", "error_variance": 1e-12, "model": model}
+    found, expected = (ucf.precode(h, compile=x, **keys) for x in (None, False))
+    assert found.engine == kernel.engine
+    np.testing.assert_allclose(found.rates, expected.rates, atol=1e-3)
+
+
+def test_a_variance_is_checked_before_its_times_are_averaged(kernel):
+    h, variance = np.full((1, 2, 1, 2, 2, 1, 8), 1e-6j), np.full((2, 2, 2), 1e-13)
+    with pytest.raises(ucf.InputError, match="not negative"):
+        ucf.precode(h, error_variance=variance * [[[1]], [[-1]]])
+
+
 @pytest.mark.parametrize("name", ["default", "deep"])
 def test_the_shipped_models_on_their_own_scenario(kernel, signal, name):
     h, serving = ucf.draw_channels(12, seed=3)

@@ -103,26 +103,26 @@ def _calls() -> Iterator[tuple[str, tuple[Timer, str | None]]]:
     """Yield each call's name, with its timer and the name of what it is compared with."""
     h, rng = draw_channels(BATCH).h.numpy(), np.random.default_rng(0)
 
-    def five(x: np.ndarray, drops: int = 1, **keys: Any) -> Timer:
-        return _timer(partial(precode, x, **{"model": "default"} | keys), drops)
+    def timer(x: np.ndarray, drops: int = 1, model: str = "default", **keys: Any) -> Timer:
+        return _timer(partial(precode, x, model=model, **keys), drops)
 
     def normal(*shape: int) -> np.ndarray:
         return rng.normal(size=(*shape, 2)).astype(np.float32).view(np.complex64)[..., 0] * 0.5**0.5
 
-    yield PLAIN, (five(h[0]), None)
-    yield "with axes=", (five(h[0], axes=["ap", "user", "antenna"]), PLAIN)
+    yield PLAIN, (timer(h[0]), None)
+    yield "with axes=", (timer(h[0], axes=["ap", "user", "antenna"]), PLAIN)
     turned = np.ascontiguousarray(h[0].T)
-    yield "with axes= in another order", (five(turned, axes=["antenna", "user", "ap"]), PLAIN)
+    yield "with axes= in another order", (timer(turned, axes=["antenna", "user", "ap"]), PLAIN)
     variance = np.full(h.shape[1:3], 1e-12)
     known = {"estimate": h[0] + 1e-6 * normal(*h[0].shape), "error_variance": variance}
-    yield "with an estimate and its variance", (five(h[0], model="estimated", **known), PLAIN)
-    yield IN_BATCHES, (five(h, BATCH), None)
+    yield "with an estimate and its variance", (timer(h[0], model="estimated", **known), PLAIN)
+    yield IN_BATCHES, (timer(h, BATCH), None)
     band = draw_channels(BATCH // BAND, subcarriers=BAND).h.numpy()
-    yield f"a subcarrier, of {BAND}", (five(band, BATCH), IN_BATCHES)
-    arrays = draw_channels(BAND, user_antennas=2).h.numpy()
-    yield "two antennas and two streams", (five(arrays, BAND, streams=2), IN_BATCHES)
+    yield f"a subcarrier, of {BAND}", (timer(band, BATCH), IN_BATCHES)
+    two_antennas = draw_channels(BAND, user_antennas=2).h.numpy()
+    yield "two antennas and two streams", (timer(two_antennas, BAND, streams=2), IN_BATCHES)
     cell, name = normal(*CELL), f"a cell of {CELL[1]} antennas and {CELL[0]} users"
-    yield name, (five(cell[None], rf_chains=CELL[1], snr_db=10), NUMPY)
+    yield name, (timer(cell[None], rf_chains=CELL[1], snr_db=10), NUMPY)
     yield NUMPY, (_timer(partial(numpy_rzf, cell), 1), None)
 
 

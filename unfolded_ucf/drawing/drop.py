@@ -74,7 +74,8 @@ def _map(axes: Axes, positions: Positions, serving: ndarray, busiest: int) -> No
     axes.scatter([], [], 50, "white", edgecolors="black", label="user")
     for k, (x, y) in enumerate(users if few else ()):
         axes.text(x, y, str(k), size=7, ha="center", va="center_baseline", zorder=5)
-    axes.scatter(*aps[busiest], 170, "none", "s", edgecolors="black", label=f"AP {busiest}")
+    x, y = aps[busiest]
+    axes.scatter(x, y, 170, "none", marker="s", edgecolors="black", label=f"AP {busiest}")
     axes.set(title="Each user is served by a cluster of APs", xlabel="x (m)", ylabel="y (m)")
     axes.set_aspect("equal")
 

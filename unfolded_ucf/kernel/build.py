@@ -51,8 +51,11 @@ def compiler() -> list[str]:
     since the code of its clang is slower than that of g++.
     """
     given = os.environ.get("CXX") or next(filter(shutil.which, ("g++", "clang++", "c++")), "")
-    words = [given] if shutil.which(given) else shlex.split(given.replace("\\", "\\\\"))
-    if given and Path(words[0]).stem.lower() != "cl":
+    try:
+        words = [given] if shutil.which(given) else shlex.split(given.replace("\\", "\\\\"))
+    except ValueError:  # an open quote
+        return []
+    if words and Path(words[0]).stem.lower() != "cl":
         return words if shutil.which(words[0]) else []
     zig = [sys.executable, "-m", "ziglang", "c++", "-mcpu=baseline", "-s"]  # else for this very CPU
     return zig if importlib.util.find_spec("ziglang") else []

@@ -13,8 +13,8 @@ from unfolded_ucf.kernel.rows import USUAL_DEPTH
 from unfolded_ucf.kernel.weights import OBJECTIVE_CODES, Model
 from unfolded_ucf.unfolded.ranges import sample_stride
 
-NOTES = 7
-"""How many numbers a `ucf_notes` holds."""
+NOTES, LARGEST_CLUSTER = 7, 4
+"""How many numbers a `ucf_notes` holds, and which of them is its `largest_cluster`."""
 
 
 class Outputs(NamedTuple):

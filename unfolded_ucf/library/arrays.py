@@ -102,7 +102,7 @@ class ArrayForm:
         self._kernel_layouts = {
             name: (dtype, tuple(self.shape_out([*map(self.axes.length, axes)], axes)))
             for name, (axes, _, dtype) in _SIDE_ARRAYS.items()
-            if name in ("serving", "weights", "error_variance")
+            if name in ("serving", "weights", "error_variance") and self.times == 1
         }
         """The type and shape of each array that the kernel can take, and check, as it comes."""
         self._kernel_order = [axis for name in (*ORDER, "_") for axis in self.axes.where(name)]

@@ -12,9 +12,9 @@ from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.beams.beamspace import warn_of_grid
 from unfolded_ucf.channels.clusters import Dropped
 from unfolded_ucf.channels.drops import Drops
-from unfolded_ucf.kernel.agreement import kernel_model
+from unfolded_ucf.kernel.agreement import verdict
 from unfolded_ucf.kernel.binding import kernel_can_read
-from unfolded_ucf.kernel.whole_call import Outputs, output_layout, run_whole_call
+from unfolded_ucf.kernel.whole_call import LARGEST_CLUSTER, Outputs, output_layout, run_whole_call
 from unfolded_ucf.library.plan import Arrays, Plan
 from unfolded_ucf.methods.method import Method
 from unfolded_ucf.methods.networks import NetworkMethod
@@ -31,8 +31,8 @@ def in_kernel(plan: Plan, method: Method, arrays: Arrays) -> tuple[Any, ...] | N
         if isinstance(x, Tensor) and not kernel_can_read(x):
             return None
     assert isinstance(method, NetworkMethod)
-    if (model := kernel_model(method.network, plan.case, method.sealed)) is None:
-        return None
+    if (model := verdict(method.network, plan.case, method.sealed)[0]) is None:
+        return None  # `in_torch` says why
     drops, layout = plan.drops_for_kernel(arrays), plan.layout
     if has_rows := form.times * plan.scenario.subcarriers > 1:
         count, each = drops.h.shape[:2]
@@ -42,21 +42,19 @@ def in_kernel(plan: Plan, method: Method, arrays: Arrays) -> tuple[Any, ...] | N
     except InputError:
         return None  # `in_torch` refuses it too, and says which value or size is at fault
     if (drops.estimate is not None or drops.error is not None) and _may_be_misscaled(plan, drops):
-        plan.drops(arrays)  # which looks closely, and warns
+        plan.check_scales(_with_axes(plan, drops, len(found.snr) // plan.scenario.users))
     _warn_of_notes(plan, method, drops, found)
     layers, unfinished = found.progress["layers"].astype(np.int64), found.progress["unfinished"] > 0
-    fields = [*found[:4], found.combiners, layers, unfinished]
+    fields = [found.w, found.beams, found.serving, found.rates, found.combiners]
     if has_rows:
-        fields = _by_time(plan, *fields)
+        *fields, layers, unfinished = _by_time(plan, *fields, layers, unfinished)
     else:
-        fields[5:] = layers.reshape(shape := found.rates.shape[:-1]), unfinished.reshape(shape)
-    if method.network.has_exits:
-        warn_of_unfinished(np.count_nonzero(fields[6]), fields[6].size)
-    else:
-        fields[6] = None
+        layers, unfinished = (x.reshape(found.rates.shape[:-1]) for x in (layers, unfinished))
+    warn_of_unfinished(int(np.count_nonzero(unfinished)), unfinished.size)
+    fields += model.kernel.engine, layers, unfinished if method.network.has_exits else None
     if device:
-        fields = [x if x is None else torch.from_numpy(x).to(device) for x in fields]
-    return *fields[:5], model.kernel.engine, *fields[5:]
+        fields = [torch.from_numpy(x).to(device) if type(x) is np.ndarray else x for x in fields]
+    return tuple(fields)
 
 
 def _by_time(plan: Plan, *of_rows: Any) -> list[Any]:
@@ -76,8 +74,17 @@ def _by_time(plan: Plan, *of_rows: Any) -> list[Any]:
     ]
 
 
+def _with_axes(plan: Plan, drops: Drops, count: int) -> Drops:
+    """Give the kernel's arrays of that many drops the axes that `Drops` has."""
+    s, channels = plan.scenario, plan.form.full_shape[2:]
+    drops = drops.map(lambda x: x.view(count, -1, *(channels if x.is_complex() else ())))
+    return (
+        drops if drops.error is None else drops._replace(error=drops.error.view(-1, s.aps, s.users))
+    )
+
+
 def _may_be_misscaled(plan: Plan, drops: Drops) -> bool:
-    """Rule out, in a few microseconds, that `Plan.drops` would warn of estimates or variances."""
+    """Rule out, in a few microseconds, that `Plan.check_scales` would warn."""
     size = math.prod(plan.form.full_shape[1:])
     h, known = (x.numpy().reshape(-1)[:size] for x in (drops.h.detach(), drops.known.detach()))
     true, believed = float(np.vdot(h, h).real), float(np.vdot(known, known).real)
@@ -101,11 +108,11 @@ def _warn_of_notes(plan: Plan, method: NetworkMethod, drops: Drops, found: Outpu
         h = drops.known.view(len(serving), -1, *plan.form.full_shape[2:])
         warn_of_grid(plan.codebook, h.conj() if plan.conjugate else h, serving)
     if not is_one:
-        snr, cluster = snr[: ranges.MEASURED_DROPS * s.users], notes[:, 4].max()
+        snr, cluster = snr[: ranges.MEASURED_DROPS * s.users], notes[:, LARGEST_CLUSTER].max()
     heard = sorted(filter(None, snr.tolist()))
     snr_db = round(10 * math.log10(heard[(len(heard) - 1) // 2])) if heard else None
     weighted, issued = ranges.is_weighted(drops.weights), errors.issued
-    pilot_w = 0 if drops.estimate is drops.error is None else None
+    pilot_w = 0 if drops.estimate is drops.error is None else None  # exact, or of unknown pilots
     if (kind := (cluster, weighted, pilot_w, snr_db, unserved)) not in plan.quiet:
         values = ranges.characteristics(s, int(cluster), weighted, pilot_w, snr_db)
         plan.warn_of_call(method, values, int(unserved), drops.error is not None)

@@ -234,10 +234,16 @@ class Plan:
         check_channels(h, gain := drops.gain(self.scenario), h_name)
         if estimate is not None:
             check_channels(estimate, gain, "estimate")
-            warn_of_estimate(h[:1], estimate[:1], "estimate")
-        if error is not None:
-            check_error_variance(drops, self.scenario, "error_variance")
+        self.check_scales(drops)
         return drops.map(torch.conj_physical) if self.conjugate else drops
+
+    def check_scales(self, drops: Drops) -> None:
+        """Warn of estimates, or their errors' variance, that seem to be in other units than h."""
+        if drops.estimate is not None:
+            first = 0, slice(self.scenario.subcarriers)  # the first drop's first time
+            warn_of_estimate(drops.h[first], drops.estimate[first], "estimate")
+        if drops.error is not None:
+            check_error_variance(drops, self.scenario, "error_variance")
 
     def drops_for_kernel(self, arrays: Arrays) -> Drops:
         """Lay the arrays out for the kernel, which checks their values and conjugates.
@@ -245,17 +251,17 @@ class Plan:
         Only their memory has the order of `Drops`, unless a drop has several rows.
         """
         form, (h, serving, weights, estimate, error, power_w, noise_dbm) = self.form, arrays
-        dense = form.for_kernel
+        laid_out = form.for_kernel
         drops = Drops(
-            dense(h, "h"),
-            serving if serving is None else dense(serving, "serving"),
-            weights if weights is None else dense(weights, "weights"),
-            estimate=estimate if estimate is None else dense(estimate, "h", "estimate"),
-            error=error if error is None else dense(error, "error_variance"),
-            power_w=power_w if power_w is None else dense(power_w, "power_w"),
+            laid_out(h, "h"),
+            serving if serving is None else laid_out(serving, "serving"),
+            weights if weights is None else laid_out(weights, "weights"),
+            estimate=estimate if estimate is None else laid_out(estimate, "h", "estimate"),
+            error=error if error is None else laid_out(error, "error_variance"),
+            power_w=power_w if power_w is None else laid_out(power_w, "power_w"),
             noise_w=None
             if noise_dbm is None
-            else dense(noise_dbm, "noise_dbm") / self._power_scale,
+            else laid_out(noise_dbm, "noise_dbm") / self._power_scale,
         )
         if form.times * self.scenario.subcarriers == 1:
             return drops

@@ -153,6 +153,7 @@ class LinkNetwork(Network):
     def _linked(
         self, downlink: Downlink, members: int, air: AirInterface | None = None
     ) -> tuple[Links, Downlink]:
+        downlink = self.as_seen(downlink)
         if self.decodes_successively(downlink.user_antennas):
             parts = min(most_parts(downlink.user_antennas, downlink.streams), members)
             downlink = in_parts(downlink, parts)
@@ -161,7 +162,7 @@ class LinkNetwork(Network):
         air = air or AirInterface(downlink.coherent_share, self.spec.robust)
         weights = air.send(downlink.weights, downlink.weights.numel())
         modes = air.send(downlink.modes, len(weights) * downlink.combiner_scalars)
-        downlink = self.as_seen(downlink)._replace(weights=weights, modes=modes)
+        downlink = downlink._replace(weights=weights, modes=modes)
         downlink, basis = in_users_subspace(downlink) if self.spec.subspace else (downlink, None)
         return self.links_of(downlink, members, air)._replace(basis=basis), downlink
 

@@ -77,6 +77,8 @@ struct Channels {
   Table<Complex<T>> raw, h;  // [copy][user · its antenna · chain], and [copy][stream · chain]
   Table<T> bound;            // |h_kn| ‖h_k‖₁, as h
 
+  size_t bytes() const { return raw.bytes() + h.bytes(); }
+
   // h = Σ_q u_q h_q for combiners u [stream][user antenna], if any; and the bound.
   void point(const Row& row, const Double* u) {
     const int Q = row.user_antennas, R = row.chains, streams = row.users * row.streams;
@@ -245,7 +247,7 @@ struct Links {
 
  private:
   std::vector<std::pair<int, int>> shared_;  // each link but its AP's first, with that first
-  std::vector<int> group_, size_, first_;
+  std::vector<int> group_, size_, members_, first_, copy_of_ap_;
   Channels<float> by_ap_;
   std::vector<int> copy_;   // each block's place in `by_block`; or its complement, in `by_ap_`
   std::vector<int> whole_;  // the stream that each is a part of
@@ -260,19 +262,20 @@ struct Links {
           return false;
       return ap[b][0] < row.aps && !row.beams;
     };
-    copy_.resize(blocks), first_.assign(row.aps, 0), by_block.copies = by_ap_.copies = 0;
+    copy_.resize(blocks), copy_of_ap_.assign(row.aps, 0), by_block.copies = by_ap_.copies = 0;
     FOR (b, blocks)
       if (!is_shared(b))
         copy_[b] = by_block.copies++;
       else
-        copy_[b] = first_[ap[b][0]] ? first_[ap[b][0]] : first_[ap[b][0]] = ~by_ap_.copies++;
+        copy_[b] = copy_of_ap_[ap[b][0]] ? copy_of_ap_[ap[b][0]]
+                                         : copy_of_ap_[ap[b][0]] = ~by_ap_.copies++;
     Table<C>& of_blocks = row.modes ? by_block.raw : by_block.h;
     Table<Single>& of_aps = row.modes ? by_ap_.raw : by_ap_.h;
     of_blocks.resize(by_block.copies, size), of_aps.resize(by_ap_.copies, size);
     FOR (b, blocks)
       if (copy_[b] >= 0) by_link(b, row.h, row.aps, size, of_blocks[copy_[b]]);
     FOR (l, row.aps)
-      if (first_[l]) std::copy_n(row.channel(l, 0), size, of_aps[~first_[l]]);
+      if (copy_of_ap_[l]) std::copy_n(row.channel(l, 0), size, of_aps[~copy_of_ap_[l]]);
   }
 
   // Each stream's APs: problem/link_layout.py. An unused stream has none. Unless they go by
@@ -280,7 +283,7 @@ struct Links {
   int rank(const Row& row, bool by_strength) {
     ranked_.resize(users, row.aps), size_.assign(users, 0);
     FOR (k, row.users)
-      for (int l : row.cluster_of(k, first_))
+      for (int l : row.cluster_of(k, members_))
         FOR (s, row.streams) {
           const int i = k * row.streams + s;
           const Double* u = row.modes ? row.modes + i * row.user_antennas : nullptr;

@@ -48,12 +48,13 @@ class Network {
       exits.progress.layers = depth;
     } else {
       used_ = 0, allowed_ = depth;
-      bool goes_on = block(model, row, first, ANEW);
-      if (goes_on && model.deep) goes_on = block(*model.deep, row, model.deep->is.layers, ANEW);
-      while (goes_on) goes_on = block(model, row, SETTLING_LAYERS, SETTLING);
+      bool goes_on = run_to_exit(model, row, first, ANEW);
+      if (goes_on && model.deep)
+        goes_on = run_to_exit(*model.deep, row, model.deep->is.layers, ANEW);
+      while (goes_on) goes_on = run_to_exit(model, row, SETTLING_LAYERS, SETTLING);
       used_ = 0, allowed_ = depth - ATTEMPT_LAYERS;
-      goes_on = exits.is_crowded() && block(model, row, ANNEALING_LAYERS, ANNEALING);
-      while (goes_on) goes_on = block(model, row, SETTLING_LAYERS, SETTLING);
+      goes_on = exits.is_crowded() && run_to_exit(model, row, ANNEALING_LAYERS, ANNEALING);
+      while (goes_on) goes_on = run_to_exit(model, row, SETTLING_LAYERS, SETTLING);
       std::swap(stages.z, exits.kept), stages.cuts_overshoot = false;
     }
     if (row.beams) antennas.fit(links, stages.z), antennas.restore_channels(row, links);
@@ -94,7 +95,7 @@ class Network {
   enum Kind { ANEW, SETTLING, ANNEALING };
 
   // Run that many layers up to an exit, if they fit, and tell whether the row goes on from there.
-  bool block(const ucf_model& model, const Row& row, int count, Kind kind) {
+  bool run_to_exit(const ucf_model& model, const Row& row, int count, Kind kind) {
     if (used_ + count > ATTEMPT_LAYERS || used_ >= allowed_) return false;
     if (kind != SETTLING) begin(model, row);
     const float first_noise = kind == ANNEALING ? easy_noise(links) : 1;

@@ -38,7 +38,7 @@ void with_buffers(double entries, F work) {
     if (!pipeline) pipeline.reset(place.exchange(nullptr));
   if (!pipeline) pipeline = std::make_unique<Pipeline>();
   work(*pipeline);
-  if (entries > 1e5 || pipeline->network.links.by_block.h.bytes() > 1e6) return;
+  if (entries > 1e5 || pipeline->network.links.by_block.bytes() > 1e6) return;
   for (auto& place : kept)
     if (pipeline) pipeline.reset(place.exchange(pipeline.release()));
 }
