@@ -64,10 +64,11 @@ $(MODELS:%=model-%): model-%: install
 
 # Draw the manual's figures again, and run the notebooks. Some have a time axis: keep the machine idle.
 STUDIES := layers complexity convergence power antennas csi streams bandwidth fairness radios tracking
-OVER_THE_AIR := scenario.speed_kmh=3 scenario.phase_error_deg=20 pilots.power_w=0.1 drops=100
+OVER_THE_AIR := scenario.speed_kmh=3 scenario.phase_error_deg=20 pilots.power_w=0.1 drops=100 \
+  "methods=[rzf_equal,central_zf,lbfgs,unfolded,tracker]"
 figures: install
 	$(BIN)/python evaluate.py run_dir='$(RUN_DIR)' drops=1 seed=1
 	$(BIN)/python evaluate.py run_dir='$(RUN_DIR)/air' $(OVER_THE_AIR) && cp '$(RUN_DIR)/air/rate_by_slot.png' '$(RUN_DIR)'
 	for study in $(STUDIES) book; do $(BIN)/python evaluate.py run_dir='$(RUN_DIR)' study=$$study || exit; done
-	for name in drop rate_by_slot layers_learned fairness_cdfs book_cdfs $(STUDIES); do cp '$(RUN_DIR)'/$$name.png docs/figures || exit; done
+	for name in drop rate_by_slot layers_learned book_cdfs $(STUDIES); do cp '$(RUN_DIR)'/$$name.png docs/figures || exit; done
 	PATH='$(abspath $(BIN))':"$$PATH" $(BIN)/jupyter-execute --inplace docs/*.ipynb

@@ -591,3 +591,11 @@ def test_what_was_inferred_is_one_record_by_which_reading_never_warns():
     assert len(found.guesses) == 2 and found.channels.key == "h" and not found.conjugate
     with warnings.catch_warnings(action="error"):
         np.testing.assert_array_equal(flat(found.read(0, 6).h), H)
+
+
+def test_the_errors_variance_may_be_declined(cli):
+    h = np.full((2, 2, 2, 4), 1e-5j)
+    np.savez("mine.npz", h=h, known=0.9 * h)
+    keys = "channels.key=h", "channels.estimate_key=known", "channels.error_key=none"
+    printed = cli("evaluate", "channels.path=mine.npz", *keys, "methods=[unfolded]").out
+    assert "ran coherent-auto," in printed

@@ -76,13 +76,18 @@ def fail(message: str, status: int = 2) -> NoReturn:
     sys.exit(status)
 
 
+def program(name: str) -> str:
+    """Spell a program of this Python's environment, with its folder unless that is active."""
+    if sys.prefix == sys.base_prefix or "VIRTUAL_ENV" in os.environ:
+        return name
+    path = str(Path(sys.executable).with_name(name)).removeprefix(f"{Path.cwd()}{os.sep}")
+    return shell_word(path) if " " in path else path
+
+
 def command_name(name: str) -> str:
     """Spell the command `name` in the way in which the user called the present one."""
-    script = Path(sys.argv[0])
-    if script.suffix == ".py":
-        inside = sys.prefix != sys.base_prefix and "VIRTUAL_ENV" not in os.environ
-        python = sys.executable.removeprefix(f"{Path.cwd()}{os.sep}") if inside else "python"
-        return f"{python} {shell_word(str(script.with_name(name + '.py')))}"
+    if (script := Path(sys.argv[0])).suffix == ".py":
+        return f"{program('python')} {shell_word(str(script.with_name(name + '.py')))}"
     return f"ucf-{name}"
 
 

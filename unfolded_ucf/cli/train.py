@@ -11,7 +11,7 @@ from unfolded_ucf.base.errors import InputError
 from unfolded_ucf.base.settings import flatten
 from unfolded_ucf.base.terminal import say, shell_word
 from unfolded_ucf.cli.folders import claim, in_sweep, made_writable, save_config
-from unfolded_ucf.cli.launch import command_name, fail, launch
+from unfolded_ucf.cli.launch import command_name, fail, launch, program
 from unfolded_ucf.cli.starts import find_start
 from unfolded_ucf.training import slurm
 from unfolded_ucf.training.config import Training
@@ -94,6 +94,5 @@ def _report(config: Training, folder: Path, percents: dict[str, float], referenc
     if config.channels.path:
         same["channels.split"] = "test"
     evaluate = _command("evaluate", config, checkpoint=folder / "checkpoints" / "best.ckpt", **same)
-    python = Path(command_name("train").split()[0])
-    board = python.with_name("tensorboard")
+    board = program("tensorboard")
     say(f"Evaluate: {evaluate}   TensorBoard: {board} --logdir {shell_word(str(folder))}")

@@ -155,7 +155,7 @@ class Evaluation(_WithOptions):
     @property
     def knows_errors(self) -> bool:
         """Whether the channels are estimates, with errors of a known variance."""
-        return bool(self.pilots.power_w or self.channels.error_key)
+        return bool(self.pilots.power_w or self.channels.error_key not in (None, "", "none"))
 
     @property
     def has_estimates(self) -> bool:

@@ -43,7 +43,7 @@ def survey(file: ChannelFile, drop_set: DropSet) -> Survey:
         unserved += int((~serving.any(1)).sum())
         dropped = dropped.plus(lost)
         power = power + gains.sum(0) / (scenario.gain**2 * scenario.antennas)
-        if file.options.error_key:
+        if drops.error is not None and file.options.error_key:
             check_error_variance(drops, scenario, "channels.error_key")
         snrs.append(best_snr_db(drops, scenario).float().numpy())
         prints.append(fingerprints(drops.h))

@@ -10,7 +10,7 @@ from unfolded_ucf.base.storage import writing
 
 LOG_TRAINING_EVERY = 10
 _CHARTS = {
-    "validation": ["Multiline", ["^val/sum_rate/", "^train/sum_rate"]],
+    "validation": ["Multiline", ["^val/", "^train/(sum_rate|proportional_fair|max_min)"]],
     "by layer": ["Multiline", ["^val_layers/"]],
     "percent of wmmse": ["Multiline", ["^val_percent_of_"]],
 }
