@@ -2,8 +2,8 @@
 
 import os
 import re
-import runpy
 import shlex
+import subprocess
 import sys
 from pathlib import Path
 
@@ -115,8 +115,13 @@ def test_everything_is_documented():
 
 
 def test_the_generated_pages_are_those_of_todays_code():
-    for path, text in runpy.run_path(str(ROOT / "docs/generate.py"))["pages"]().items():
-        assert path.read_text("utf-8") == text, f"run python docs/generate.py for {path.name}"
+    """In a process of its own, since other tests register plugins, which the pages would list."""
+    check = (
+        "import runpy; pages = runpy.run_path('docs/generate.py')['pages']();"
+        "print(*(path.name for path, text in pages.items() if path.read_text('utf-8') != text))"
+    )
+    stale = subprocess.check_output([sys.executable, "-c", check], cwd=ROOT, text=True)
+    assert not stale.split(), "run python docs/generate.py"
 
 
 def outputs_of(path, check, tmp_path, monkeypatch):

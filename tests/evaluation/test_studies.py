@@ -31,7 +31,7 @@ def sheet(path):
         ("convergence", 100),
         ("power", 48),
         ("antennas", 56),
-        ("complexity", 99),
+        ("complexity", 108),
         ("layers", 48),
         ("csi", 49),
         ("corrections", 24),

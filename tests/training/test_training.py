@@ -40,7 +40,7 @@ def test_a_short_run_raises_the_rate_logs_and_prints_a_command_that_works(cli):
     assert yaml.safe_load(Path("my run/config.yaml").read_text())["scenario"]["aps"] == 12
 
     evaluate, board = out.splitlines()[-1].split("TensorBoard:")
-    assert "--logdir 'my run'" in board
+    assert '--logdir "my run"' in board
     cli("evaluate", *shlex.split(evaluate)[3:], "methods=[untrained,unfolded]", "run_dir=test")
     assert rates("test")["unfolded"] > 1.03 * rates("test")["untrained"]
 

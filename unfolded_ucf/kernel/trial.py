@@ -111,8 +111,8 @@ def _small_problem(network: Network, case: Case) -> Downlink:
     generator, real = seeded_generator(0, "test", "kernel"), next(network.parameters()).dtype
     antennas, gain = 1 + case.has_user_antennas, 10 ** uniform(generator, 7, 5, 3).to(real)
     h = complex_normal(generator, 7, 5, 3, antennas, 4) * gain[..., None, None]
-    if network.has_exits:  # with one strong chain, its drops pass the first exit
-        h = h * torch.tensor([3, 0.03, 0.03, 0.03], device="cpu")
+    if network.has_exits:  # with one useful chain, most drops pass the first exit
+        h = h * torch.tensor([0.5, 0.003, 0.003, 0.003], device="cpu")
     serving, weights = uniform(generator, 7, 5, 3) < 0.7, 0.5 + uniform(generator, 7, 3).to(real)
     weights = weights / weights.mean(-1, keepdim=True)
     if case.hardening:  # then they are the fadings of one drop

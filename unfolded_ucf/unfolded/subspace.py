@@ -32,5 +32,8 @@ def in_users_subspace(downlink: Downlink) -> tuple[Downlink, Tensor | None]:
     floor = DEPENDENT * torch.eye(receivers, dtype=h.dtype, device=h.device)
     root = torch.linalg.cholesky_ex(unit @ unit.mH + floor).L
     basis = torch.linalg.solve_triangular(root, unit, upper=False)
-    reduced = (h @ basis.mH).unflatten(2, downlink.h.shape[2:4])
+    # The floor leaves traces where there should be zeros, which the series' D⁻¹ would magnify.
+    basis = basis * (energy(basis.detach()) > 0.5)[..., None]
+    is_spanning = torch.arange(receivers, device=h.device) <= order.argsort(2)
+    reduced = (h @ basis.mH * is_spanning).unflatten(2, downlink.h.shape[2:4])
     return downlink._replace(h=reduced.to(downlink.h.dtype)), basis.to(downlink.h.dtype)

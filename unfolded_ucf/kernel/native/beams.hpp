@@ -81,6 +81,7 @@ class Beams {
   }
 
  private:
+  static constexpr int H = W / 2;  // the lanes of a Half
   ucf_setup s_{};
   int N = 0, width_ = 0;
   bool broadside_ = false;
@@ -91,7 +92,7 @@ class Beams {
   std::vector<int> served_, own_;           // the served users, and each one's beam
   std::vector<int> stronger_, ranked_, queue_;
   std::vector<std::pair<float, int>> order_;
-  Table<Complex<Half>> gram_, columns_;
+  Table<Complex<Half>> gram_, columns_, solved_;  // the last two are [beam / H][served user]
   std::vector<double> peak_;
 
   Single gain(int k, unsigned beam) const {
@@ -154,12 +155,10 @@ class Beams {
     settle(waiting);
   }
 
-  // Once for each of the others, add the free beam that lowers tr((AᴴA + εI)⁻¹) most.
+  // Once for each of the others, add the free beam that lowers tr(G⁻¹) most, for G = AᴴA + εI.
   void settle(int waiting) {
-    constexpr int H = W / 2;  // the lanes of a Half
     const int U = served_.size(), parts = (N + H - 1) / H;
-    columns_.resize(parts + 1, U), peak_.resize(U);
-    Complex<Half>* x = columns_[parts];
+    columns_.resize(parts, U), peak_.resize(U);
     FOR (i, U) {
       peak_[i] = highest(power_[served_[i]], width_).second;
       FOR (part, parts)
@@ -168,23 +167,11 @@ class Beams {
           columns_[part][i].re[j] = entry.re, columns_[part][i].im[j] = entry.im;
         }
     }
-    const auto [weakest, strongest] = std::minmax_element(peak_.begin(), peak_.end());
+    solve_for_each_beam(U, parts);
     FOR (round, waiting) {
-      gram_.zeros(U, U);
-      FOR (part, parts) {
-        Half is_taken;
-        FOR (j, H) is_taken[j] = takers(part * H + j);
-        FOR (i, U)
-          FOR (j, i + 1) gram_[i][j].add(is_taken * columns_[part][i], conj(columns_[part][j]));
-      }
-      FOR (i, U) {  // after which all lanes have the same matrix
-        FOR (j, i + 1) gram_[i][j] = {folded(gram_[i][j].re, 1), folded(gram_[i][j].im, 1)};
-        gram_[i][i].re += std::max({1e-3 * *weakest, 1e-10 * *strongest, 1e-100});
-      }
-      factorise(gram_, U);
       std::pair<double, int> beam{-1, 0}, user{-1, 0};  // a score, and minus the index
       FOR (part, parts) {
-        std::copy_n(columns_[part], U, x), solve(gram_[0], x, U);
+        const Complex<Half>* x = solved_[part];
         const Half fall = inner(x, x, U) / (1 + inner(columns_[part], x, U));
         for (int n = part * H; n < std::min(N, (part + 1) * H); ++n)
           if (const double score = takers(n) ? -1 : fall[n % H]; score > beam.first)
@@ -196,6 +183,38 @@ class Beams {
           user = std::max(user, {power_.at(served_[i], -beam.second) / scale, -i});
         }
       takers(own_[-user.second] = -beam.second) = 1;
+      add_beam(-beam.second, U, parts);
+    }
+  }
+
+  // `solved_` gets G⁻¹a for each beam's column a.
+  void solve_for_each_beam(int U, int parts) {
+    const auto [weakest, strongest] = std::minmax_element(peak_.begin(), peak_.end());
+    gram_.zeros(U, U);
+    FOR (part, parts) {
+      Half is_taken;
+      FOR (j, H) is_taken[j] = takers(part * H + j);
+      FOR (i, U)
+        FOR (j, i + 1) gram_[i][j].add(is_taken * columns_[part][i], conj(columns_[part][j]));
+    }
+    FOR (i, U) {  // after which all lanes have the same matrix
+      FOR (j, i + 1) gram_[i][j] = {folded(gram_[i][j].re, 1), folded(gram_[i][j].im, 1)};
+      gram_[i][i].re += std::max({1e-3 * *weakest, 1e-10 * *strongest, 1e-100});
+    }
+    factorise(gram_, U), solved_ = columns_;
+    FOR (part, parts) solve(gram_[0], solved_[part], U);
+  }
+
+  // The same once G has gained that beam, by Sherman and Morrison.
+  void add_beam(int beam, int U, int parts) {
+    const int part = beam / H, j = beam % H;
+    const double scale = 1 / (1 + inner(columns_[part], solved_[part], U)[j]);
+    Complex<Half>* x = gram_[0];  // which is no longer needed
+    FOR (i, U) x[i] = {solved_[part][i].re[j] - Half{}, solved_[part][i].im[j] - Half{}};
+    FOR (n, parts) {
+      Complex<Half> share{};
+      FOR (i, U) share.add(conj(x[i]), columns_[n][i]);
+      FOR (i, U) solved_[n][i].add((-scale - Half{}) * share, x[i]);
     }
   }
 
@@ -251,6 +270,6 @@ class Beams {
       std::iota(stronger_.begin(), stronger_.end(), 0);  // from here on, each count's next place
       FOR (n, R) ranked_[stronger_[queue_[n] >> 16]++] = queue_[n] & 0xffff;
     }
-    FOR (n, R) beams[n] = s_.fill_spare || takers(ranked_[n]) ? ranked_[n] : -1;
+    FOR (n, R) beams[n] = s_.fill_spare || R == N || takers(ranked_[n]) ? ranked_[n] : -1;
   }
 };

@@ -28,21 +28,22 @@ class Pipeline {
     clusters_.form(call.setup, all.wanted ? all.wanted + drop * L * K : nullptr, serving, notes);
     FOR (n, all.notes ? call.rows : 0) all.notes[first + n] = n ? ucf_notes{} : notes;
 
-    const bool is_digital = call.R == call.N, is_single = call.rows * call.Q == 1;
-    if (!is_digital) beams_.prepare(call.setup, call.options.broadside);
+    const bool keeps_order = call.setup.digital || (call.R == call.N && K > call.N),
+               is_single = call.rows * call.Q == 1;
+    if (!keeps_order) beams_.prepare(call.setup, call.options.broadside);
     on_chains_.resize(L, K * call.Q * call.R), std::fill_n(call.beams(drop), L * call.R, -1);
     FOR (l, L) {
       int64_t* beams = call.beams(drop) + l * call.R;
       if (!std::accumulate(serving + l * K, serving + (l + 1) * K, 0)) continue;
       auto channels = [&](int n) { return scaling_.channels(call, call.known(first + n), l); };
-      if (is_digital)
+      if (keeps_order)
         std::iota(beams, beams + call.R, 0);
       else if (is_single)
         beams_.select(channels(0), serving + l * K, beams, on_chains_[l]);
       else
         beams_.select_by_energy(channels, call.rows, call.Q, serving + l * K, beams);
     }
-    return is_single && !is_digital;
+    return is_single && !keeps_order;
   }
 
   // One row, whose drop has its clusters and beams.
@@ -54,7 +55,7 @@ class Pipeline {
     // The users' subspace is the same on the antennas as on all beams, so that saves two DFTs.
     const bool skips_beams = call.R == call.N && call.R > call.K * call.Q && model.also.subspace &&
                              !options.limit_antennas && !(options.error && model.is.robust);
-    if (!is_on_chains) project(call, number, skips_beams);
+    if (!is_on_chains || skips_beams) project(call, number, skips_beams);
     Row row = row_of(call, drop, model.is.coherent);
     row.take(options);
     if (options.limit_antennas) row.antennas = call.N, row.beams = selected(call, drop);
