@@ -11,7 +11,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 import unfolded_ucf as ucf
 from unfolded_ucf.benchmark.calls import numpy_rzf
-from unfolded_ucf.benchmark.rivals import find_rivals
+from unfolded_ucf.benchmark.rivals import Rival, find_rivals
 from unfolded_ucf.classical.linear import mrt
 from unfolded_ucf.evaluation.config import Evaluation
 from unfolded_ucf.evaluation.counting import count_multiplications
@@ -128,12 +128,28 @@ def test_the_benchmark_matches_wmmse_to_the_networks_rate(cli):
     assert {("", "selection", "1", "2"), ("unfolded", "both", "3", "2")} <= set(rows)
 
 
+def test_the_benchmark_counts_only_the_layers_that_auto_ran(cli, monkeypatch):
+    monkeypatch.setattr("unfolded_ucf.benchmark.speed.REPEAT_S", 0)
+    monkeypatch.setattr(
+        "unfolded_ucf.benchmark.speed.find_rivals",
+        lambda config, *_: [("tuned lbfgs", Rival(config.method("lbfgs"), "", 0))],
+    )
+    keys = "drops=2", "methods=[lbfgs,unfolded]", "compile=false", "lbfgs.iterations=2"
+    cli("evaluate", "study=speed", *keys, "wmmse.iterations=1", "study.rounds=1", "run_dir=speed")
+    cli("evaluate", *keys, "run_dir=table")
+    table = ucf.load_results("table/results.json")["methods"]
+    rival = json.loads(Path("speed/speed.json").read_text())["headline"]["rivals"]["tuned lbfgs"]
+    assert table["unfolded"]["layers"] == 5
+    expected = table["lbfgs"]["scalars"] / table["unfolded"]["scalars"]
+    assert rival["scalars_ratio"] == pytest.approx(expected)
+
+
 def test_the_table_of_calls_compares_each_form_with_its_yardstick(cli, refused, root, monkeypatch):
     monkeypatch.setattr("unfolded_ucf.benchmark.calls.TURNS", 1)
     cli("evaluate", "study=calls", "study.rounds=1", f"study.earlier={root}", "run_dir=run")
     rows = {row["call"]: row for row in sheet("run/calls.csv")}
     compared = [row for row in rows.values() if row["against"]]
-    assert len(compared) == 7
+    assert len(compared) == 8
     for row in compared:
         theirs = float(rows[row["against"]]["ms_per_drop"])
         assert float(row["ratio"]) == pytest.approx(float(row["ms_per_drop"]) / theirs)

@@ -76,6 +76,13 @@ def test_threads_and_batches_change_no_bit(two_threads):
     np.testing.assert_array_equal(whole.rates[200:], parts[-1].rates)
 
 
+def test_threads_that_share_a_band_change_no_bit(two_threads):
+    h = ucf.draw_channels(5, subcarriers=32).h.numpy()
+    by_drops, by_rows = ucf.precode(h), ucf.precode(h[3:])
+    np.testing.assert_array_equal(by_drops.w[3:], by_rows.w)
+    np.testing.assert_array_equal(by_drops.beams[3:], by_rows.beams)
+
+
 def test_a_fault_in_a_late_drop_is_named(two_threads):
     h = ucf.draw_channels(300).h.numpy()
     h[287, 3, 2, 1] = np.nan

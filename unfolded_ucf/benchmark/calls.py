@@ -1,5 +1,6 @@
 """`study=calls`: each form of `precode` against the plain call, and against plain NumPy."""
 
+import os
 import subprocess
 import sys
 import time
@@ -73,6 +74,11 @@ class Calls:
             stack.enter_context(threadpool_limits(1))
             stack.callback(torch.set_num_threads, torch.get_num_threads())
             torch.set_num_threads(1)
+            if (
+                sys.platform == "linux"
+            ):  # cores differ in speed, and the other process inherits this
+                stack.callback(os.sched_setaffinity, 0, cores := os.sched_getaffinity(0))
+                os.sched_setaffinity(0, [min(cores)])
             calls = dict(_calls())
             if self.earlier:
                 calls[EARLIER] = stack.enter_context(_in_checkout(self.earlier)), None
@@ -122,7 +128,8 @@ def _calls() -> Iterator[tuple[str, tuple[Timer, str | None]]]:
     two_antennas = draw_channels(BAND, user_antennas=2).h.numpy()
     yield "two antennas and two streams", (timer(two_antennas, BAND, streams=2), IN_BATCHES)
     cell, name = normal(*CELL), f"a cell of {CELL[1]} antennas and {CELL[0]} users"
-    yield name, (timer(cell[None], rf_chains=CELL[1], snr_db=10), NUMPY)
+    yield name, (timer(cell[None], beams={"digital": True}, snr_db=10), NUMPY)
+    yield "the same by rf_chains=", (timer(cell[None], rf_chains=CELL[1], snr_db=10), NUMPY)
     yield NUMPY, (_timer(partial(numpy_rzf, cell), 1), None)
 
 

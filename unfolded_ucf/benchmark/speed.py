@@ -144,7 +144,9 @@ class Benchmark:
             return times[method, "eager", batch] / times[UNFOLDED.name, "eager", batch]
 
         ours = multiplications_per_row(unfolded, known)
-        sent = unfolded.scalars(known, unfolded.depth)
+        progress = unfolded(known).progress  # of a network with exits
+        layers = float(progress.layers.double().mean()) if progress else unfolded.depth
+        sent = unfolded.scalars(known, layers)
         compared: dict[str, dict[str, Any]] = {
             name: {
                 "settings": rival.settings,

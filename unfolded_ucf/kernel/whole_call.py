@@ -4,6 +4,7 @@ from ctypes import addressof, c_char, sizeof
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from unfolded_ucf.beams.selection import BeamRule
 from unfolded_ucf.channels.drops import Drops
@@ -15,6 +16,8 @@ from unfolded_ucf.unfolded.ranges import sample_stride
 
 NOTES, LARGEST_CLUSTER = 7, 4
 """How many numbers a `ucf_notes` holds, and which of them is its `largest_cluster`."""
+LONG_DROP = 4e7
+"""A drop of more work than this, in complex products, would keep Ctrl-C waiting."""
 
 
 class Outputs(NamedTuple):
@@ -81,10 +84,12 @@ def run_whole_call(
         links = int(np.count_nonzero(drops.serving.numpy())) // count
     selection = setup.users * options.user_antennas * setup.aps * (setup.rows * setup.columns) ** 2
     layers = 10 * (1 + min(depth, USUAL_DEPTH)) * links * setup.users * options.streams**2
-    run, stride = library.ucf_precode_with, sample_stride(rows)
-    if rows > count:  # in two parts, so that threads can share one drop's rows
+    run, stride, each = library.ucf_precode_with, sample_stride(rows), rows // count
+    items, work = count, (selection + layers * setup.chains) * each
+    # In two parts, so that threads can share a drop's rows. In one, its channels stay in the cache.
+    if each > 1 and (work > LONG_DROP or count < 4 * (torch.get_num_threads() - 1)):
         select, run = library.ucf_select_beams, library.ucf_precode_rows
-        run_in_threads(lambda *span: select(*call, *span), count, selection * rows / count, held)
-    work = selection + layers * setup.chains
-    run_in_threads(lambda *span: run(model.handle, *call, *span, stride), rows, work, held)
+        run_in_threads(lambda *span: select(*call, *span), count, selection * each, held)
+        items, work = rows, work / each
+    run_in_threads(lambda *span: run(model.handle, *call, *span, stride), items, work, held)
     return found

@@ -9,25 +9,22 @@ class Clusters {
 
   // Each user's strongest APs, or the wanted ones; then each hybrid AP's strongest users.
   void form(const ucf_setup& s, const uint8_t* wanted, uint8_t* serving, ucf_notes& notes) {
-    const int L = s.aps, K = s.users, width = (std::max(L, K) + W - 1) / W;
-    auto keep_best = [&](int count, uint8_t* marks, int stride) {  // of those above 0 in `left_`
-      FOR (round, count) {
-        const auto [n, top] = highest(left_[0], width);
-        if (top > 0) marks[n * stride] = 1, left_.at(0, n) = 0;
-      }
+    const int L = s.aps, K = s.users, width = (K + W - 1) / W;
+    auto keep_best = [&](int row, int parts, uint8_t* marks, int stride) {  // if it is above 0
+      const auto [n, top] = highest(left_[row], parts);
+      if (top > 0) marks[n * stride] = 1, left_.at(row, n) = 0;
     };
     auto count_members = [&] {
       members_.assign(K, 0);
       FOR (l, L)
         FOR (k, K) members_[k] += serving[l * K + k];
     };
-    left_.zeros(1, width), std::fill_n(serving, L * K, 0);
+    left_ = snr, std::fill_n(serving, L * K, 0);
     FOR (l, wanted ? L : 0)
       FOR (k, K) serving[l * K + k] = (wanted[l * K + k] > 0) & (snr.at(k, l) > 0);
-    FOR (k, wanted ? 0 : K) {
-      std::copy_n(snr[k], (L + W - 1) / W, left_[0]);
-      keep_best(std::min(L, s.cluster_size), serving + k, K);
-    }
+    // The users take turns, so that the processor works on several at once.
+    FOR (round, wanted ? 0 : std::min(L, s.cluster_size))
+      FOR (k, K) keep_best(k, (L + W - 1) / W, serving + k, K);
     count_members();
     for (int count : members_) notes.links_wanted += count, notes.users_dropped += count > 0;
     if (K > s.chains && s.chains < s.rows * s.columns) {
@@ -35,7 +32,7 @@ class Clusters {
         if (std::count(serving + l * K, serving + (l + 1) * K, 1) > s.chains) {
           left_.zeros(1, width);
           FOR (k, K) left_.at(0, k) = std::exchange(serving[l * K + k], 0) * snr.at(k, l);
-          keep_best(s.chains, serving + l * K, 1);
+          FOR (round, s.chains) keep_best(0, width, serving + l * K, 1);
         }
       count_members();
     }

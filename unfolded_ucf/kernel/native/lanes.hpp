@@ -30,10 +30,10 @@ using Wide = double __attribute__((vector_size(8 * W)));
 constexpr float FLOOR = 1e-12f, LN2 = 0.69314718f;
 constexpr double PI = 3.14159265358979323846;
 
-template <class F, class T = V>
+template <class T = V, class F>
 T lanes(F of_lane) {
   T x{};
-  FOR (j, W) x[j] = of_lane(j);
+  FOR (j, sizeof x / sizeof x[0]) x[j] = of_lane(j);
   return x;
 }
 inline V all(float x) { return x - V{}; }

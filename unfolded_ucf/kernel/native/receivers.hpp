@@ -14,17 +14,14 @@ class Receivers {
   void receive(const Row& row, const Complex<T>* h, const Complex<T>* x, size_t size,
                bool conjugate = false, const double* unit = nullptr) {
     const int K = row.users, Q = row.user_antennas, S = row.streams;
-    arrived.reset(row), gains_.zeros(2, K * Q), own_.resize(K * S, Q), one_.resize(Q);
+    arrived.reset(row), gains_.zeros(2, K * Q), own_.resize(K * S, Q), summed_.resize(K, Q);
     Gain *each = gains_[0], *joint = gains_[1];
     auto arrive = [&](int i, Gain* gain, double share) {
-      FOR (k, K) {
-        Double* g = k == i / S ? own_[i] : one_.data();
-        FOR (q, Q) {
-          const Gain parts = std::exchange(gain[k * Q + q], Gain{});
-          g[q] = (unit ? unit[k] : 1) * Double{sum(parts.re), sum(parts.im)};
-        }
-        arrived.add(k, i, g, share);
-      }
+      FOR (k, K)
+        FOR (q, Q) summed_[k][q] = (unit ? unit[k] : 1) * summed(gain[k * Q + q]);
+      FOR (n, K * Q) gain[n] = Gain{};
+      FOR (k, K) arrived.add(k, i, summed_[k], share);
+      std::copy_n(summed_[i / S], Q, own_[i]);
     };
     FOR (i, K * S) {
       for (int l : i % S ? cluster_ : row.cluster_of(i / S, cluster_)) {
@@ -93,11 +90,19 @@ class Receivers {
   using Gain = Complex<Half>;  // whose lanes are still to be summed
   Table<Gain> gains_;
   Table<Double> own_, modes_;  // [stream][user antenna]
+  Table<Double> summed_;       // [user][user antenna]
   std::vector<Double> one_;
   std::vector<Gain> sent_;
   std::vector<double> noise_;
   std::vector<int> cluster_;
   Eigenvectors eigen_;
+
+  // Both parts are summed in one vector: the real one in its even lanes.
+  static Double summed(Gain x) {
+    const auto is_odd = lanes<Half>([](int j) { return j % 2; }) > 0;
+    const Half both = folded((is_odd ? x.im : x.re) + swapped<1>(is_odd ? x.re : x.im), 2);
+    return {both[0], both[1]};
+  }
 
   // Half a vector's worth of x, as doubles. Its lanes are real and imaginary parts in turn.
   template <class T>
@@ -111,8 +116,7 @@ class Receivers {
   template <class T>
   void add_gains(const T* h, const T* x, size_t size, int count, bool conjugate, Gain* gain) {
     const int whole = size / (W / 2), rest = size % (W / 2);
-    Half odd{};
-    FOR (j, W / 2) odd[j] = j % 2 ? -1 : 1;
+    const Half odd = lanes<Half>([](int j) { return j % 2 ? -1 : 1; });
     sent_.resize(whole + 1);
     FOR (n, whole + (rest > 0)) {
       Half entries = n < whole ? part(x + n * W / 2) : part(x + n * W / 2, rest);
