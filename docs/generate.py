@@ -59,20 +59,21 @@ def shown(value: Any) -> str:
 def allowed(key: Field) -> str:
     if "range" in key.metadata:
         ends = (f"{x:,}" if isinstance(x, int) else f"{x:,g}" for x in key.metadata["range"])
-        return " to ".join(ends)
-    return ", ".join(f"`{name}`" for name in chain(*key.metadata.get("tables", ())))
+        return f" From {' to '.join(ends)}."
+    names = ", ".join(f"`{name}`" for name in chain(*key.metadata.get("tables", ())))
+    return f" Choices: {names}." if names else ""
 
 
 def key_table(kind: type, skip: type | None = None) -> str:
     """List the keys of some settings, less their groups and those that `skip` has too."""
     docs, others = field_docs(kind), field_docs(skip) if skip else {}
     rows = [
-        [f"`{kind.section}{key.name}`", shown(key.default), allowed(key), docs[key.name]]
+        [f"`{kind.section}{key.name}`", shown(key.default), docs[key.name] + allowed(key)]
         for key in fields(kind)
         if key.name not in {*others, "study"} and f"{kind.section}{key.name}" != "scenario"
         if not isinstance(key.default, Settings)
     ]
-    return table(["key", "default", "values", "meaning"], rows)
+    return table(["key", "default", "meaning"], rows)
 
 
 def groups(kind: type, skip: type | None = None) -> list[type]:
