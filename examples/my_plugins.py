@@ -1,4 +1,4 @@
-"""A precoder, a layer and a channel model of your own. docs/extending.md has the commands."""
+"""Your own precoder, layer, channel model and objective. docs/extending.md has the commands."""
 
 import torch
 
@@ -37,5 +37,5 @@ def lognormal(scenario, drops: int, source: torch.Generator) -> torch.Tensor:
 
 @unfolded_ucf.register("objective", "root_sum")
 def root_sum(rates: torch.Tensor, weights: torch.Tensor) -> torch.Tensor:
-    """Σ_k w_k √R_k, which lies between the sum-rate and proportional fairness."""
+    """Σ_k ω_k √rate_k, which lies between the sum-rate and proportional fairness."""
     return (weights * rates.sqrt()).sum(-1)

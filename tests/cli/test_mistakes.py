@@ -37,6 +37,7 @@ from unfolded_ucf.unfolded.checkpoints import SHIPPED
         ("evaluate signal=coherant", "did you mean 'coherent'"),
         ("evaluate study=pwer", "Known: antennas, bandwidth, beams"),
         ("evaluate study=power +study.schemes.x=finest", "Known: mrt, zf"),
+        ("evaluate signal=x", "'x': choose from coherent"),
         ("evaluate study=power +study.vary.scenario.sides=[1]", "did you mean 'scenario.side_m'"),
         ("evaluate study=power scenario.power_w=2", "study.vary.scenario.power_w"),
         ("evaluate seed=-1", "seed=-1"),

@@ -598,4 +598,11 @@ def test_the_errors_variance_may_be_declined(cli):
     np.savez("mine.npz", h=h, known=0.9 * h)
     keys = "channels.key=h", "channels.estimate_key=known", "channels.error_key=none"
     printed = cli("evaluate", "channels.path=mine.npz", *keys, "methods=[unfolded]").out
-    assert "ran coherent-auto," in printed
+    assert "ran the model coherent-auto," in printed
+
+
+def test_cells_that_are_named_as_antennas_get_a_warning():
+    scipy.io.savemat("a.mat", {"H": grid(H.transpose(1, 2, 3, 0))})  # H{ap, user}(antenna, drop)
+    options = FileOptions(path="a.mat", axes=("antenna", "user", "ap", "drop"))
+    with pytest.warns(InputWarning, match="its cells run over antennas"):
+        ChannelFile(options, {})

@@ -4,6 +4,7 @@ import copy
 import pickle
 import re
 import subprocess
+import warnings
 from collections import deque
 
 import numpy as np
@@ -235,3 +236,22 @@ def test_the_c_example_gives_pythons_rates(root, tmp_path):
     found = [float(x) for x in re.findall(r": ([\d.]+)", run("tracker").stdout)]
     np.testing.assert_allclose(found, expected, atol=0.05)
     assert "no tracker" in run("default").stderr
+
+
+@pytest.mark.parametrize(
+    ("spoilt", "words"),
+    [
+        (lambda x: x.transpose(0, 2, 1), "if they are transposed:"),
+        (np.conj, "if they are conjugated:"),
+        (lambda x: x / 10 ** (-115 / 20), "over 30 dB"),
+    ],
+)
+def test_a_first_report_in_another_convention_is_named(spoilt, words):
+    h, rng = ucf.draw_channels(4).h.numpy(), np.random.default_rng(0)
+    tracker = ucf.Tracker(h * np.exp(0.35j * rng.normal(size=(4, 32, 1, 1))))  # 20° off
+    gains = np.einsum("dlkn,dlin->dki", h.conj(), tracker.w)
+    with warnings.catch_warnings(action="error"):
+        copy.copy(tracker).step(h, gains)
+        tracker.step(h, gains * np.nan)
+    with pytest.warns(ucf.InputWarning, match=words):
+        tracker.step(h, spoilt(gains))

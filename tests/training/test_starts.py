@@ -5,8 +5,9 @@ from pathlib import Path
 import pytest
 import torch
 
-from unfolded_ucf.unfolded.checkpoints import load_checkpoint, locate
+from unfolded_ucf.unfolded.checkpoints import build_network, load_checkpoint, locate
 from unfolded_ucf.unfolded.layer import LAYERS, Layer
+from unfolded_ucf.unfolded.network import NetworkSpec
 
 SMALL = "mix=none", "scenario.aps=4", "scenario.users=3", "trainer.validation_drops=2"
 
@@ -85,3 +86,18 @@ def test_a_plain_run_is_model_neumann_which_is_also_called_default(cli):
     choices = [], ["model=neumann"], ["model=default"], ["model=shipped"]
     plain, neumann, default, shipped = (cli("train", *c, "--cfg", "job").out for c in choices)
     assert plain == neumann == default != shipped
+
+
+def test_a_layer_with_torchs_own_modules_is_seeded_too(monkeypatch):
+    class WithLinear(Layer):
+        def __init__(self, spec, coherent, source):
+            super().__init__(spec, coherent, source)
+            self.linear = torch.nn.Linear(3, 3)
+
+    monkeypatch.setitem(LAYERS, "linear", WithLinear)
+    before, spec = torch.get_rng_state(), NetworkSpec(layer="linear")
+    first, again, other = (build_network(spec, "coherent", seed).layers for seed in (0, 0, 1))
+    assert first[0].linear.weight.equal(again[0].linear.weight)
+    assert not first[0].linear.weight.equal(other[0].linear.weight)
+    assert not first[0].linear.weight.equal(first[1].linear.weight)
+    assert before.equal(torch.get_rng_state())

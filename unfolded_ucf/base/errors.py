@@ -51,7 +51,9 @@ def warn(message: str) -> None:
 def unknown(what: str, name: object, known: Iterable[str], hint: str = "") -> InputError:
     """Make the error for a name that is not among `known`, which it lists."""
     names = list(known)
-    return InputError(f"{did_you_mean(what, name, names)} Known: {', '.join(names)}{hint}")
+    start = did_you_mean(what, name, names)
+    listing = "Known:" if start.endswith("?") else "choose from"
+    return InputError(f"{start} {listing} {', '.join(names)}{hint}")
 
 
 def did_you_mean(what: str, name: object, known: list[str]) -> str:

@@ -1,4 +1,4 @@
-"""L-BFGS on the objective itself. docs/methods.md explains it."""
+"""L-BFGS on the objective itself, in the coordinates of preconditioned.py."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -101,7 +101,8 @@ def _initialised(config: Training) -> tuple[Training, Checkpoint]:
     stored = flatten(network.spec.plain(), "model.")
     for key, value in named.items():
         if stored.get(key, value) != value:
-            raise InputError(f"init={config.init} has {key}={stored[key]}: leave {key} unset")
+            fix = f"leave {key} unset, and any model= that sets it"
+            raise InputError(f"init={config.init} has {key}={stored[key]}: {fix}")
     is_chosen = "bound" in named or config.bound != Training.bound
     bound = config.bound if is_chosen else earlier.network.bound
     return replace(config, model=network.spec, bound=bound), replace(earlier, network=network)

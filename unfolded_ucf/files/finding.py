@@ -165,6 +165,11 @@ def _named_axes(name: str, array: StoredArray, names: tuple[str, ...], guesses: 
             f"{name} is read as {axes.with_lengths()}, as a single row or column of cells is one "
             "axis: leave out of channels.axes whichever axis has length 1"
         )
+    elif array.matlab and array.cell_axes > 1 and "antenna" in names[: array.cell_axes]:
+        guesses.append(
+            f"{name} is read as {axes.with_lengths()}, so its cells run over antennas: if they do "
+            f"not, name the cells' {array.cell_axes} axes first in channels.axes"
+        )
     # h5write cannot write complex numbers, so a file that has them is not from there.
     stored_as_real = array.from_parts or not array.is_complex
     if "h5write" in array.ambiguity and stored_as_real and not mismatch(axes, array.is_complex):

@@ -24,10 +24,12 @@ from unfolded_ucf.kernel.slots import KernelTrack
 from unfolded_ucf.kernel.trial import Case
 from unfolded_ucf.kernel.whole_call import kernel_setup
 from unfolded_ucf.library.arrays import RESULT_AXES, as_tensor
+from unfolded_ucf.library.first_report import warn_of_first_report
 from unfolded_ucf.library.plan import Arrays, Plan, plan_for, power_and_noise
 from unfolded_ucf.methods.trackers import TRACKER, TrackerMethod
 from unfolded_ucf.problem.beamspace_problem import BeamspaceProblem, to_beamspace_problem
 from unfolded_ucf.problem.downlink import Downlink
+from unfolded_ucf.problem.hardening import joint_gains
 from unfolded_ucf.tracking.feedback import FeedbackLink
 from unfolded_ucf.unfolded.checkpoints import AUTO, SHIPPED, Checkpoint, load_checkpoint, locate
 from unfolded_ucf.unfolded.network import Network
@@ -114,6 +116,10 @@ class Tracker:
         else:
             self._track, self.engine = self._network.begin(_sent(problem.known)), "torch"
             self._show_track(self._track)
+        with torch.no_grad():
+            h, w = drops.h[:, 0, :, :, 0], plan.form.precoders(self.w, h.device)[:, 0, :, :, 0]
+            self._first_gains: Tensor | None = joint_gains(h, w.to(h))
+            """What the first report should be near, until it has come."""
 
     def step(
         self,
@@ -143,6 +149,9 @@ class Tracker:
             self._step_in_kernel(self._track, h, gains, changes, is_due)
         else:
             self._step_in_torch(self._track, h, gains, changes, is_due)
+        if (expected := self._first_gains) is not None and not gains.isnan().all():
+            self._first_gains = None
+            warn_of_first_report(gains.view(expected.shape), expected, self._plan.scenario.noise_w)
         self.slot += 1
         return self.w
 
@@ -289,8 +298,9 @@ def _check_supported(plan: Plan) -> None:
         raise InputError('a Tracker is for signal="coherent": for noncoherent APs, use precode')
     if s.user_antennas > 1:
         raise InputError(
-            f"a Tracker is for users with one antenna, and these have {s.user_antennas}: give the "
-            "channels of one slot, after their combiners, or use precode"
+            f"a Tracker is for users with one antenna, and these have {s.user_antennas}: apply "
+            "their combiners first, or if that axis is something else, give one slot as "
+            "[drop, AP, user, antenna]"
         )
     if s.subcarriers > 1:
         raise InputError(

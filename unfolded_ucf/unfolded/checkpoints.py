@@ -13,7 +13,7 @@ from unfolded_ucf.base.errors import InputError, unknown
 from unfolded_ucf.base.precision import outside_transforms
 from unfolded_ucf.base.settings import PLUGIN_HINT
 from unfolded_ucf.base.storage import check_stamp, load_tensors, reading, replacing, stamp
-from unfolded_ucf.channels.randomness import seeded_generator
+from unfolded_ucf.channels.randomness import offshoot, seeded_generator
 from unfolded_ucf.problem.downlink import SIGNALS
 from unfolded_ucf.problem.hardening import BOUNDS, HARDENING, INSTANTANEOUS
 from unfolded_ucf.problem.objectives import OBJECTIVES, SUM_RATE, Objective
@@ -35,7 +35,12 @@ def build_network(
     """Build a network with its initial parameters."""
     generator, is_paper = seeded_generator(seed, "train", "parameters"), spec.layer == PAPER_LAYER
     kind = TrackerNetwork if spec.tracks else LinkNetwork
-    network = PaperNetwork(spec, signal) if is_paper else kind(spec, signal, generator)
+    is_plugin = spec.layer not in (NetworkSpec.layer, PAPER_LAYER)
+    # A plugin's torch.nn.Linear takes no generator, so it borrows the global one.
+    with torch.random.fork_rng(devices=[], enabled=is_plugin):
+        if is_plugin:
+            torch.default_generator.manual_seed(offshoot(generator, "plugin").initial_seed())
+        network = PaperNetwork(spec, signal) if is_paper else kind(spec, signal, generator)
     network.set_objective(objective, generator)
     return network
 

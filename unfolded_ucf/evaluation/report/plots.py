@@ -222,20 +222,20 @@ def plot_learned(learned: Mapping[str, Mapping[int, float]], stem: Path) -> None
     """Plot the learned β, momenta and step parameters against the layer. Layer 0 is the start."""
     groups: dict[str, list[str]] = {}
     for name in learned:
-        other = "Update" if name in ("eta", "e", "q", "nu") else "Regularisation"
+        other = "Update" if name in ("eta", "e", "q", "nu") else "Curvature"
         groups.setdefault(_PARAMETER_GROUPS.get(name.split("_")[0], other), []).append(name)
-    with drawing(2.7 * len(groups), 3.2, stem) as figure:
+    with drawing(2.4 * len(groups), 3.6, stem) as figure:
         grid = figure.subplots(1, len(groups), squeeze=False)
         for axes, (title, names) in zip(grid[0], groups.items(), strict=True):
             for index, name in enumerate(names):
                 layers, marker = learned[name], "+x1234"[index % 6]  # which no method has
                 axes.plot(list(layers), list(layers.values()), label=name, marker=marker, ms=6)
             axes.set(title=title, xlabel="Layer")
-            if title == "Regularisation":
+            if title == "Curvature":
                 axes.set_yscale("log")
                 axes.yaxis.set_major_formatter(ScalarFormatter())
             axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-            axes.legend(frameon=False, ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.2))
+            axes.legend(frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.2))
 
 
 def plot_speed(rows: Sequence[Row], measure: str, stem: Path) -> None:

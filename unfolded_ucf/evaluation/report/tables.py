@@ -106,7 +106,7 @@ def _print_layers(results: dict[str, Any]) -> None:
         return
     mean, most = ours["layers"], ours["most_layers"]
     layers = counted(most, "layer") if mean == most else f"{mean:.1f} layers a drop, at most {most}"
-    model = "" if "tuned" in results else f" {results['model'].removesuffix('.ckpt')},"
+    model = "" if "tuned" in results else f" the model {results['model'].removesuffix('.ckpt')},"
     unfinished = f"; {n:,} unfinished" if (n := ours.get("unfinished_drops")) else ""
     say(f"unfolded ran{model} with {layers}{unfinished}")
 
