@@ -138,8 +138,9 @@ def log_det_rates():
 
 @pytest.fixture
 def cli(tmp_path, monkeypatch, capsys):
-    """Run a command in this process, from an empty folder."""
+    """Run a command in this process, from an empty folder, with no repeats for steadier times."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("unfolded_ucf.evaluation.scoring._repeat_s", lambda done: 0.0)
 
     def run(command, *arguments, status=0):
         monkeypatch.setattr(sys, "argv", [f"{command}.py", *map(str, arguments)])

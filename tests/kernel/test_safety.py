@@ -26,7 +26,7 @@ def run(*command, **keys):
 @pytest.mark.skipif(sys.platform != "linux", reason="needs LD_PRELOAD")
 def test_the_property_tests_pass_under_the_sanitizers(root, tmp_path):
     flags = (
-        "-O1",
+        "-O0",  # which compiles fastest, and leaves every access to be checked
         "-fsanitize=address,undefined",
         "-fno-sanitize-recover=all",
         "-D_GLIBCXX_ASSERTIONS",
