@@ -74,9 +74,8 @@ class Calls:
             stack.enter_context(threadpool_limits(1))
             stack.callback(torch.set_num_threads, torch.get_num_threads())
             torch.set_num_threads(1)
-            if (
-                sys.platform == "linux"
-            ):  # cores differ in speed, and the other process inherits this
+            # Cores differ in speed, so keep to one. The other process inherits that.
+            if sys.platform == "linux":
                 stack.callback(os.sched_setaffinity, 0, cores := os.sched_getaffinity(0))
                 os.sched_setaffinity(0, [min(cores)])
             calls = dict(_calls())
